@@ -1,0 +1,6 @@
+"""What the utility and its customers share. Only the names in `__all__` are public."""
+
+from commonwatt.errors import CommonwattError, InputError, RunError
+
+__version__ = "0.1.0"
+__all__ = ["CommonwattError", "InputError", "RunError", "__version__"]

@@ -1,0 +1,1 @@
+"""The public side of the model: the cost, the games and the bills."""

@@ -1,0 +1,20 @@
+"""The choices that define a market. The first of each is the default."""
+
+from enum import StrEnum
+
+
+class Game(StrEnum):
+    INCENTIVE = "incentive"
+    STRATEGIC = "strategic"
+    PRICE_TAKING = "price-taking"
+
+
+class Incentive(StrEnum):
+    SURPLUS = "surplus"
+    DEFICIT = "deficit"
+
+
+class Dynamics(StrEnum):
+    BEST_RESPONSE = "best-response"
+    GRADIENT = "gradient"
+    PROBE = "probe"

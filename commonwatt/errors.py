@@ -1,0 +1,45 @@
+"""Errors meant for people: each message names the cause and a remedy."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class CommonwattError(Exception):
+    """Base of every error that commonwatt raises on purpose."""
+
+
+class InputError(CommonwattError):
+    """A scenario, expression or option is wrong. `problems` has one entry for each fault."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class RunError(CommonwattError):
+    """The input was sound, but a broker or a process failed."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of every problem that the block raises."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(f"{place}: {problem}" for problem in error.problems)) from None
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The remedy for a misspelt word."""
+    choices = list(known)
+    close = difflib.get_close_matches(word[:100].lower(), choices, n=1, cutoff=0.55)
+    return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}."
+
+
+def quoted(text: str, limit: int = 60) -> str:
+    """A user's text, shortened and safe to show inside a message."""
+    return repr(text if len(text) <= limit else text[: limit - 1] + "…")

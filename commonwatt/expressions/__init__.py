@@ -1,0 +1,1 @@
+"""Formulas of one variable: parsed, differentiated exactly, and never run as Python."""

@@ -1,0 +1,44 @@
+"""A parsed formula with its slope."""
+
+import numpy as np
+
+from commonwatt.errors import InputError, quoted
+from commonwatt.expressions.graph import Graph
+from commonwatt.expressions.operations import Floats
+from commonwatt.expressions.parser import parse
+
+
+class Expression:
+    """`value(x)` is the formula and `slope(x)` its exact derivative from the right."""
+
+    def __init__(self, text: str, variable: str) -> None:
+        self.text, self.variable = text, variable
+        graph = Graph()
+        root = parse(text, variable, graph)
+        self.value = graph.tape(root)
+        try:
+            self.slope = graph.tape(graph.derivative(root))
+        except (ArithmeticError, ValueError):
+            raise InputError(
+                f"{quoted(text)} has no slope: it divides by zero, overflows, or raises a "
+                f"negative number to a power of {variable}. Correct its numbers."
+            ) from None
+        self._switches = [graph.tape(switch) for switch in graph.switches(root)]
+
+    def corners(self, grid: Floats) -> list[float]:
+        """The points within the grid where a min or max changes sides, in order."""
+        corners = set()
+        for switch in self._switches:
+            positive = switch.over(grid) > 0
+            # More flips than this are rounding noise between two equal operands.
+            for cell in np.flatnonzero(positive[1:] != positive[:-1])[:8]:
+                low, high = float(grid[cell]), float(grid[cell + 1])
+                if low == 0 == switch(0.0):
+                    continue  # the operands start level; nothing lies to the left
+                while low < (middle := (low + high) / 2) < high:
+                    if (switch(middle) > 0) == positive[cell]:
+                        low = middle
+                    else:
+                        high = middle
+                corners.add(low if switch(low) == 0 else high)
+        return sorted(corners)

@@ -1,0 +1,7 @@
+"""Documented limits that more than one part relies on."""
+
+LARGEST_DEMAND = 1e12  # stands in for "no max"; a customer that reaches it is unbounded
+SMALLEST_DEMAND = 1e-30  # searches treat anything below as zero
+NEGLIGIBLE_DEMAND = 1e-12  # the least that an error is ever taken relative to
+MAX_ID_LENGTH = 200
+MAX_EXPRESSION_LENGTH = 2000

@@ -1,0 +1,1 @@
+"""The wire protocol: messages, topics, and the shape of a node that speaks them."""

@@ -1,0 +1,124 @@
+"""Every message, as a versioned model. Unknown fields are ignored, so that fields can be added."""
+
+from enum import StrEnum
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENGTH
+
+Token = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+Demand = Annotated[float, Field(ge=0, le=LARGEST_DEMAND)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+    name: ClassVar[str]  # the last level of its topic
+
+    v: Literal[1] = 1
+
+
+class Hello(Message):
+    """A customer asks to be a member. It repeats this until it is welcomed or refused."""
+
+    name = "hello"
+    id: Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH)]
+    connection: Token
+
+
+class Goodbye(Message):
+    """A customer leaves. Also its MQTT will, where `connection` tells a stale one apart."""
+
+    name = "goodbye"
+    connection: Token
+
+
+class Report(Message):
+    """A customer's demand, in answer to one signal."""
+
+    name = "report"
+    negotiation: Token
+    round: Count
+    q: Demand
+
+
+class Receipt(Message):
+    """A customer has its bill."""
+
+    name = "receipt"
+    negotiation: Token
+
+
+class RollCall(Message):
+    """The utility asks for a new hello."""
+
+    name = "roll-call"
+
+
+class Welcome(Message):
+    """The customer is a member."""
+
+    name = "welcome"
+
+
+class Refusal(Message):
+    """The customer cannot be a member, and should stop."""
+
+    name = "refusal"
+    reason: str
+
+
+class Terms(Message):
+    """The public terms of one negotiation. Any change, also of the members, starts a new one."""
+
+    name = "terms"
+    negotiation: Token
+    cost: Annotated[str, Field(max_length=MAX_EXPRESSION_LENGTH)]
+    game: Game
+    incentive: Incentive
+    dynamics: Dynamics
+    customers: Count
+
+
+class SignalKind(StrEnum):
+    """What the number in a signal is."""
+
+    TOTAL = "total"
+    TRIAL = "trial"
+    MARGINAL_COST = "marginal-cost"
+    MIX = "mix"
+
+
+class Signal(Message):
+    """The one number that the utility broadcasts in a round."""
+
+    name = "signal"
+    negotiation: Token
+    round: Count
+    kind: SignalKind
+    value: Annotated[float, Field(ge=0)]
+
+
+class Bill(Message):
+    """One customer's part of a settlement. `payment` is q × price − incentive."""
+
+    name = "bill"
+    negotiation: Token
+    q: Demand
+    g: float
+    price: float
+    incentive: float
+    payment: float
+
+
+class Closing(Message):
+    """The market is over. `failure` says why, unless it ended with a settlement."""
+
+    name = "closing"
+    failure: str | None = None
+
+
+FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, Receipt)
+FROM_UTILITY: tuple[type[Message], ...] = (RollCall, Welcome, Refusal, Terms, Signal, Bill, Closing)

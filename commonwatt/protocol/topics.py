@@ -1,0 +1,73 @@
+"""Which topic a message travels on. A customer is known by its seat in the topic, never by
+anything in the payload, so that the broker can vouch for it."""
+
+import re
+import secrets
+from dataclasses import dataclass
+
+from pydantic import ValidationError
+
+from commonwatt.errors import InputError, quoted
+from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY, Message
+from commonwatt.protocol.node import Post
+
+DEFAULT_MARKET = "main"
+MAX_PAYLOAD_BYTES = 16_384
+_LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
+_FROM_CUSTOMERS = {model.name: model for model in FROM_CUSTOMERS}
+_FROM_UTILITY = {model.name: model for model in FROM_UTILITY}
+
+
+def new_token() -> str:
+    return secrets.token_hex(8)
+
+
+def new_seat(username: str | None) -> str:
+    """LOGIN/INSTANCE. The second level keeps apart customers who share a login or have none."""
+    return f"{username if username and _LEVEL.fullmatch(username) else 'guest'}/{new_token()}"
+
+
+@dataclass(frozen=True)
+class Topics:
+    """A market's topics as the customer at `seat` uses them or, with no seat, the utility."""
+
+    market: str
+    seat: str | None = None
+
+    def __post_init__(self) -> None:
+        if not _LEVEL.fullmatch(self.market):
+            raise InputError(
+                f"{quoted(self.market)} cannot name a market. "
+                "Use 1 to 64 letters, digits, hyphens and underscores."
+            )
+
+    @property
+    def subscriptions(self) -> list[str]:
+        root = f"commonwatt/{self.market}"
+        if self.seat is None:
+            return [f"{root}/from/+/+/+"]
+        return [f"{root}/all/+", f"{root}/to/{self.seat}/+"]
+
+    def encode(self, post: Post) -> tuple[str, str]:
+        if self.seat is not None:
+            route = f"from/{self.seat}"
+        else:
+            route = "all" if post.seat is None else f"to/{post.seat}"
+        topic = f"commonwatt/{self.market}/{route}/{post.message.name}"
+        return topic, post.message.model_dump_json()
+
+    def decode(self, topic: str, payload: bytes) -> tuple[str | None, Message] | None:
+        """The sender's seat and its message, or None if that is malformed or unknown."""
+        *route, name = topic.split("/")[2:]
+        model = (_FROM_CUSTOMERS if self.seat is None else _FROM_UTILITY).get(name)
+        if model is None or len(payload) > MAX_PAYLOAD_BYTES:
+            return None
+        try:
+            message = model.model_validate_json(payload)
+        except ValidationError:
+            return None
+        if self.seat is not None:
+            return None, message
+        if not all(_LEVEL.fullmatch(level) for level in route):
+            return None
+        return "/".join(route[1:]), message

@@ -1,0 +1,148 @@
+"""One MQTT connection. paho is polled from the caller's thread, which is its cheapest mode."""
+
+import secrets
+import selectors
+import socket
+import ssl
+import time
+from collections.abc import Sequence
+from typing import Any, Self
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from commonwatt.errors import RunError
+from commonwatt.transport.address import BrokerAddress
+
+_KEEPALIVE_S = 30
+_HANDSHAKE_S = 20.0
+_LONGEST_POLL_S = 5.0
+
+
+class BrokerUnreachableError(RunError):
+    """Trying again may help."""
+
+
+class BrokerRefusalError(RunError):
+    """Trying again will not help."""
+
+
+class Connection:
+    """Logged in and subscribed once constructed. Everything is QoS 0, and nothing is retained."""
+
+    def __init__(
+        self,
+        address: BrokerAddress,
+        subscriptions: Sequence[str] = (),
+        will: tuple[str, str] | None = None,
+    ) -> None:
+        self._address = address
+        self._inbox: list[tuple[str, bytes]] = []
+        self._answers: list[ReasonCode] = []
+        # Whoever knows a client id can evict its owner, so it must not be guessable.
+        client_id = secrets.token_hex(11)
+        self._client = Client(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
+        self._client.on_connect = lambda _c, _u, _flags, code, _p: self._answers.append(code)
+        self._client.on_subscribe = lambda _c, _u, _id, codes, _p: self._answers.extend(codes)
+        self._client.on_message = self._keep
+        if will:
+            self._client.will_set(*will)
+        self._socket = self._dial()
+        self._selector = selectors.DefaultSelector()
+        self._selector.register(self._socket, selectors.EVENT_READ)
+        try:
+            self._await_answers(1, "the login", "Check the user name and password.")
+            if subscriptions:
+                self._client.subscribe([(topic, 0) for topic in subscriptions])
+                remedy = f"Let this user read {', '.join(subscriptions)}."
+                self._await_answers(len(subscriptions), "a subscription", remedy)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def publish(self, topic: str, payload: str) -> None:
+        self._client.publish(topic, payload)
+
+    def receive(self, timeout: float) -> list[tuple[str, bytes]]:
+        """The topics and payloads that have arrived. Waits `timeout` seconds at most."""
+        if not self._inbox:
+            self._poll(timeout)
+        arrived, self._inbox = self._inbox, []
+        return arrived
+
+    def close(self) -> None:
+        self._client.disconnect()
+        deadline = time.monotonic() + 1
+        while self._client.socket() and self._client.want_write() and time.monotonic() < deadline:
+            self._selector.select(0.01)
+            self._client.loop_write()
+        self._selector.close()
+        self._socket.close()
+
+    def _dial(self) -> socket.socket:
+        address = self._address
+        if address.username is not None:
+            self._client.username_pw_set(address.username, address.password)
+        if address.tls:
+            self._client.tls_set_context(ssl.create_default_context())
+        try:
+            self._client.connect(address.host, address.port, _KEEPALIVE_S)
+        except ssl.SSLCertVerificationError as error:
+            raise BrokerRefusalError(
+                f"the certificate of {address} is not trusted: {error.verify_message}. "
+                "Name its authority's certificate in SSL_CERT_FILE."
+            ) from None
+        except OSError as error:
+            raise self._unreachable(error.strerror or str(error)) from None
+        opened = self._client.socket()
+        if not isinstance(opened, socket.socket):
+            raise self._unreachable("it closed the connection")
+        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or rounds gain 40 ms
+        return opened
+
+    def _await_answers(self, count: int, request: str, remedy: str) -> None:
+        deadline = time.monotonic() + _HANDSHAKE_S
+        try:
+            while len(self._answers) < count:
+                if time.monotonic() > deadline:
+                    raise self._unreachable("it does not answer")
+                self._poll(deadline - time.monotonic())
+        except BrokerUnreachableError:
+            if not any(answer.is_failure for answer in self._answers):
+                raise
+        for answer in self._answers:
+            if answer == "Server unavailable":
+                raise self._unreachable("it is unavailable")
+            if answer.is_failure:
+                raise BrokerRefusalError(f"{self._address} refused {request}: {answer}. {remedy}")
+        self._answers.clear()
+
+    def _poll(self, timeout: float) -> None:
+        client = self._client
+        if client.want_write():  # rare: the socket's buffer was full
+            client.loop_write()
+            timeout = min(timeout, 0.001)
+        if client.socket() is not None:
+            decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
+            if decrypted or self._selector.select(min(timeout, _LONGEST_POLL_S)):
+                client.loop_read()
+            client.loop_misc()
+        if client.socket() is None:
+            raise self._unreachable("the connection was closed")
+
+    def _keep(self, _client: Client, _userdata: Any, message: MQTTMessage) -> None:
+        if not message.retain:  # a retained message is left over from someone else's run
+            self._inbox.append((message.topic, bytes(message.payload)))
+
+    def _unreachable(self, cause: str) -> BrokerUnreachableError:
+        return BrokerUnreachableError(
+            f"cannot reach an MQTT broker at {self._address}: {cause}. "
+            "Check the URL, and that the broker is running."
+        )

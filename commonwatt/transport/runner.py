@@ -1,0 +1,64 @@
+"""Drives a node over MQTT: the one place where its posts meet a socket and a clock."""
+
+import random
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from commonwatt.protocol.node import Node, Notice, Output, Post
+from commonwatt.protocol.topics import Topics, new_token
+from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.connection import BrokerUnreachableError, Connection
+
+PATIENCE_S = 15.0
+Observer = Callable[[Notice], None]
+
+
+@dataclass(frozen=True)
+class Reconnecting(Notice):
+    cause: str
+
+
+def run_node(node: Node, topics: Topics, address: BrokerAddress, observe: Observer) -> None:
+    """Return when the node has finished. Raise RunError if the broker refuses it, or stays out
+    of reach for PATIENCE_S."""
+    give_up_at, pause = time.monotonic() + PATIENCE_S, 0.0
+    while not node.finished:
+        connection_id = new_token()
+        farewell = node.farewell(connection_id)
+        will = topics.encode(Post(farewell)) if farewell else None
+        try:
+            with Connection(address, topics.subscriptions, will) as connection:
+                pause = 0.0
+                try:
+                    _converse(node, topics, connection, connection_id, observe)
+                finally:
+                    give_up_at = time.monotonic() + PATIENCE_S
+                    if will:  # the broker sends a will only if the connection breaks
+                        connection.publish(*will)
+        except BrokerUnreachableError as error:
+            if time.monotonic() > give_up_at:
+                raise
+            if not pause:
+                observe(Reconnecting(str(error)))
+            pause = min(max(2 * pause, 0.1), 2.0)
+            time.sleep(pause * random.uniform(0.5, 1.0))
+
+
+def _converse(
+    node: Node, topics: Topics, connection: Connection, connection_id: str, observe: Observer
+) -> None:
+    def carry_out(outputs: Sequence[Output]) -> None:
+        for output in outputs:
+            if isinstance(output, Post):
+                connection.publish(*topics.encode(output))
+            else:
+                observe(output)
+
+    carry_out(node.connected(connection_id, time.monotonic()))
+    while not node.finished:
+        for topic, payload in connection.receive(max(node.wake_at - time.monotonic(), 0.0)):
+            if decoded := topics.decode(topic, payload):
+                carry_out(node.received(*decoded, time.monotonic()))
+        if (now := time.monotonic()) >= node.wake_at:
+            carry_out(node.wake(now))

@@ -1,0 +1,1 @@
+"""Private brokers on loopback: Mosquitto, or the embedded NATS server."""

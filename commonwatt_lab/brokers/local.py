@@ -1,0 +1,85 @@
+"""Starts and stops a private broker."""
+
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from commonwatt.errors import RunError
+from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.connection import Connection
+from commonwatt_lab.brokers.configuration import UTILITY_LOGIN, write_mosquitto, write_nats
+from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO, find_program
+from commonwatt_lab.lifetime import dies_with_this_process
+
+_START_LIMIT_S = 15.0
+_ATTEMPTS = 3  # another program may take the free port before the broker does
+
+
+@dataclass(frozen=True)
+class LocalBroker:
+    kind: str
+    process: subprocess.Popen[bytes]
+    port: int
+    passwords: Mapping[str, str]
+
+    def address(self, login: str) -> BrokerAddress:
+        return BrokerAddress("127.0.0.1", self.port, False, login, self.passwords[login])
+
+    def stop(self) -> None:
+        self.process.kill()  # it holds nothing worth saving
+        self.process.wait()
+
+
+@contextmanager
+def local_broker(
+    kinds: Sequence[str], folder: Path, passwords: Mapping[str, str]
+) -> Iterator[LocalBroker]:
+    """The first of `kinds` that starts, on a free loopback port."""
+    log = folder / "broker.log"
+    for kind in kinds:
+        for _ in range(_ATTEMPTS):
+            broker = _spawn(kind, folder, passwords, log)
+            try:
+                if _comes_up(broker):
+                    yield broker
+                    return
+            finally:
+                broker.stop()
+    other = EMBEDDED if kinds[-1] == MOSQUITTO else MOSQUITTO
+    said = log.read_text(encoding="utf-8", errors="replace").strip().rpartition("\n")[2]
+    raise RunError(f"the {kinds[-1]} broker did not start: {said}. Try --broker {other}.")
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port: int = probe.getsockname()[1]
+        return port
+
+
+def _spawn(kind: str, folder: Path, passwords: Mapping[str, str], log: Path) -> LocalBroker:
+    port = free_port()
+    arguments = (write_mosquitto if kind == MOSQUITTO else write_nats)(folder, port, passwords)
+    with log.open("wb") as output:
+        process = subprocess.Popen(
+            [find_program(kind) or kind, *arguments],
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            preexec_fn=dies_with_this_process(),
+        )
+    return LocalBroker(kind, process, port, passwords)
+
+
+def _comes_up(broker: LocalBroker) -> bool:
+    """True once it accepts our own password, which no other run's broker would."""
+    deadline = time.monotonic() + _START_LIMIT_S
+    while broker.process.poll() is None and time.monotonic() < deadline:
+        with suppress(RunError), Connection(broker.address(UTILITY_LOGIN)):
+            return True
+        time.sleep(0.01)
+    return False

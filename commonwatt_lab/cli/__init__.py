@@ -1,0 +1,37 @@
+"""The command line. Commands import their machinery when called, so that --help is quick."""
+
+from typing import Annotated
+
+import typer
+
+from commonwatt import __version__
+from commonwatt_lab.cli import experiments, nodes
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 converged, 1 did not converge or failed, 2 bad input.",
+)
+for command in (experiments.run, experiments.solve, nodes.utility, nodes.agent):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"commonwatt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _commonwatt(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """A non-profit utility and its customers negotiate their way to the optimum, over MQTT."""
+
+
+def main() -> None:
+    app(prog_name="commonwatt")

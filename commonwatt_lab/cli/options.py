@@ -1,0 +1,34 @@
+"""Options that several commands share."""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.errors import located
+
+
+def _choice(question: str, choices: type[StrEnum]) -> Any:
+    names = ", ".join(choices)
+    return typer.Option(help=f"{question}: {names}. The default is the first.", metavar="NAME")
+
+
+GameOption = Annotated[str | None, _choice("What customers maximise", Game)]
+IncentiveOption = Annotated[str | None, _choice("The incentive's rule", Incentive)]
+DynamicsOption = Annotated[str | None, _choice("How the equilibrium is sought", Dynamics)]
+ToleranceOption = Annotated[float | None, typer.Option(help="Relative accuracy to reach (1e-8).")]
+MaxRoundsOption = Annotated[int | None, typer.Option(help="Give up after this many (20000).")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def given_settings(**options: object) -> dict[str, Any]:
+    """The options that were given, checked as the scenario keys of the same names."""
+    from commonwatt_lab.scenarios.values import SETTING_CHECKS
+
+    settings = {}
+    for key, value in options.items():
+        if value is not None:
+            with located(f"--{key.replace('_', '-')}"):
+                settings[key] = SETTING_CHECKS[key](value)
+    return settings

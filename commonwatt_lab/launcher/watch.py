@@ -1,0 +1,104 @@
+"""Follows a run's events to its end, and never waits without a bound."""
+
+import logging
+import threading
+import time
+from array import array
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from commonwatt.errors import RunError, quoted
+from commonwatt_lab.launcher.events import Event
+from commonwatt_lab.launcher.launch import Launch
+from commonwatt_lab.run_folder import RunFolder
+from utility_node.notices import Concluded, RoundClosed
+
+QUIET_LIMIT_S = 45.0
+_POLL_S = 0.1
+_log = logging.getLogger("commonwatt")
+ShowStatus = Callable[[str], None]
+
+
+class Watch:
+    def __init__(self, ids: Sequence[str], folder: RunFolder | None, show: ShowStatus) -> None:
+        self._ids, self._folder, self._show = ids, folder, show
+        self._began = time.monotonic()
+        self._joined: set[str] = set()
+        self._opened = self._over = False
+        self._pids: dict[str, Any] = {"broker": None, "utility": None, "customers": {}}
+        self.broker_kind: str | None = None
+        self.startup_s = 0.0
+        self.messages = 0
+        self.durations_ms = array("d")
+
+    def follow(self, launch: Launch, cancelled: threading.Event) -> Concluded:
+        quiet_polls = 0  # counted, not timed, so that a suspended laptop is no failure
+        while not self._over:
+            if cancelled.is_set():
+                raise RunError("the run was cancelled.")
+            if event := launch.next_event(_POLL_S):
+                quiet_polls = 0
+                self._handle(event.pop("event"), event)
+            elif (quiet_polls := quiet_polls + 1) * _POLL_S > QUIET_LIMIT_S:
+                raise RunError(self._explain_silence())
+        if (outcome := launch.outcome()) is None:
+            raise RunError("every customer left or fell silent. Check the broker, and run again.")
+        return outcome
+
+    def _handle(self, event: Event, fields: dict[str, Any]) -> None:
+        match event:
+            case Event.ROUND:
+                self._record(RoundClosed(**fields))
+            case Event.BROKER_STARTED:
+                self.broker_kind, self._pids["broker"] = fields["kind"], fields["pid"]
+            case Event.NODE_STARTED:
+                self._note_pid(fields["customer"], fields["pid"])
+            case Event.JOINED:
+                self._joined.add(fields["id"])
+                self._show(f"waiting: {len(self._joined)} of {len(self._ids)} connected")
+            case Event.LEFT:
+                _log.warning("customer %s left: %s.", quoted(fields["id"]), fields["cause"])
+            case Event.OPENED:
+                self._opened = True
+            case Event.NODE_EXITED if fields["status"] == 0:
+                self._over = self._over or fields["customer"] is None
+            case Event.NODE_EXITED:
+                self._lose(fields["customer"], f"exit status {fields['status']}. Run again.")
+            case Event.NODE_FAILED:
+                self._lose(fields["customer"], fields["reason"])
+            case Event.RUN_FAILED:
+                raise RunError(fields["reason"])
+
+    def _note_pid(self, customer: int | None, pid: int) -> None:
+        if customer is None:
+            self._pids["utility"] = pid
+            return
+        self._pids["customers"][self._ids[customer]] = pid
+        if self._folder and len(self._pids["customers"]) == len(self._ids):
+            self._folder.write_processes(self._pids)
+
+    def _record(self, closed: RoundClosed) -> None:
+        self.startup_s = self.startup_s or time.monotonic() - self._began
+        self.messages += closed.messages
+        self.durations_ms.append(closed.duration_ms)
+        number = len(self.durations_ms)
+        if self._folder:
+            self._folder.add_round(number, closed)
+        self._show(f"round {number:,}: g = {closed.g:.8g}, residual {closed.residual:.1e}")
+
+    def _lose(self, customer: int | None, reason: str) -> None:
+        if customer is None:
+            raise RunError(f"the utility stopped: {reason}")
+        if not self._opened:  # later, the others go on without it
+            name = quoted(self._ids[customer])
+            raise RunError(f"customer {name} stopped before the first round: {reason}")
+
+    def _explain_silence(self) -> str:
+        if self._opened:
+            return f"the utility has said nothing for {QUIET_LIMIT_S:g} s. Run again."
+        missing = [quoted(each) for each in self._ids if each not in self._joined]
+        return (
+            f"after {QUIET_LIMIT_S:g} s of silence, {len(missing)} of {len(self._ids)} customers "
+            f"have not connected, among them {', '.join(missing[:5])}. Check that the broker "
+            "admits that many clients and lets them use the topics under commonwatt/."
+        )

@@ -1,0 +1,41 @@
+"""All customers' demands at one quote, as arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from commonwatt.economics.quote import Quote
+from commonwatt.economics.rules import Game
+from commonwatt.expressions.operations import Floats
+from commonwatt.expressions.tape import stack_alike
+from commonwatt.limits import SMALLEST_DEMAND
+from customer_agent.valuation import Valuation
+
+
+class Population:
+    def __init__(self, valuations: Sequence[Valuation]) -> None:
+        self.valuations = valuations
+        self.least = np.array([valuation.least for valuation in valuations]) + 0.0
+        self.most = np.array([valuation.most for valuation in valuations]) + 0.0
+        groups = stack_alike([valuation.slope for valuation in valuations])
+        self._groups = [(np.array(positions), slope) for positions, slope in groups]
+
+    def demands(self, game: Game, quote: Quote, markup: float = 1.0) -> Floats:
+        """For each customer, the least q whose marginal value is no more than its charge."""
+
+        def wants_more(q: Floats) -> np.typing.NDArray[np.bool_]:
+            slopes = np.empty_like(q)
+            for positions, slope in self._groups:
+                slopes[positions] = slope.over(q[positions])
+            with np.errstate(over="ignore"):
+                return slopes > markup * quote.charge(game, q / quote.g)
+
+        # Non-negative floats sort as their bits do, so halving the bits ends within 63 steps.
+        low = self.least.view(np.int64)
+        high = np.where(wants_more(self.least), self.most, self.least).view(np.int64)
+        while (gap := high - low).max() > 1:
+            middle = high - gap // 2
+            more = wants_more(middle.view(np.float64))
+            low, high = np.where(more, middle, low), np.where(more, high, middle)
+        demands: Floats = high.view(np.float64)
+        return np.where(demands < SMALLEST_DEMAND, self.least, demands)

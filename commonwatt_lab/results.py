@@ -1,0 +1,104 @@
+"""What `solve` and `run` return. Attribute names are the keys of the JSON output."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+RESULT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class CustomerResult:
+    id: str
+    q: float
+    payment: float  # after the incentive
+    incentive: float  # a credit
+    surplus: float  # valuation less payment
+
+
+@dataclass(frozen=True)
+class Outcome:
+    g: float
+    price: float
+    surplus: float  # all valuations less the cost
+    utility_balance: float  # payments less the cost
+    customers: list[CustomerResult] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The equilibria of the three games. A ratio is None where its divisor is not positive."""
+
+    price_taking: Outcome
+    strategic: Outcome
+    incentive: Outcome
+    incentive_rule: str
+    demand_ratio: float | None
+    efficiency_ratio: float | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `commonwatt solve --json` prints."""
+        fields = _plain(self)
+        return {"format": RESULT_FORMAT, "price-taking": fields.pop("price_taking"), **fields}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The central solver's view of the customers who took part."""
+
+    g: float
+    max_error: float
+    surplus_price_taking: float
+    surplus_strategic: float
+    surplus_incentive: float
+
+
+@dataclass(frozen=True)
+class Latency:
+    p50: float
+    p95: float
+    p99: float
+
+
+@dataclass(frozen=True)
+class RunResult(Outcome):
+    """Unless `converged`, the figures are those of the last round and `failure` says why."""
+
+    converged: bool
+    failure: str | None
+    game: str
+    incentive_rule: str
+    dynamics: str
+    rounds: int
+    messages: int
+    departed: list[str]
+    reference: Reference
+    latency_ms: Latency
+    startup_s: float
+    broker: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `commonwatt run --json` prints, and result.json holds."""
+        fields = _plain(self)
+        customers = fields.pop("customers")
+        return {"format": RESULT_FORMAT, **fields, "customers": customers}
+
+
+def failure_to_dict(failure: object) -> dict[str, Any]:
+    """What stands in for a result when there is none."""
+    return {"format": RESULT_FORMAT, "converged": False, "failure": str(failure)}
+
+
+def to_json(content: dict[str, Any]) -> str:
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+def _plain(result: Solution | RunResult) -> dict[str, Any]:
+    def finite(pairs: list[tuple[str, Any]]) -> dict[str, Any]:  # JSON has no infinity
+        return {
+            key: None if isinstance(value, float) and not math.isfinite(value) else value
+            for key, value in pairs
+        }
+
+    return asdict(result, dict_factory=finite)

@@ -1,0 +1,90 @@
+"""Numbers and formulas as spreadsheets write them, with decimal commas or points."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from commonwatt.errors import InputError, quoted
+
+_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|inf")
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{others}][0-9]{{3}})+([{mark}][0-9]+)?")
+    for mark, others in {".": ", '’\xa0\u202f", ",": ". '’\xa0\u202f"}.items()
+}
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,500 is 1.5 or 1500
+_DECIMAL = re.compile(r"[0-9]+([.,])[0-9]+")
+_CALL = re.compile(r"\b(?:min|max)\s*\(|[(),;]")
+
+
+class Decimals:
+    """Reads a file's numbers in the light of the decimal marks that it uses elsewhere."""
+
+    def __init__(self, separator: str, numbers: Iterable[str], formulas: Iterable[str]) -> None:
+        self._separator = separator
+        texts = [*numbers, *(text for text in formulas if not re.search("min|max", text))]
+        found = (match for text in texts for match in _DECIMAL.finditer(text))
+        self._marks = {match[1] for match in found if not _EITHER.fullmatch(match[0])}
+
+    def number(self, cell: str) -> float:
+        text = cell.replace("−", "-")
+        if _EITHER.fullmatch(text):
+            mark = "," if "," in text else "."
+            usual = mark == "." or self._separator == ";"
+            if not (self._marks == {mark} or (usual and not self._marks)):
+                raise InputError(
+                    f"{quoted(cell)} could be a decimal or a number of thousands. "
+                    f"Write {text.replace(mark, '')} or {text}0."
+                )
+        else:
+            for mark, grouped in _GROUPED.items():
+                if grouped.fullmatch(text):
+                    text = re.sub(rf"[^-0-9{mark}]", "", text)
+                    break
+        text = text.replace(",", ".")
+        if not _PLAIN.fullmatch(text):
+            raise InputError(f"{quoted(cell)} is not a number. Write one, or leave the cell empty.")
+        return float(text)
+
+    def formula(self, cell: str) -> str:
+        """The formula with decimal points, every character still in its place."""
+        characters = list(cell)
+        for position in self._decimal_commas(cell):
+            characters[position] = "."
+        return "".join(characters)
+
+    def _decimal_commas(self, cell: str) -> list[int]:
+        if self._separator == "," and "," not in self._marks:
+            return []
+        brackets = [_Bracket(takes_list=False)]
+        open_brackets = brackets.copy()
+        for match in _CALL.finditer(cell):
+            at = match.start()
+            if match[0].endswith("("):
+                brackets.append(_Bracket(takes_list=match[0] != "("))
+                open_brackets.append(brackets[-1])
+            elif match[0] == ")":
+                open_brackets = open_brackets[:-1] or open_brackets
+            elif re.fullmatch(r"[0-9],[0-9]", cell[at - 1 : at + 2]):
+                open_brackets[-1].between_digits.append(at)
+            else:
+                open_brackets[-1].separators.append(cell[at : at + 2])
+        return [position for bracket in brackets for position in bracket.decimal_commas(cell)]
+
+
+@dataclass
+class _Bracket:
+    takes_list: bool
+    between_digits: list[int] = field(default_factory=list)
+    separators: list[str] = field(default_factory=list)
+
+    def decimal_commas(self, cell: str) -> list[int]:
+        if not self.takes_list or not self.between_digits:
+            return self.between_digits
+        if "." in cell or len(self.between_digits) + len(self.separators) == 1:
+            return []  # as in min(2*q,0.5) or min(q*2,5)
+        if self.separators and all(sign == ", " or sign[0] == ";" for sign in self.separators):
+            return self.between_digits
+        raise InputError(
+            f"the comma at character {self.between_digits[0] + 1} of {quoted(cell)} could be a "
+            "decimal comma or separate two arguments. Put a space after each comma that separates."
+        )

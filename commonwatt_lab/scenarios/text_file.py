@@ -1,0 +1,72 @@
+"""The one place where users' files become text, however they were saved."""
+
+import codecs
+import logging
+import re
+import stat
+from pathlib import Path
+
+from commonwatt.errors import InputError
+
+MAX_FILE_BYTES = 20_000_000
+_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_log = logging.getLogger("commonwatt")
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with no byte-order mark and with \\n for every line ending."""
+    try:
+        if stat.S_ISDIR(path.stat().st_mode):
+            raise InputError(f"{path}: this is a folder. Name a file.")
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read: {cause}. Check the path.") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES:,} bytes. Split it.")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: this is a workbook or archive, not text. Save it as CSV.")
+    text = re.sub(r"\r+\n|\r", "\n", _decode(data, path)).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
+    return text
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = _marked_encoding(data)
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    if encoding is None:
+        try:
+            text = data.decode("cp1252")
+        except UnicodeDecodeError:
+            pass
+        else:
+            # A file does not say which code page it is in. That can only affect names.
+            _log.warning(
+                "%s, line %d: not UTF-8, so read as Windows-1252. "
+                "If names look wrong, save the file as UTF-8.",
+                path,
+                line,
+            )
+            return text
+    raise InputError(f"{path}, line {line}: the text cannot be decoded. Save the file as UTF-8.")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as a zero byte beside every ASCII character.
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) > min(len(data), 2000) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

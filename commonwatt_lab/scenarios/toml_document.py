@@ -1,0 +1,79 @@
+"""A parsed TOML file that can say on which line a key stands; tomllib does not keep that."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError, quoted
+from commonwatt_lab.scenarios.text_file import read_text
+
+Address = tuple[str | int, ...]  # such as ("customers", 2, "min")
+_HEADER = re.compile(r"""\s*\[(\[?)\s*["']?([^\]"'\s]+)""")
+_KEY = re.compile(r"""\s*["']?([\w-]+)["']?\s*[=.]""")
+# tomllib takes quadratic time and memory over a long dotted key.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){20}""",
+    re.MULTILINE,
+)
+
+
+class TomlDocument:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        text = read_text(path)
+        self._lines = text.split("\n")
+        self.content = self._parse(text)
+        self._line_numbers = self._index()
+
+    def place(self, *address: str | int) -> str:
+        """The file and the line of a key or, failing that, of what encloses it."""
+        while address and address not in self._line_numbers:
+            address = address[:-1]
+        return f"{self.path}, line {self._line_numbers[address]}" if address else str(self.path)
+
+    def _parse(self, text: str) -> dict[str, Any]:
+        try:
+            if _DEEP_KEY.search(text):
+                raise RecursionError
+            return tomllib.loads(text)
+        except RecursionError:
+            raise InputError(f"{self.path}: keys or lists nest too deeply. Flatten them.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(self._explain(str(error))) from None
+        except ValueError:
+            raise InputError(f"{self.path}: a number has too many digits. Shorten it.") from None
+
+    def _explain(self, message: str) -> str:
+        cause, _, where = message.rpartition(" (at ")
+        found = re.search(r"line (\d+)", where)
+        number = int(found[1]) if found else len(self._lines)
+        line = self._lines[number - 1].strip()
+        if self.path.suffix.lower() == ".csv":
+            remedy = "Name a CSV file under customers_file, in a scenario file."
+        elif re.search("[“”„‘’]", line):
+            remedy = 'Use straight quotes (").'
+        elif "\\" in line:
+            remedy = "Write paths with / instead of \\."
+        elif re.search(r"= *[0-9]+,[0-9]", line):
+            remedy = "Write decimals with a point."
+        elif "overwrite" in cause or "twice" in cause:
+            remedy = "Give each key once, and start each customer with [[customers]]."
+        else:
+            remedy = 'Write key = value, with text and expressions in "quotes".'
+        return f"{self.path}, line {number}: not valid TOML ({cause}): {quoted(line)}. {remedy}"
+
+    def _index(self) -> dict[Address, int]:
+        numbers: dict[Address, int] = {}
+        table: Address = ()
+        counts: dict[str, int] = {}
+        for number, line in enumerate(self._lines, start=1):
+            if header := _HEADER.match(line):
+                name = header[2]
+                numbers.setdefault((name,), number)
+                counts[name] = counts.get(name, -1) + 1
+                table = (name, counts[name]) if header[1] else (name,)
+                numbers.setdefault(table, number)
+            elif key := _KEY.match(line):
+                numbers.setdefault((*table, key[1]), number)
+        return numbers

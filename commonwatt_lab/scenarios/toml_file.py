@@ -1,0 +1,131 @@
+"""Reads a scenario file, and reports all its faults at once."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from commonwatt.economics.cost import Cost
+from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.scenarios.csv_file import COLUMNS, read_customers
+from commonwatt_lab.scenarios.problems import Problems
+from commonwatt_lab.scenarios.scenario import (
+    Customer,
+    Scenario,
+    check_cost,
+    check_count,
+    find_duplicates,
+)
+from commonwatt_lab.scenarios.text_file import read_text
+from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text
+
+SCENARIO_FORMAT = 1
+_TOP_KEYS = ("format", *SETTING_CHECKS, "customers_file", "utility", "customers")
+_WHERE_KEYS_BELONG = {
+    **dict.fromkeys(COLUMNS, "Put it under a [[customers]] line."),
+    **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
+    "cost": "Put it under a [utility] line.",
+    "network": "This version cannot emulate network conditions; remove the section.",
+}
+
+ScenarioSource = Scenario | str | os.PathLike[str]
+
+
+def load_scenario(path: str | os.PathLike[str]) -> Scenario:
+    """Read a scenario's TOML file and any CSV that it names. Raises InputError."""
+    return _Reader(TomlDocument(Path(path))).scenario()
+
+
+def as_scenario(source: ScenarioSource) -> Scenario:
+    return source if isinstance(source, Scenario) else load_scenario(source)
+
+
+class _Reader:
+    def __init__(self, document: TomlDocument) -> None:
+        self._document, self._content = document, document.content
+        self._place = document.place
+        self._problems = Problems()
+
+    def scenario(self) -> Scenario:
+        if self._content.get("format", SCENARIO_FORMAT) != SCENARIO_FORMAT:
+            raise InputError(
+                f"{self._place('format')}: this version reads only format = {SCENARIO_FORMAT}. "
+                "Correct the number, or upgrade commonwatt."
+            )
+        self._check_keys(self._content, _TOP_KEYS, ())
+        settings = {}
+        for key, check in SETTING_CHECKS.items():
+            if key in self._content:
+                with self._problems.at(f"{self._place(key)}: {key}"):
+                    settings[key] = check(self._content[key])
+        cost = self._cost()
+        placed = self._listed_customers() + self._filed_customers()
+        find_duplicates(placed, self._problems)
+        self._problems.raise_any()
+        customers = [customer for _, customer in placed]
+        with located(self._place("customers_file")):
+            check_count(len(customers))
+        with located(f"{self._place('utility', 'cost')}: cost"):
+            check_cost(cost, customers)
+        return Scenario(cost=cost, customers=customers, **settings)
+
+    def _check_keys(self, table: dict[str, Any], known: Sequence[str], address: Address) -> bool:
+        unknown = [key for key in table if key not in known]
+        for key in unknown:
+            remedy = _WHERE_KEYS_BELONG.get(key) or suggest(key, known)
+            self._problems.add(f"{self._place(*address, key)}: unknown key {quoted(key)}. {remedy}")
+        return not unknown
+
+    def _cost(self) -> str:
+        utility = self._content.get("utility")
+        if not isinstance(utility, dict):
+            utility = {}
+        if self._check_keys(utility, ["cost"], ("utility",)) and "cost" not in utility:
+            self._problems.add(
+                f"{self._place('utility')}: the cost is missing. "
+                'Add a [utility] line and, under it, one such as cost = "g^2 + g".'
+            )
+        if "cost" in utility:
+            with self._problems.at(f"{self._place('utility', 'cost')}: cost"):
+                return Cost(as_text(utility["cost"])).text
+        return ""
+
+    def _listed_customers(self) -> list[tuple[str, Customer]]:
+        tables = self._content.get("customers", [])
+        if not isinstance(tables, list) or not all(isinstance(each, dict) for each in tables):
+            self._problems.add(
+                f"{self._place('customers')}: customers is not a list of customers. "
+                "Start each one with [[customers]], in double brackets."
+            )
+            return []
+        if tables:
+            with located(self._place()):
+                check_count(len(tables))
+        customers = []
+        for index, table in enumerate(tables):
+            if not self._check_keys(table, COLUMNS, ("customers", index)):
+                continue
+            name = quoted(table["id"]) if isinstance(table.get("id"), str) else index + 1
+            try:
+                if "valuation" not in table:
+                    raise InputError('it has no valuation. Add one such as valuation = "10*q".')
+                customer = Customer(**{"id": f"customer-{index + 1}", **table})
+            except InputError as error:
+                for problem in error.problems:  # each begins with its key, if it has one
+                    key = problem.split()[0].rstrip(":")
+                    place = self._place("customers", index, key)
+                    self._problems.add(f"{place}: customer {name}: {problem}")
+            else:
+                customers.append((self._place("customers", index, "id"), customer))
+        return customers
+
+    def _filed_customers(self) -> list[tuple[str, Customer]]:
+        if "customers_file" not in self._content:
+            return []
+        text = None
+        with self._problems.at(f"{self._place('customers_file')}: customers_file"):
+            name = as_text(self._content["customers_file"]).replace("\\", "/")
+            path = self._document.path.parent / name
+            text = read_text(path)
+        return [] if text is None else read_customers(path, text, self._problems)

@@ -1,0 +1,129 @@
+"""The customer's state machine."""
+
+import math
+from dataclasses import dataclass
+
+from commonwatt.errors import InputError, quoted
+from commonwatt.limits import MAX_ID_LENGTH
+from commonwatt.protocol.messages import (
+    Bill,
+    Closing,
+    Goodbye,
+    Hello,
+    Message,
+    Receipt,
+    Refusal,
+    Report,
+    RollCall,
+    Signal,
+    Terms,
+    Welcome,
+)
+from commonwatt.protocol.node import Notice, Output, Post
+from customer_agent.responder import Responder
+from customer_agent.valuation import Valuation
+
+_HELLO_EVERY_S = 2.0
+
+
+@dataclass(frozen=True)
+class Admitted(Notice):
+    pass
+
+
+@dataclass(frozen=True)
+class Unanswered(Notice):
+    """The first hello found no utility."""
+
+
+@dataclass(frozen=True)
+class Billed(Notice):
+    bill: Bill
+    surplus: float
+
+
+def check_id(customer_id: str) -> None:
+    if not customer_id.strip():
+        raise InputError("the id is empty. Give the customer a name.")
+    if len(customer_id) > MAX_ID_LENGTH:
+        raise InputError(f"the id is longer than {MAX_ID_LENGTH} characters. Shorten it.")
+    if any("\ud800" <= character <= "\udfff" for character in customer_id):
+        raise InputError(f"the id {quoted(customer_id)} is not valid Unicode. Type it again.")
+
+
+class Customer:
+    """Once `finished`, `failure` says why, unless the market closed on a settlement."""
+
+    def __init__(self, customer_id: str, valuation: Valuation) -> None:
+        self._id = customer_id
+        self._valuation = valuation
+        self._connection = ""
+        self._hellos = 0
+        self._negotiation: str | None = None
+        self._responder: Responder | None = None
+        self._round = 0
+        self._billed_for: str | None = None
+        self.finished = False
+        self.failure: str | None = None
+        self.wake_at = math.inf  # finite exactly while a hello is unanswered
+
+    def farewell(self, connection: str) -> Message:
+        return Goodbye(connection=connection)
+
+    def connected(self, connection: str, now: float) -> list[Output]:
+        self._connection = connection
+        return self._hello(now)
+
+    def wake(self, now: float) -> list[Output]:
+        self._hellos += 1
+        return [*self._hello(now), *([Unanswered()] if self._hellos == 1 else [])]
+
+    def received(self, seat: str | None, message: Message, now: float) -> list[Output]:
+        match message:
+            case Signal() if message.negotiation == self._negotiation:
+                return self._report(message)
+            case Terms() if message.negotiation != self._negotiation:
+                self._accept(message)
+            case Bill():
+                return self._acknowledge(message)
+            case RollCall():
+                return self._hello(now)
+            case Welcome() if self.wake_at < math.inf:
+                self.wake_at = math.inf
+                return [Admitted()]
+            case Refusal():
+                self._finish(f"the utility refused this customer: {message.reason}")
+            case Closing():
+                self._finish(message.failure)
+        return []
+
+    def _hello(self, now: float) -> list[Output]:
+        self.wake_at = now + _HELLO_EVERY_S
+        return [Post(Hello(id=self._id, connection=self._connection))]
+
+    def _accept(self, terms: Terms) -> None:
+        try:
+            self._responder = Responder(self._valuation, terms)
+        except InputError as error:
+            self._finish(f"the utility's cost cannot be read: {error}")
+        else:
+            self._negotiation, self._round = terms.negotiation, 0
+
+    def _report(self, signal: Signal) -> list[Output]:
+        if self._responder is None or signal.round < self._round:
+            return []
+        if signal.round > self._round:  # a repeated signal gets the same answer, not a new step
+            self._round = signal.round
+            self._responder.answer(signal)
+        q = self._responder.q
+        return [Post(Report(negotiation=signal.negotiation, round=signal.round, q=q))]
+
+    def _acknowledge(self, bill: Bill) -> list[Output]:
+        outputs: list[Output] = [Post(Receipt(negotiation=bill.negotiation))]
+        if bill.negotiation != self._billed_for:
+            self._billed_for = bill.negotiation
+            outputs.append(Billed(bill, self._valuation.value(bill.q) - bill.payment))
+        return outputs
+
+    def _finish(self, failure: str | None) -> None:
+        self.finished, self.failure = True, failure

@@ -1,0 +1,135 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from commonwatt import InputError
+from commonwatt.expressions.expression import Expression
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("1 + 2*q^2", 19),
+        ("-q^2", -9),
+        ("2^q^2", 512),
+        ("2**-q", 0.125),
+        ("12/q/2", 2),
+        ("10 - q - 2", 5),
+        ("1.5e1 + .5 + 2.", 17.5),
+        ("min(q, 5, 2) + max(q; 1)", 5),
+        ("ln(e^q) + log10(1000) + log2(8)", 9),
+        ("abs(1 - q)", 2),
+        ("2 × q\xa0− 1", 5),
+        ("q", 3),
+        ("7", 7),
+    ],
+)
+def test_value_follows_ordinary_notation(text, value):
+    assert Expression(text, "q").value(3.0) == pytest.approx(value)
+
+
+def _extend(inner):
+    """Pairs of a text and the same function in mpmath. All stay positive for q > 0."""
+    unary = {
+        "log(1+{})": lambda a: mpmath.log(1 + a),
+        "log1p({})": mpmath.log1p,
+        "exp(-{})": lambda a: mpmath.exp(-a),
+        "sqrt({})": mpmath.sqrt,
+        "tanh({})": mpmath.tanh,
+        "({}^1.7)": lambda a: a ** mpmath.mpf(1.7),
+    }
+    binary = {
+        "({}+{})": lambda a, b: a + b,
+        "({}*{})": lambda a, b: a * b,
+        "({}/(1+{}))": lambda a, b: a / (1 + b),
+        "((1+{})^tanh({}))": lambda a, b: (1 + a) ** mpmath.tanh(b),
+        "min({},{})": min,
+        "max({},{})": max,
+    }
+
+    def build(form, *operands):
+        text = form[0].format(*(text for text, _ in operands))
+        return text, lambda q: form[1](*(function(q) for _, function in operands))
+
+    return st.builds(build, st.sampled_from(list(unary.items())), inner) | st.builds(
+        build, st.sampled_from(list(binary.items())), inner, inner
+    )
+
+
+leaves = st.sampled_from([("q", lambda q: q), ("0.75", lambda q: mpmath.mpf(0.75))])
+
+
+@given(st.recursive(leaves, _extend, max_leaves=6), st.integers(1, 24))
+def test_slope_matches_a_high_precision_difference(formula, eighths):
+    text, function = formula
+    q = eighths / 8
+    with mpmath.workdps(80):
+        step = mpmath.mpf(10) ** -30
+        expected = float((function(q + step) - function(mpmath.mpf(q))) / step)
+    slope = Expression(text, "q").slope
+    assert slope(q) == pytest.approx(expected, rel=1e-10, abs=1e-13)
+    assert slope.over(np.array([q]))[0] == pytest.approx(expected, rel=1e-10, abs=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("text", "q", "slope"),
+    [
+        ("sqrt(q)", 0, math.inf),
+        ("q^0.3", 0, math.inf),
+        ("q*sqrt(q)", 0, 0),
+        ("min(sqrt(q), q)", 0, 1),
+        ("min(3*q, q + 2)", 1, 1),
+        ("max(3*q, q + 2)", 1, 3),
+        ("tanh(q)", 30, 4 * math.exp(-60)),
+    ],
+)
+def test_slope_at_awkward_points(text, q, slope):
+    assert Expression(text, "q").slope(float(q)) == pytest.approx(slope, rel=1e-12, abs=1e-40)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("10*lgo(1+q)", r"unknown function 'lgo', at character 4 .* Did you mean 'log'"),
+        ("10*x", "unknown name 'x'.*only variable here is q"),
+        ("2q", r"character 2 .* 2\*q"),
+        ("log(1+q", "never closed, at character 4"),
+        ("q +", "ends early"),
+        ("0,5*q", "decimals with a point"),
+        ("min(q)", "two or more"),
+        ("log(q, 2)", "one argument"),
+        ("", "empty"),
+        ("9^9^9^9", "too large"),
+        ("q + 1e999", "too large"),
+        ("q + 1/0", "undefined"),
+        ("(-2)^q", "has no slope"),
+        ("__import__('os').getpid()", "unknown function '__import__'"),
+        ("q.real", r"unexpected '\.'"),
+        ("q+" * 1000 + "q", "limit is 2,000"),
+        ("(" * 51 + "q" + ")" * 51, "more than 50 deep"),
+        ("-" * 900 + "q", "more than 50 deep"),
+        ("q^" * 900 + "q", "more than 50 deep"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_expression_is_explained(text, message):
+    with pytest.raises(InputError, match=message):
+        Expression(text, "q")
+
+
+def test_expressions_at_the_limits_work():
+    assert Expression("(" * 50 + "q" + ")" * 50, "q").value(2.0) == 2
+    assert Expression("q*" * 999 + "q", "q").slope(1.0) == 1000
+
+
+@given(st.lists(st.sampled_from([*"q019.+-*/^(), e", "min(", "log(", "sqrt(", "1e308"])))
+def test_any_text_is_refused_or_evaluates_without_raising(pieces):
+    try:
+        expression = Expression("".join(pieces), "q")
+    except InputError:
+        return
+    assert all(isinstance(expression.slope(q), float) for q in (0.0, 1.0, 1e12))

@@ -1,0 +1,138 @@
+"""The utility's state machine: who is a member, and when to negotiate."""
+
+import math
+from dataclasses import dataclass
+
+from commonwatt.economics.cost import Cost
+from commonwatt.errors import quoted
+from commonwatt.protocol.messages import (
+    Closing,
+    Goodbye,
+    Hello,
+    Message,
+    Refusal,
+    RollCall,
+    Welcome,
+)
+from commonwatt.protocol.node import Output, Post
+from utility_node.negotiation import SILENCE_LIMIT_S, Negotiation
+from utility_node.notices import Joined, Left
+from utility_node.settings import Settings
+
+# Customers tend to come and go in crowds: wait for a lull, but not for ever.
+_LULL_S = 0.2
+_LONGEST_GATHERING_S = 2.0
+
+
+@dataclass
+class _Member:
+    id: str
+    connection: str
+
+
+class Market:
+    """Negotiates once `quorum` customers have joined, and again whenever the members change.
+
+    With `once`, it closes after the first outcome; `failure` then says why, if nothing settled.
+    `token` makes this utility's negotiations distinct from any earlier one's.
+    """
+
+    def __init__(self, settings: Settings, token: str, quorum: int = 1, once: bool = False) -> None:
+        self._settings, self._token, self._quorum, self._once = settings, token, quorum, once
+        self._cost = Cost(settings.cost)
+        self._members: dict[str, _Member] = {}
+        self._seats_by_id: dict[str, str] = {}
+        self._negotiation: Negotiation | None = None
+        self._opened = 0
+        self._open_at = self._open_by = math.inf
+        self.finished = False
+        self.failure: str | None = None
+
+    @property
+    def wake_at(self) -> float:
+        return self._negotiation.wake_at if self._negotiation else self._open_at
+
+    def farewell(self, connection: str) -> None:
+        return None
+
+    def connected(self, connection: str, now: float) -> list[Output]:
+        return [Post(RollCall())]
+
+    def received(self, seat: str | None, message: Message, now: float) -> list[Output]:
+        if seat is None or self.finished:
+            return []
+        if isinstance(message, Hello):
+            return self._admit(seat, message, now)
+        if seat not in self._members:
+            return []
+        if isinstance(message, Goodbye):
+            if message.connection != self._members[seat].connection:
+                return []  # the will of a connection that has since been replaced
+            return [self._remove(seat, "it disconnected", now), *self._move_on()]
+        if self._negotiation is None:
+            return []
+        return [*self._negotiation.received(seat, message, now), *self._move_on()]
+
+    def wake(self, now: float) -> list[Output]:
+        if self._negotiation is None:
+            return self._open(now)
+        if not self._negotiation.out_of_patience:
+            return self._negotiation.repeat(now)
+        outputs: list[Output] = []
+        for seat in sorted(self._negotiation.awaited):
+            outputs.append(self._remove(seat, f"it was silent for {SILENCE_LIMIT_S:g} s", now))
+            outputs.append(Post(RollCall(), seat))  # it rejoins on reading this, if it ever does
+        return [*outputs, *self._move_on()]
+
+    def _admit(self, seat: str, hello: Hello, now: float) -> list[Output]:
+        if self._seats_by_id.get(hello.id, seat) != seat:
+            reason = f"the id {quoted(hello.id)} is taken. Choose another."
+            return [Post(Refusal(reason=reason), seat)]
+        welcome = Post(Welcome(), seat)
+        if seat in self._members:
+            self._members[seat].connection = hello.connection
+            return [welcome]
+        self._members[seat] = _Member(hello.id, hello.connection)
+        self._seats_by_id[hello.id] = seat
+        self._members_changed(now)
+        return [welcome, Joined(hello.id)]
+
+    def _remove(self, seat: str, cause: str, now: float) -> Left:
+        member = self._members.pop(seat)
+        del self._seats_by_id[member.id]
+        if self._negotiation:
+            self._negotiation.awaited.discard(seat)
+        self._members_changed(now)
+        return Left(member.id, cause)
+
+    def _members_changed(self, now: float) -> None:
+        if self._negotiation and self._negotiation.outcome is None:
+            self._negotiation = None  # its terms no longer hold; bills, though, are still owed
+        self._open_by = min(self._open_by, now + _LONGEST_GATHERING_S)
+        self._open_at = min(now + _LULL_S, self._open_by)
+        if not self._opened:
+            if len(self._members) < self._quorum:
+                self._open_at = self._open_by = math.inf
+            elif self._once:
+                self._open_at = now
+
+    def _open(self, now: float) -> list[Output]:
+        self._open_at = self._open_by = math.inf
+        if not self._members:
+            return self._close("every customer left") if self._once else []
+        self._opened += 1
+        ids = {seat: member.id for seat, member in self._members.items()}
+        token = f"{self._token}-{self._opened}"
+        self._negotiation = Negotiation(token, self._settings, self._cost, ids)
+        return self._negotiation.open(now)
+
+    def _move_on(self) -> list[Output]:
+        negotiation = self._negotiation
+        if negotiation is None or negotiation.outcome is None or negotiation.awaited:
+            return []
+        self._negotiation = None
+        return self._close(negotiation.outcome.failure) if self._once else []
+
+    def _close(self, failure: str | None) -> list[Output]:
+        self.finished, self.failure = True, failure
+        return [Post(Closing(failure=failure))]

@@ -1,0 +1,16 @@
+"""A search picks each round's number and judges the answers."""
+
+from typing import Protocol
+
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import SignalKind
+
+
+class Search(Protocol):
+    kind: SignalKind  # of the next signal
+    value: float
+    residual: float  # after the last answers
+    settled: bool
+
+    def hear(self, demands: Floats) -> None:
+        """Take every member's answer to the signal, in an order that never changes."""

@@ -1,0 +1,37 @@
+"""The utility's side of `best-response` and `gradient`: broadcast the last total."""
+
+import math
+from collections import deque
+
+from commonwatt.economics.accuracy import relative_gap
+from commonwatt.economics.cost import Cost
+from commonwatt.economics.premiums import KinkPremiums
+from commonwatt.economics.rules import Game
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import SignalKind
+
+# Slow dynamics take small steps far from the answer. So a step counts as rest only if this many
+# more of them would stay within the tolerance.
+_HORIZON = 10_000
+_ROUNDING = 1e-14
+
+
+class Totals:
+    """The residual is the largest relative step that a demand took in the round."""
+
+    def __init__(self, cost: Cost, game: Game, tolerance: float) -> None:
+        self.kind, self.value = SignalKind.TOTAL, 0.0
+        self.residual, self.settled = 1.0, False
+        self._rest = max(tolerance / _HORIZON, _ROUNDING)
+        self._premiums = KinkPremiums(cost, game)
+        self._demands: Floats | None = None
+        self._recent_steps: deque[float] = deque([math.inf], maxlen=3)
+
+    def hear(self, demands: Floats) -> None:
+        g = math.fsum(demands)
+        if self._demands is not None:
+            step = relative_gap(demands - self._demands, demands, max(g, self.value))
+            self.residual = max(step, self._premiums.hear(self.value))
+            self._recent_steps.append(self.residual)
+            self.settled = self.residual == 0 or max(self._recent_steps) <= self._rest
+        self._demands, self.value = demands, g
