@@ -33,10 +33,15 @@ def located(place: str) -> Iterator[None]:
         raise InputError(*(f"{place}: {problem}" for problem in error.problems)) from None
 
 
+def resembling(word: str, known: Iterable[str]) -> list[str]:
+    """The known word, if any, that this one may be a misspelling of."""
+    return difflib.get_close_matches(word[:100].lower(), known, n=1, cutoff=0.55)
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for a misspelt word."""
     choices = list(known)
-    close = difflib.get_close_matches(word[:100].lower(), choices, n=1, cutoff=0.55)
+    close = resembling(word, choices)
     return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}."
 
 

@@ -53,6 +53,23 @@ def test_guessed_code_page_is_reported(load, caplog):
     assert "more.csv, line 2: not UTF-8, so read as Windows-1252" in caplog.text
 
 
+def test_declared_code_page_applies_to_both_files(load, caplog):
+    toml = 'encoding = "cp1251"\n' + TOML.replace("café", "кафе")
+    scenario = load(toml, CSV.replace("Müller", "Иванов"), lambda text: text.encode("cp1251"))
+    assert [each.id for each in scenario.customers] == ["кафе", "Иванов", "007"]
+    assert not caplog.text
+
+
+def test_damaged_utf8_is_not_taken_for_a_code_page(load):
+    with pytest.raises(InputError, match="line 11: the text cannot be decoded"):
+        load(encode=lambda text: text.encode() + b"# \xe9")
+
+
+def test_unrelated_column_is_left_out_with_a_note(load, caplog):
+    assert load(csv=CSV.replace("max\n", "max,Remarks\n").replace("1.5\n", "1.5,new\n")) == EXPECTED
+    assert "not used: column 'remarks'" in caplog.text
+
+
 @pytest.mark.parametrize(
     "csv",
     [
@@ -95,6 +112,7 @@ def test_thousands_separators(load, cell):
     ("csv", "message"),
     [
         ("id,valuation,maks\na,q,1", "more.csv, line 1: unknown column 'maks'.*'max'"),
+        ("id,valuation,Maximum (kW)\na,q,1", "Did you mean 'max'"),
         ("id,min\na,1", "'valuation' is missing"),
         ("id,valuation,ID\na,q,b", "stands twice"),
         ("a,q\nb,q", "no header row"),
@@ -146,6 +164,7 @@ def test_bad_csv_is_explained(load, csv, message):
         ("more.csv", "gone.csv", "line 2: customers_file: .*gone.csv: cannot be read"),
         ('game = "strategic"', "tolerance = 0", "tolerance: 0 is out of range"),
         ('game = "strategic"', "max_rounds = 2.5", "whole number"),
+        ('game = "strategic"', 'encoding = "rot13"', "not a code page"),
         ('game = "strategic"', "format = 2", "upgrade commonwatt"),
     ],
     ids=lambda value: value[:20],

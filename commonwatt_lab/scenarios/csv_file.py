@@ -2,11 +2,12 @@
 
 import csv
 import io
+import logging
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt.errors import InputError, located, quoted, resembling
 from commonwatt.limits import MAX_EXPRESSION_LENGTH
 from commonwatt_lab.scenarios.decimals import Decimals
 from commonwatt_lab.scenarios.problems import Problems
@@ -14,6 +15,7 @@ from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, Customer, check_cou
 
 COLUMNS = ("id", "valuation", "min", "max")
 _HEADER_WITHIN_ROWS = 50
+_log = logging.getLogger("commonwatt")
 Row = tuple[int, list[str]]  # its line number and its cells
 
 
@@ -22,11 +24,15 @@ def read_customers(path: Path, text: str, problems: Problems) -> list[tuple[str,
     separator, (header_line, header) = _find_header(text, path)
     with located(f"{path}, line {header_line}"):
         columns = _columns(header)
+    if unused := [quoted(name) for name in columns if name and name not in COLUMNS]:
+        _log.warning("%s: not used: column %s.", path, ", ".join(unused))
     below = (row for row in _rows(text, separator, path) if row[0] > header_line)
     rows = list(islice((row for row in below if row[1] != header), MAX_CUSTOMERS + 1))
-    if rows:
-        with located(str(path)):
-            check_count(len(rows))
+    if not rows:
+        _log.warning("%s: there are no customers below the header.", path)
+        return []
+    with located(str(path)):
+        check_count(len(rows))
     records = [dict(zip(columns, cells, strict=False)) for _, cells in rows]
     decimals = Decimals(
         separator,
@@ -76,9 +82,12 @@ def _find_header(text: str, path: Path) -> tuple[str, Row]:
 def _columns(header: list[str]) -> list[str]:
     columns = [cell.lower() for cell in header]
     for cell, name in zip(header, columns, strict=True):
-        if name and name not in COLUMNS:
-            raise InputError(f"unknown column {quoted(cell)}. {suggest(name, COLUMNS)}")
-        if name and columns.count(name) > 1:
+        # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
+        absent = [known for known in COLUMNS if known not in columns]
+        meant = [known for known in absent if name.startswith(known)] or resembling(name, absent)
+        if name not in COLUMNS and meant:
+            raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}?")
+        if name in COLUMNS and columns.count(name) > 1:
             raise InputError(f"the column {quoted(cell)} stands twice. Remove one.")
     for name in ("id", "valuation"):
         if name not in columns:
@@ -90,8 +99,9 @@ def _check_fit(cells: list[str], columns: list[str], record: dict[str, str], sig
     named = {index for index, name in enumerate(columns) if name}
     stray = [cell for index, cell in enumerate(cells) if cell and index not in named]
     valuation = record.get("valuation", "")
-    cut_in_brackets = any(")" in record.get(name, "") for name in ("min", "max"))
-    if stray or (cut_in_brackets and "(" in valuation):
+    following = cells[columns.index("valuation") + 1 :]
+    cut_in_brackets = valuation.count("(") > valuation.count(")") and ")" in "".join(following)
+    if stray or cut_in_brackets:
         raise InputError(
             f"the cells do not fit the columns. Put quotes around any cell that holds {sign!r}, "
             "and leave cells without a header empty."

@@ -4,9 +4,10 @@ import codecs
 import logging
 import re
 import stat
+from contextlib import suppress
 from pathlib import Path
 
-from commonwatt.errors import InputError
+from commonwatt.errors import InputError, located, quoted
 
 MAX_FILE_BYTES = 20_000_000
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
@@ -15,11 +16,15 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DECLARED = re.compile(rb"""^[ \t]*encoding[ \t]*=[ \t]*["']([\w-]+)""", re.MULTILINE)
 _log = logging.getLogger("commonwatt")
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with no byte-order mark and with \\n for every line ending."""
+def read_text(path: Path, code_page: str | None = None) -> str:
+    """The file's text, with no byte-order mark and with \\n for every line ending.
+
+    A file that is not Unicode is read in `code_page`, or in the one that it declares itself.
+    """
     try:
         if stat.S_ISDIR(path.stat().st_mode):
             raise InputError(f"{path}: this is a folder. Name a file.")
@@ -32,33 +37,41 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES:,} bytes. Split it.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: this is a workbook or archive, not text. Save it as CSV.")
-    text = re.sub(r"\r+\n|\r", "\n", _decode(data, path)).lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub(r"\r+\n|\r", "\n", _decode(data, path, code_page)).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
     return text
 
 
-def _decode(data: bytes, path: Path) -> str:
-    encoding = _marked_encoding(data)
+def as_code_page(name: str) -> str:
     try:
-        return data.decode(encoding or "utf-8")
+        if b"id".decode(name) == "id":
+            return name
+    except (LookupError, ValueError):
+        pass
+    raise InputError(f"{quoted(name)} is not a code page. Use a name such as cp1250 or cp1251.")
+
+
+def _decode(data: bytes, path: Path, code_page: str | None) -> str:
+    marked = _marked_encoding(data)
+    try:
+        return data.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-    if encoding is None:
-        try:
-            text = data.decode("cp1252")
-        except UnicodeDecodeError:
-            pass
-        else:
-            # A file does not say which code page it is in. That can only affect names.
-            _log.warning(
-                "%s, line %d: not UTF-8, so read as Windows-1252. "
-                "If names look wrong, save the file as UTF-8.",
-                path,
-                line,
-            )
+    place = f"{path}, line {line}"
+    remedy = 'the file as UTF-8, or name its code page in the scenario: encoding = "cp1250".'
+    if not code_page and (declared := _DECLARED.search(data)):
+        with located(f"{path}: encoding"):
+            code_page = as_code_page(declared[1].decode())
+    partly_utf8 = not data.decode("utf-8", "ignore").isascii()
+    if not marked and (code_page or not partly_utf8):
+        with suppress(UnicodeError):
+            text = data.decode(code_page or "cp1252")
+            if not code_page:  # a wrong guess can only garble names
+                guess = "not UTF-8, so read as Windows-1252"
+                _log.warning("%s: %s. If names look wrong, save %s", place, guess, remedy)
             return text
-    raise InputError(f"{path}, line {line}: the text cannot be decoded. Save the file as UTF-8.")
+    raise InputError(f"{place}: the text cannot be decoded. Save {remedy}")
 
 
 def _marked_encoding(data: bytes) -> str | None:

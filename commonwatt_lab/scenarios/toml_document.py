@@ -53,6 +53,8 @@ class TomlDocument:
             remedy = "Name a CSV file under customers_file, in a scenario file."
         elif re.search("[“”„‘’]", line):
             remedy = 'Use straight quotes (").'
+        elif "\xa0" in line:
+            remedy = "Replace the non-breaking space (\\xa0) with a plain one."
         elif "\\" in line:
             remedy = "Write paths with / instead of \\."
         elif re.search(r"= *[0-9]+,[0-9]", line):

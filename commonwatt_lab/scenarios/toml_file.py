@@ -16,12 +16,12 @@ from commonwatt_lab.scenarios.scenario import (
     check_count,
     find_duplicates,
 )
-from commonwatt_lab.scenarios.text_file import read_text
+from commonwatt_lab.scenarios.text_file import as_code_page, read_text
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
 from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text
 
 SCENARIO_FORMAT = 1
-_TOP_KEYS = ("format", *SETTING_CHECKS, "customers_file", "utility", "customers")
+_TOP_KEYS = ("format", "encoding", *SETTING_CHECKS, "customers_file", "utility", "customers")
 _WHERE_KEYS_BELONG = {
     **dict.fromkeys(COLUMNS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
@@ -60,7 +60,7 @@ class _Reader:
                 with self._problems.at(f"{self._place(key)}: {key}"):
                     settings[key] = check(self._content[key])
         cost = self._cost()
-        placed = self._listed_customers() + self._filed_customers()
+        placed = self._listed_customers() + self._filed_customers(self._code_page())
         find_duplicates(placed, self._problems)
         self._problems.raise_any()
         customers = [customer for _, customer in placed]
@@ -120,12 +120,18 @@ class _Reader:
                 customers.append((self._place("customers", index, "id"), customer))
         return customers
 
-    def _filed_customers(self) -> list[tuple[str, Customer]]:
+    def _code_page(self) -> str | None:
+        if "encoding" in self._content:
+            with self._problems.at(f"{self._place('encoding')}: encoding"):
+                return as_code_page(as_text(self._content["encoding"]))
+        return None
+
+    def _filed_customers(self, code_page: str | None) -> list[tuple[str, Customer]]:
         if "customers_file" not in self._content:
             return []
         text = None
         with self._problems.at(f"{self._place('customers_file')}: customers_file"):
             name = as_text(self._content["customers_file"]).replace("\\", "/")
             path = self._document.path.parent / name
-            text = read_text(path)
+            text = read_text(path, code_page)
         return [] if text is None else read_customers(path, text, self._problems)
