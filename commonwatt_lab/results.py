@@ -1,6 +1,5 @@
 """What `solve` and `run` return. Attribute names are the keys of the JSON output."""
 
-import json
 import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -88,10 +87,6 @@ class RunResult(Outcome):
 def failure_to_dict(failure: object) -> dict[str, Any]:
     """What stands in for a result when there is none."""
     return {"format": RESULT_FORMAT, "converged": False, "failure": str(failure)}
-
-
-def to_json(content: dict[str, Any]) -> str:
-    return json.dumps(content, indent=2, allow_nan=False)
 
 
 def _plain(result: Solution | RunResult) -> dict[str, Any]:

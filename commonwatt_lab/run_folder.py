@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import CommonwattError, InputError, RunError
-from commonwatt_lab.results import to_json
+from commonwatt.files import to_json, write_whole
 from utility_node.notices import RoundClosed
 
 RESULT, ROUNDS, PROCESSES = "result.json", "rounds.csv", "processes.json"
@@ -47,10 +47,8 @@ class RunFolder:
             self._rounds.close()
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
-        with self._writing(RunError):  # by renaming, so that no reader sees half a file
-            partial = self._path / f".{name}.partial"
-            partial.write_text(to_json(content) + "\n", encoding="utf-8")
-            partial.replace(self._path / name)
+        with self._writing(RunError):
+            write_whole(self._path / name, to_json(content) + "\n")
 
     @contextmanager
     def _writing(self, failure: type[CommonwattError]) -> Iterator[None]:

@@ -7,7 +7,7 @@ import numpy as np
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.errors import RunError, quoted
 from commonwatt_lab.launcher.watch import Watch
-from commonwatt_lab.reference.solution import Solved, outcome_of
+from commonwatt_lab.reference.solution import solver_for
 from commonwatt_lab.results import Latency, Reference, RunResult
 from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.notices import Concluded
@@ -15,9 +15,7 @@ from utility_node.notices import Concluded
 GUARANTEED_ERROR = 1e-6
 
 
-def judge(
-    scenario: Scenario, solved: Solved, outcome: Concluded, watch: Watch, broker: str
-) -> RunResult:
+def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> RunResult:
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
     if strangers := position.keys() - {customer.id for customer in members}:
@@ -25,8 +23,6 @@ def judge(
             f"{quoted(min(strangers))} joined the run but is not in the scenario, so the result "
             "cannot be checked. Use a broker that is private to the run."
         )
-    if len(members) < len(scenario.customers):
-        solved = Solved(scenario, members)
 
     def in_scenario_order(values: list[float]) -> list[float]:
         return [values[position[customer.id]] for customer in members]
@@ -37,11 +33,13 @@ def judge(
         payments=in_scenario_order(outcome.accounts.payments),
         incentives=in_scenario_order(outcome.accounts.incentives),
     )
-    equilibrium = solved.equilibria[Game(scenario.game)]
-    error = equilibrium.distance(demands)
+    with solver_for(scenario, members) as solver:
+        equilibrium, solution = solver.equilibrium(Game(scenario.game)), solver.solution()
+        error = equilibrium.distance(demands)
+        reached = solver.outcome_at(demands, accounts)
     failure = _explain_failure(scenario, outcome.failure, error)
     return RunResult(
-        **vars(outcome_of(members, demands, accounts)),
+        **vars(reached),
         converged=failure is None,
         failure=failure,
         game=scenario.game,
@@ -53,9 +51,9 @@ def judge(
         reference=Reference(
             g=equilibrium.g,
             max_error=error,
-            surplus_price_taking=solved.solution.price_taking.surplus,
-            surplus_strategic=solved.solution.strategic.surplus,
-            surplus_incentive=solved.solution.incentive.surplus,
+            surplus_price_taking=solution.price_taking.surplus,
+            surplus_strategic=solution.strategic.surplus,
+            surplus_incentive=solution.incentive.surplus,
         ),
         latency_ms=Latency(*np.percentile(watch.durations_ms, [50, 95, 99]).round(4).tolist()),
         startup_s=round(watch.startup_s, 3),

@@ -10,6 +10,7 @@ from commonwatt.protocol.messages import (
     Closing,
     Goodbye,
     Hello,
+    Impasse,
     Message,
     Receipt,
     Refusal,
@@ -20,8 +21,8 @@ from commonwatt.protocol.messages import (
     Welcome,
 )
 from commonwatt.protocol.node import Notice, Output, Post
+from customer_agent.profile import Preferences
 from customer_agent.responder import Responder
-from customer_agent.valuation import Valuation
 
 _HELLO_EVERY_S = 2.0
 
@@ -39,7 +40,12 @@ class Unanswered(Notice):
 @dataclass(frozen=True)
 class Billed(Notice):
     bill: Bill
-    surplus: float
+    surplus: float | None  # None if the valuation behind the bill has been replaced
+
+
+@dataclass(frozen=True)
+class NotBilled(Notice):
+    reason: str
 
 
 def check_id(customer_id: str) -> None:
@@ -52,18 +58,22 @@ def check_id(customer_id: str) -> None:
 
 
 class Customer:
-    """Once `finished`, `failure` says why, unless the market closed on a settlement."""
+    """Once `finished`, `failure` says why, unless the market closed on a settlement.
 
-    def __init__(self, customer_id: str, valuation: Valuation) -> None:
+    With no preferences it leaves as soon as it is welcomed, so that nobody waits for it.
+    """
+
+    def __init__(self, customer_id: str, preferences: Preferences | None) -> None:
         self._id = customer_id
-        self._valuation = valuation
+        self._preferences = preferences
+        self._revision = 0
         self._connection = ""
         self._hellos = 0
         self._negotiation: str | None = None
         self._responder: Responder | None = None
         self._round = 0
         self._billed_for: str | None = None
-        self.finished = False
+        self.is_member = self.finished = False
         self.failure: str | None = None
         self.wake_at = math.inf  # finite exactly while a hello is unanswered
 
@@ -72,6 +82,12 @@ class Customer:
 
     def connected(self, connection: str, now: float) -> list[Output]:
         self._connection = connection
+        return self._hello(now)
+
+    def revise(self, preferences: Preferences, now: float) -> list[Output]:
+        """Take up another valuation. The utility starts a new negotiation on hearing of it."""
+        self._preferences, self._responder = preferences, None
+        self._revision += 1
         return self._hello(now)
 
     def wake(self, now: float) -> list[Output]:
@@ -86,11 +102,14 @@ class Customer:
                 self._accept(message)
             case Bill():
                 return self._acknowledge(message)
+            case Impasse():
+                return [NotBilled(message.reason)]
             case RollCall():
                 return self._hello(now)
             case Welcome() if self.wake_at < math.inf:
-                self.wake_at = math.inf
-                return [Admitted()]
+                self.wake_at, self.finished = math.inf, self._preferences is None
+                was_member, self.is_member = self.is_member, True
+                return [] if was_member else [Admitted()]
             case Refusal():
                 self._finish(f"the utility refused this customer: {message.reason}")
             case Closing():
@@ -99,11 +118,13 @@ class Customer:
 
     def _hello(self, now: float) -> list[Output]:
         self.wake_at = now + _HELLO_EVERY_S
-        return [Post(Hello(id=self._id, connection=self._connection))]
+        return [Post(Hello(id=self._id, connection=self._connection, revision=self._revision))]
 
     def _accept(self, terms: Terms) -> None:
+        if self._preferences is None:
+            return
         try:
-            self._responder = Responder(self._valuation, terms)
+            self._responder = Responder(self._preferences, terms)
         except InputError as error:
             self._finish(f"the utility's cost cannot be read: {error}")
         else:
@@ -122,7 +143,10 @@ class Customer:
         outputs: list[Output] = [Post(Receipt(negotiation=bill.negotiation))]
         if bill.negotiation != self._billed_for:
             self._billed_for = bill.negotiation
-            outputs.append(Billed(bill, self._valuation.value(bill.q) - bill.payment))
+            surplus = None
+            if self._preferences and self._responder and bill.negotiation == self._negotiation:
+                surplus = self._preferences.valuation.value(bill.q) - bill.payment
+            outputs.append(Billed(bill, surplus))
         return outputs
 
     def _finish(self, failure: str | None) -> None:

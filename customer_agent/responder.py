@@ -8,18 +8,18 @@ from commonwatt.economics.quote import Quote
 from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from customer_agent.choice import Gain, best_demand, gradient_step
-from customer_agent.valuation import Valuation
+from customer_agent.profile import Preferences
 
 
 class Responder:
     """Every negotiation starts from the minimum load, so its result owes nothing to the past."""
 
-    def __init__(self, valuation: Valuation, terms: Terms) -> None:
-        self._valuation = valuation
+    def __init__(self, preferences: Preferences, terms: Terms) -> None:
+        self._valuation, self._rule = preferences.valuation, preferences.rule
         self._terms = terms
         self._cost = Cost(terms.cost)
         self._premiums = KinkPremiums(self._cost, terms.game)
-        self._previous = self.q = valuation.least
+        self._previous = self.q = self._valuation.least
 
     def answer(self, signal: Signal) -> float:
         """Call once for each round, in order."""
@@ -29,7 +29,10 @@ class Responder:
     def _next_demand(self, signal: Signal) -> float:
         match signal.kind:
             case SignalKind.TOTAL:
-                return self.q if signal.round == 1 else self._answer_total(signal.value)
+                if signal.round == 1:
+                    return self.q
+                suggested = self._answer_total(signal.value)
+                return self._follow_rule(signal, suggested)
             case SignalKind.TRIAL:
                 return self._answer_quote(self._cost.quote(signal.value))
             case SignalKind.MARGINAL_COST:
@@ -40,28 +43,49 @@ class Responder:
                 return min(smaller + signal.value * (larger - smaller), larger)
 
     def _answer_quote(self, quote: Quote) -> float:
-        gain = self._gain_at(quote)
-        return best_demand(gain, self.q, self._valuation.least, self._valuation.most)
+        def gain(q: float) -> float:
+            return self._gain(q, quote, q / quote.g if quote.g else 1.0)
 
-    def _gain_at(self, quote: Quote) -> Gain:
-        return lambda q: self._gain(q, quote, q / quote.g if quote.g else 1.0)
+        return best_demand(gain, self.q, self._valuation.least, self._valuation.most)
 
     def _answer_total(self, g: float) -> float:
         self._premiums.hear(g)
-        start, count = self.q, self._terms.customers
+        count = self._terms.customers
         # Each customer expects the total to move `crowd` times as far as it does. The inverses
         # add up to 1 over the market, so simultaneous moves cannot overshoot (Jensen).
-        crowd = 2 / (1 / count + start / g) if g else count
+        gain = self._gain_expecting(g, crowd=2 / (1 / count + self.q / g) if g else count)
+        if gain(self.q) == 0:
+            return self.q
+        move = gradient_step if self._terms.dynamics is Dynamics.GRADIENT else best_demand
+        return move(gain, self.q, self._valuation.least, self._valuation.most)
 
+    def _follow_rule(self, signal: Signal, suggested: float) -> float:
+        if self._rule is None:
+            return suggested
+        least, most = self._valuation.least, self._valuation.most
+        gain = self._gain_expecting(signal.value, crowd=1)
+        turn = {
+            "first": signal.round == 2,
+            "round": signal.round,
+            "customers": self._terms.customers,
+            "g": signal.value,
+            "price": self._cost.price(signal.value),
+            "q": self.q,
+            "min": least,
+            "max": most,
+            "gain": gain(self.q),
+            "best_response": best_demand(gain, self.q, least, most),
+            "suggested": suggested,
+        }
+        return min(max(self._rule(turn), least), most)
+
+    def _gain_expecting(self, g: float, crowd: float) -> Gain:
         def gain(q: float) -> float:
-            expected = self._premiums.quote(max(g + crowd * (q - start), 0.0))
-            alone = g + (q - start)
+            expected = self._premiums.quote(max(g + crowd * (q - self.q), 0.0))
+            alone = g + (q - self.q)
             return self._gain(q, expected, q / alone if alone > 0 else 0.0)
 
-        if gain(start) == 0:
-            return start
-        move = gradient_step if self._terms.dynamics is Dynamics.GRADIENT else best_demand
-        return move(gain, start, self._valuation.least, self._valuation.most)
+        return gain
 
     def _gain(self, q: float, quote: Quote, share: float) -> float:
         gain = self._valuation.slope(q) - quote.charge(self._terms.game, share)

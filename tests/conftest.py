@@ -1,11 +1,22 @@
-import subprocess
+import os
+import signal
 
+import psutil
 import pytest
 from hypothesis import settings
 from support import BROKERS, Background, OpenBroker
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def market_folder(tmp_path, monkeypatch):
+    """Keeps every test away from the markets and the settings of whoever runs it."""
+    for name in [name for name in os.environ if name.startswith("COMMONWATT_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("COMMONWATT_DIR", str(tmp_path / "market"))
+    return tmp_path / "market"
 
 
 @pytest.fixture(params=BROKERS)
@@ -31,10 +42,10 @@ def start(tmp_path):
         return started[-1]
 
     yield start_one
-    for process in started:
-        process.terminate()
-    for process in started:
-        try:
-            process.wait(10)
-        except subprocess.TimeoutExpired:
-            process.kill()
+    running = [process for process in started if process.poll() is None]
+    for process in running:
+        os.kill(process.pid, signal.SIGTERM)
+    _, stuck = psutil.wait_procs([psutil.Process(each.pid) for each in running], timeout=30)
+    for process in stuck:
+        process.kill()
+    assert not stuck, "SIGTERM must stop every command"

@@ -6,7 +6,8 @@ from collections import deque
 from commonwatt.protocol.node import Post
 from commonwatt.protocol.topics import Topics
 from customer_agent.customer import Customer
-from customer_agent.valuation import parse_valuation
+from customer_agent.profile import Preferences
+from customer_agent.valuations.formula import parse_valuation
 from utility_node.market import Market
 from utility_node.notices import Concluded
 
@@ -22,7 +23,10 @@ class Link:
         self._queue = deque()
 
     def join(self, customer_id, valuation, least=0.0, most=None):
-        return self.attach(Customer(customer_id, parse_valuation(valuation, least, most)))
+        preferences = valuation
+        if isinstance(valuation, str):
+            preferences = Preferences(parse_valuation(valuation, least, most))
+        return self.attach(Customer(customer_id, preferences))
 
     def attach(self, customer):
         seat = f"login{len(self.notices)}/x"
@@ -68,10 +72,10 @@ class Link:
 
 
 def negotiate(settings, customers, **link_options):
-    """The outcome for customers given as an expression or as (expression, min, max)."""
+    """The outcome for customers given as an expression, (expression, min, max) or Preferences."""
     link = Link(Market(settings, "t", quorum=len(customers), once=True), **link_options)
     for number, customer in enumerate(customers):
-        link.join(f"{number:05}", *([customer] if isinstance(customer, str) else customer))
+        link.join(f"{number:05}", *(customer if isinstance(customer, tuple) else [customer]))
     link.run(until=lambda: link.market.finished)
     (outcome,) = link.heard(Concluded)
     return outcome

@@ -11,8 +11,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from commonwatt.market_folder import MarketFolder
 from commonwatt_lab.brokers.local import free_port
 from commonwatt_lab.brokers.programs import find_program
+from utility_node.status import read_status
 
 ROOT = Path(__file__).parents[1]
 REAL_HOMES = ROOT.parent / "shared" / "scenarios" / "real-homes.toml"
@@ -90,14 +92,18 @@ class Background(subprocess.Popen):
 
 
 class OpenBroker:
-    def __init__(self, kind, folder):
+    def __init__(self, kind, folder, certificate=None):
         self.port = free_port()
-        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.url = f"mqtt{'s' * bool(certificate)}://127.0.0.1:{self.port}"
+        mosquitto_tls = nats_tls = ""
+        if certificate:
+            mosquitto_tls = f"certfile {certificate}\nkeyfile {certificate}\nuser root\n"
+            nats_tls = f', tls {{cert_file: "{certificate}", key_file: "{certificate}"}}'
         configuration = {
             "mosquitto": f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
-            "set_tcp_nodelay true\n",
+            f"set_tcp_nodelay true\n{mosquitto_tls}",
             "embedded": 'server_name: test\nlisten: "127.0.0.1:-1"\njetstream {store_dir: store}\n'
-            f'mqtt {{listen: "127.0.0.1:{self.port}"}}\n',
+            f'mqtt {{listen: "127.0.0.1:{self.port}"{nats_tls}}}\n',
         }
         (folder / "open.conf").write_text(configuration[kind])
         self._process = subprocess.Popen(
@@ -112,3 +118,28 @@ class OpenBroker:
     def stop(self):
         self._process.kill()
         self._process.wait()
+
+
+class LiveMarket:
+    """`commonwatt serve`, in the folder that COMMONWATT_DIR names."""
+
+    def __init__(self, start, *arguments):
+        self.folder = MarketFolder(Path(os.environ["COMMONWATT_DIR"]))
+        self.server = start("serve", *arguments)
+        wait_for(lambda: self.server.poll() is not None or self._is_up())
+        assert self.server.poll() is None, self.server.err
+
+    def _is_up(self):
+        return self.folder.status.exists() and read_status(self.folder)["state"] != "stopped"
+
+    def settled(self, *members, after=0):
+        """The settlement that has just these members, with their demands under "q"."""
+
+        def settlement():
+            last = read_status(self.folder)["last_settlement"] or {"customers": [], "number": 0}
+            demands = {each["id"]: each["q"] for each in last["customers"]}
+            return (
+                set(demands) == set(members) and last["number"] > after and {**last, "q": demands}
+            )
+
+        return wait_for(settlement)

@@ -11,7 +11,7 @@ from commonwatt.economics.billing import draw_up
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt_lab import Customer, Scenario, paper_example, solve
-from commonwatt_lab.reference.solution import Solved
+from commonwatt_lab.reference.solution import solver_for
 
 
 def scenario_of(cost, customers):
@@ -22,7 +22,8 @@ def scenario_of(cost, customers):
 
 def equilibrium_of(cost, customers):
     scenario = scenario_of(cost, customers)
-    return Solved(scenario, scenario.customers).equilibria[Game.INCENTIVE]
+    with solver_for(scenario, scenario.customers) as solver:
+        return solver.equilibrium(Game.INCENTIVE)
 
 
 @pytest.mark.parametrize("count", published.EXAMPLE_2)

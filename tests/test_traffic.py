@@ -3,13 +3,16 @@
 import json
 from collections import Counter
 
+import jsonschema
 import pytest
-from support import wait_for, write_scenario
+from support import ROOT, wait_for, write_scenario
 
+from commonwatt.protocol.schemas import write_schemas
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
 
 VALUATIONS = {"a": "13.37137*log(1+q)", "b": "4.24242*sqrt(q)", "c": "7.70077*tanh(q)"}
+SCHEMAS = ROOT / "docs/schemas"
 ROUND_ENVELOPE = {"v", "negotiation", "round"}
 FIELDS = {
     "signal": ROUND_ENVELOPE | {"kind", "value"},
@@ -17,7 +20,7 @@ FIELDS = {
     "terms": {"v", "negotiation", "cost", "game", "incentive", "dynamics", "customers"},
     "bill": {"v", "negotiation", "q", "g", "price", "incentive", "payment"},
     "receipt": {"v", "negotiation"},
-    "hello": {"v", "id", "connection"},
+    "hello": {"v", "id", "connection", "revision"},
     "goodbye": {"v", "connection"},
     "welcome": {"v"},
     "roll-call": {"v"},
@@ -46,6 +49,7 @@ def test_rounds_carry_one_number_and_nothing_carries_a_valuation(
     messages = [(topic.rpartition("/")[2], json.loads(payload)) for topic, payload in traffic]
     for name, fields in messages:
         assert set(fields) == FIELDS[name]
+        jsonschema.validate(fields, json.loads((SCHEMAS / f"{name}.json").read_text()))
         if name in ("signal", "report"):
             numbers = [v for k, v in fields.items() if k not in ROUND_ENVELOPE | {"kind"}]
             assert [type(number) for number in numbers] == [float]
@@ -56,3 +60,10 @@ def test_rounds_carry_one_number_and_nothing_carries_a_valuation(
     assert (distinct["signal"], distinct["report"]) == (result["rounds"], 3 * result["rounds"])
     billed = {fields["payment"] for name, fields in messages if name == "bill"}
     assert billed == {customer["payment"] for customer in result["customers"]}
+
+
+def test_published_schemas_are_current(tmp_path):
+    """If this fails: python -m commonwatt.protocol.schemas docs/schemas"""
+    write_schemas(tmp_path)
+    fresh, published = ({f.name: f.read_bytes() for f in d.iterdir()} for d in (tmp_path, SCHEMAS))
+    assert fresh == published

@@ -9,6 +9,7 @@ from commonwatt.protocol.messages import (
     Closing,
     Goodbye,
     Hello,
+    Impasse,
     Message,
     Refusal,
     RollCall,
@@ -16,7 +17,7 @@ from commonwatt.protocol.messages import (
 )
 from commonwatt.protocol.node import Output, Post
 from utility_node.negotiation import SILENCE_LIMIT_S, Negotiation
-from utility_node.notices import Joined, Left
+from utility_node.notices import Joined, Left, Revised
 from utility_node.settings import Settings
 
 # Customers tend to come and go in crowds: wait for a lull, but not for ever.
@@ -28,20 +29,32 @@ _LONGEST_GATHERING_S = 2.0
 class _Member:
     id: str
     connection: str
+    revision: int
 
 
 class Market:
     """Negotiates once `quorum` customers have joined, and again whenever the members change.
 
     With `once`, it closes after the first outcome; `failure` then says why, if nothing settled.
+    With `personal_logins`, each login is one customer.
     `token` makes this utility's negotiations distinct from any earlier one's.
     """
 
-    def __init__(self, settings: Settings, token: str, quorum: int = 1, once: bool = False) -> None:
-        self._settings, self._token, self._quorum, self._once = settings, token, quorum, once
+    def __init__(
+        self,
+        settings: Settings,
+        token: str,
+        quorum: int = 1,
+        once: bool = False,
+        personal_logins: bool = False,
+    ) -> None:
+        self._settings, self._token, self._once = settings, token, once
+        self._personal_logins = personal_logins
         self._cost = Cost(settings.cost)
         self._members: dict[str, _Member] = {}
         self._seats_by_id: dict[str, str] = {}
+        self._quorum = quorum
+        self._arrived: set[str] = set()  # until the first negotiation, also those who left again
         self._negotiation: Negotiation | None = None
         self._opened = 0
         self._open_at = self._open_by = math.inf
@@ -57,6 +70,11 @@ class Market:
 
     def connected(self, connection: str, now: float) -> list[Output]:
         return [Post(RollCall())]
+
+    def change_terms(self, settings: Settings, now: float) -> None:
+        if settings != self._settings:
+            self._settings, self._cost = settings, Cost(settings.cost)
+            self._reopen_soon(now)
 
     def received(self, seat: str | None, message: Message, now: float) -> list[Output]:
         if seat is None or self.finished:
@@ -85,36 +103,48 @@ class Market:
         return [*outputs, *self._move_on()]
 
     def _admit(self, seat: str, hello: Hello, now: float) -> list[Output]:
-        if self._seats_by_id.get(hello.id, seat) != seat:
-            reason = f"the id {quoted(hello.id)} is taken. Choose another."
-            return [Post(Refusal(reason=reason), seat)]
         welcome = Post(Welcome(), seat)
-        if seat in self._members:
-            self._members[seat].connection = hello.connection
-            return [welcome]
-        self._members[seat] = _Member(hello.id, hello.connection)
+        if member := self._members.get(seat):
+            member.connection = hello.connection
+            if member.revision == hello.revision:
+                return [welcome]
+            member.revision = hello.revision
+            self._reopen_soon(now)
+            return [welcome, Revised(member.id)]
+        if reason := self._objection(seat, hello.id):
+            return [Post(Refusal(reason=reason), seat)]
+        self._members[seat] = _Member(hello.id, hello.connection, hello.revision)
         self._seats_by_id[hello.id] = seat
-        self._members_changed(now)
+        if not self._opened:
+            self._arrived.add(hello.id)
+        self._reopen_soon(now)
         return [welcome, Joined(hello.id)]
+
+    def _objection(self, seat: str, customer_id: str) -> str | None:
+        if customer_id in self._seats_by_id:
+            return f"the id {quoted(customer_id)} is taken. Choose another."
+        login = seat.partition("/")[0] + "/"
+        if self._personal_logins and any(other.startswith(login) for other in self._members):
+            return "this login is in use. Get another with `commonwatt invite`."
+        return None
 
     def _remove(self, seat: str, cause: str, now: float) -> Left:
         member = self._members.pop(seat)
         del self._seats_by_id[member.id]
         if self._negotiation:
             self._negotiation.awaited.discard(seat)
-        self._members_changed(now)
+        self._reopen_soon(now)
         return Left(member.id, cause)
 
-    def _members_changed(self, now: float) -> None:
+    def _reopen_soon(self, now: float) -> None:
         if self._negotiation and self._negotiation.outcome is None:
             self._negotiation = None  # its terms no longer hold; bills, though, are still owed
         self._open_by = min(self._open_by, now + _LONGEST_GATHERING_S)
         self._open_at = min(now + _LULL_S, self._open_by)
-        if not self._opened:
-            if len(self._members) < self._quorum:
-                self._open_at = self._open_by = math.inf
-            elif self._once:
-                self._open_at = now
+        if len(self._arrived) < self._quorum:
+            self._open_at = self._open_by = math.inf
+        elif self._once and not self._opened:
+            self._open_at = now
 
     def _open(self, now: float) -> list[Output]:
         self._open_at = self._open_by = math.inf
@@ -131,7 +161,10 @@ class Market:
         if negotiation is None or negotiation.outcome is None or negotiation.awaited:
             return []
         self._negotiation = None
-        return self._close(negotiation.outcome.failure) if self._once else []
+        failure = negotiation.public_failure
+        if self._once:
+            return self._close(failure)
+        return [Post(Impasse(negotiation=negotiation.token, reason=failure))] if failure else []
 
     def _close(self, failure: str | None) -> list[Output]:
         self.finished, self.failure = True, failure

@@ -31,7 +31,7 @@ class Negotiation:
     def __init__(
         self, token: str, settings: Settings, cost: Cost, ids_by_seat: Mapping[str, str]
     ) -> None:
-        self._token, self._settings, self._cost = token, settings, cost
+        self.token, self._settings, self._cost = token, settings, cost
         # Seats are random and ids are not, so this order is the same in every run.
         self._seats = sorted(ids_by_seat, key=ids_by_seat.__getitem__)
         self._ids = [ids_by_seat[seat] for seat in self._seats]
@@ -50,6 +50,7 @@ class Negotiation:
         self._answers: dict[str, float] = {}
         self._bills: dict[str, Bill] = {}
         self.awaited: set[str] = set()
+        self.public_failure: str | None = None
         self.outcome: Concluded | None = None
         self.wake_at = math.inf
 
@@ -58,14 +59,14 @@ class Negotiation:
 
     def received(self, seat: str, message: Message, now: float) -> list[Output]:
         match message:
-            case Report(negotiation=self._token) if self.outcome is None:
+            case Report(negotiation=self.token) if self.outcome is None:
                 self._messages += 1
                 if message.round == self._round and seat in self.awaited:
                     self._answers[seat] = message.q
                     self.awaited.remove(seat)
                     if not self.awaited:
                         return self._close_round(now)
-            case Receipt(negotiation=self._token) if self.outcome is not None:
+            case Receipt(negotiation=self.token) if self.outcome is not None:
                 self.awaited.discard(seat)
         return []
 
@@ -95,7 +96,7 @@ class Negotiation:
     def _signal(self) -> Post:
         self._messages += 1
         kind, value = self._search.kind, self._search.value
-        return Post(Signal(negotiation=self._token, round=self._round, kind=kind, value=value))
+        return Post(Signal(negotiation=self.token, round=self._round, kind=kind, value=value))
 
     def _close_round(self, now: float) -> list[Output]:
         search = self._search
@@ -119,20 +120,23 @@ class Negotiation:
     def _conclude(self, demands: list[float], now: float) -> list[Output]:
         settings = self._settings
         accounts = draw_up(self._cost, settings.game, settings.incentive, demands)
-        failure = None
+        failure = culprit = None
         if not self._search.settled:
             failure = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
         elif max(demands) >= LARGEST_DEMAND:
-            greedy = quoted(self._ids[demands.index(max(demands))])
-            failure = f"the demand of {greedy} has no bound at this cost; give it a max"
+            failure = "a demand has no bound at this cost, and needs a max"
+            culprit = quoted(self._ids[demands.index(max(demands))])
         elif not all(map(math.isfinite, accounts.payments)):
             failure = f"the cost cannot be computed for the bills at g = {accounts.g:g}"
-        self.outcome = Concluded(failure, self._round, self._ids, demands, accounts)
+        self.public_failure = failure  # customers do not learn who the others are
+        if culprit:
+            failure = f"{failure} (customer {culprit})"
+        self.outcome = Concluded(failure, settings, self._round, self._ids, demands, accounts)
         if failure is None:
             lines = zip(self._seats, demands, accounts.incentives, accounts.payments, strict=True)
             for seat, q, incentive, payment in lines:
                 self._bills[seat] = Bill(
-                    negotiation=self._token,
+                    negotiation=self.token,
                     q=q,
                     g=accounts.g,
                     price=accounts.price,

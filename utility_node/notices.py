@@ -4,10 +4,18 @@ from dataclasses import dataclass
 
 from commonwatt.economics.billing import Accounts
 from commonwatt.protocol.node import Notice
+from utility_node.settings import Settings
 
 
 @dataclass(frozen=True)
 class Joined(Notice):
+    id: str
+
+
+@dataclass(frozen=True)
+class Revised(Notice):
+    """A member says that its valuation has changed."""
+
     id: str
 
 
@@ -41,6 +49,7 @@ class Concluded(Notice):
     """A negotiation is over. Bills go out only if there is no `failure`."""
 
     failure: str | None
+    settings: Settings
     rounds: int
     ids: list[str]
     demands: list[float]

@@ -1,6 +1,7 @@
 """All that the utility is told."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive
 
@@ -13,3 +14,9 @@ class Settings:
     dynamics: Dynamics = Dynamics.BEST_RESPONSE
     tolerance: float = 1e-8
     max_rounds: int = 20_000
+
+
+def public_settings(**keys: Any) -> Settings:
+    """Of a scenario's keys, those that the utility may know."""
+    kinds: dict[str, Any] = {each.name: each.type for each in fields(Settings)}
+    return Settings(**{key: kinds[key](value) for key, value in keys.items() if key in kinds})

@@ -33,5 +33,5 @@ class Totals:
             step = relative_gap(demands - self._demands, demands, max(g, self.value))
             self.residual = max(step, self._premiums.hear(self.value))
             self._recent_steps.append(self.residual)
-            self.settled = self.residual == 0 or max(self._recent_steps) <= self._rest
+            self.settled = max(self._recent_steps) <= self._rest
         self._demands, self.value = demands, g

@@ -21,11 +21,15 @@ class Message(BaseModel):
 
 
 class Hello(Message):
-    """A customer asks to be a member. It repeats this until it is welcomed or refused."""
+    """A customer asks to be a member. It repeats this until it is welcomed or refused.
+
+    A member sends a new `revision` to say that its valuation has changed.
+    """
 
     name = "hello"
     id: Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH)]
     connection: Token
+    revision: Annotated[int, Field(ge=0)] = 0
 
 
 class Goodbye(Message):
@@ -113,6 +117,14 @@ class Bill(Message):
     payment: float
 
 
+class Impasse(Message):
+    """A negotiation ended with no settlement and no bills. The market stays open."""
+
+    name = "impasse"
+    negotiation: Token
+    reason: str
+
+
 class Closing(Message):
     """The market is over. `failure` says why, unless it ended with a settlement."""
 
@@ -121,4 +133,13 @@ class Closing(Message):
 
 
 FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, Receipt)
-FROM_UTILITY: tuple[type[Message], ...] = (RollCall, Welcome, Refusal, Terms, Signal, Bill, Closing)
+FROM_UTILITY: tuple[type[Message], ...] = (
+    RollCall,
+    Welcome,
+    Refusal,
+    Terms,
+    Signal,
+    Bill,
+    Impasse,
+    Closing,
+)

@@ -1,7 +1,9 @@
 """Where a broker is, and how to log in to it."""
 
+import ssl
 from dataclasses import dataclass, field
-from urllib.parse import unquote, urlsplit
+from pathlib import Path
+from urllib.parse import quote, unquote, urlsplit
 
 from commonwatt.errors import InputError
 
@@ -15,9 +17,10 @@ class BrokerAddress:
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    ca_file: Path | None = None  # trusted in place of the system's authorities
 
     @classmethod
-    def parse(cls, url: str) -> "BrokerAddress":
+    def parse(cls, url: str, ca_file: Path | None = None) -> "BrokerAddress":
         try:
             parts = urlsplit(url.strip())
             port = parts.port or _DEFAULT_PORTS[parts.scheme]
@@ -34,7 +37,25 @@ class BrokerAddress:
             ) from None
         username = unquote(parts.username) if parts.username else None
         password = unquote(parts.password) if parts.password else None
-        return cls(host, port, parts.scheme == "mqtts", username, password)
+        if ca_file and parts.scheme != "mqtts":
+            raise InputError("a CA file is only for TLS. Start the URL with mqtts://")
+        ca_file = ca_file and ca_file.absolute()
+        address = cls(host, port, parts.scheme == "mqtts", username, password, ca_file)
+        if ca_file:
+            address.tls_context()
+        return address
+
+    def tls_context(self) -> ssl.SSLContext:
+        try:
+            return ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
+            raise InputError(f"{self.ca_file}: {cause}. Name a certificate in PEM form.") from None
+
+    def with_credentials(self) -> str:
+        """The whole URL, password included."""
+        login = ":".join(quote(part or "", safe="") for part in (self.username, self.password))
+        return str(self).replace("://", f"://{login}@")
 
     def __str__(self) -> str:
         """The URL without credentials."""

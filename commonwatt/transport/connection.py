@@ -91,13 +91,13 @@ class Connection:
         if address.username is not None:
             self._client.username_pw_set(address.username, address.password)
         if address.tls:
-            self._client.tls_set_context(ssl.create_default_context())
+            self._client.tls_set_context(address.tls_context())
         try:
             self._client.connect(address.host, address.port, _KEEPALIVE_S)
         except ssl.SSLCertVerificationError as error:
             raise BrokerRefusalError(
                 f"the certificate of {address} is not trusted: {error.verify_message}. "
-                "Name its authority's certificate in SSL_CERT_FILE."
+                "Use the host name that it bears, and name its authority with --ca-file."
             ) from None
         except OSError as error:
             raise self._unreachable(error.strerror or str(error)) from None

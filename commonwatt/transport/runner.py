@@ -1,5 +1,6 @@
 """Drives a node over MQTT: the one place where its posts meet a socket and a clock."""
 
+import math
 import random
 import time
 from collections.abc import Callable, Sequence
@@ -20,8 +21,8 @@ class Reconnecting(Notice):
 
 
 def run_node(node: Node, topics: Topics, address: BrokerAddress, observe: Observer) -> None:
-    """Return when the node has finished. Raise RunError if the broker refuses it, or stays out
-    of reach for PATIENCE_S."""
+    """Return when the node has finished. Raise RunError if the broker refuses it, or cannot be
+    reached within PATIENCE_S. A broker that was reached once is tried for ever."""
     give_up_at, pause = time.monotonic() + PATIENCE_S, 0.0
     while not node.finished:
         connection_id = new_token()
@@ -29,11 +30,10 @@ def run_node(node: Node, topics: Topics, address: BrokerAddress, observe: Observ
         will = topics.encode(Post(farewell)) if farewell else None
         try:
             with Connection(address, topics.subscriptions, will) as connection:
-                pause = 0.0
+                give_up_at, pause = math.inf, 0.0
                 try:
                     _converse(node, topics, connection, connection_id, observe)
                 finally:
-                    give_up_at = time.monotonic() + PATIENCE_S
                     if will:  # the broker sends a will only if the connection breaks
                         connection.publish(*will)
         except BrokerUnreachableError as error:

@@ -5,10 +5,14 @@ import hashlib
 import os
 import secrets
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from string import Template
 
-UTILITY_LOGIN = "utility"
+from commonwatt.files import write_whole
+from utility_node.logins import UTILITY_LOGIN
+
+_write = partial(write_whole, private=True)
 _HASH_ROUNDS = 101  # Mosquitto's own default; the passwords are long and random
 
 
@@ -18,12 +22,14 @@ def new_passwords(customers: int) -> dict[str, str]:
     return {login: secrets.token_hex(16) for login in logins}
 
 
-def write_mosquitto(folder: Path, port: int, passwords: Mapping[str, str]) -> list[str]:
+def write_mosquitto(
+    folder: Path, port: int, passwords: Mapping[str, str], interface: str = "127.0.0.1"
+) -> list[str]:
     """Returns the arguments that start the broker, with `folder` as its working directory."""
     entries = (f"{login}:{_hashed(password)}\n" for login, password in passwords.items())
     _write(folder / "passwords", "".join(entries))
     _write(folder / "mosquitto.acl", _shipped("mosquitto.acl"))
-    own = [f"listener {port} 127.0.0.1", "password_file passwords", "acl_file mosquitto.acl"]
+    own = [f"listener {port} {interface}", "password_file passwords", "acl_file mosquitto.acl"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         own.append("user root")  # or it becomes a user who cannot read this folder
     _write(folder / "mosquitto.conf", "\n".join([*own, _shipped("mosquitto.conf")]))
@@ -49,11 +55,6 @@ def _shipped(name: str) -> str:
     here = Path(__file__).parent
     folder = here / "templates" if (here / "templates").is_dir() else here.parents[1] / "broker"
     return (folder / name).read_text(encoding="utf-8")
-
-
-def _write(path: Path, text: str) -> None:
-    path.touch(mode=0o600)
-    path.write_text(text, encoding="utf-8")
 
 
 def _hashed(password: str) -> str:

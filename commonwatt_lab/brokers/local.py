@@ -11,9 +11,10 @@ from pathlib import Path
 from commonwatt.errors import RunError
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
-from commonwatt_lab.brokers.configuration import UTILITY_LOGIN, write_mosquitto, write_nats
+from commonwatt_lab.brokers.configuration import write_mosquitto, write_nats
 from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO, find_program
 from commonwatt_lab.lifetime import dies_with_this_process
+from utility_node.logins import UTILITY_LOGIN
 
 _START_LIMIT_S = 15.0
 _ATTEMPTS = 3  # another program may take the free port before the broker does
@@ -36,13 +37,13 @@ class LocalBroker:
 
 @contextmanager
 def local_broker(
-    kinds: Sequence[str], folder: Path, passwords: Mapping[str, str]
+    kinds: Sequence[str], folder: Path, passwords: Mapping[str, str], port: int | None = None
 ) -> Iterator[LocalBroker]:
-    """The first of `kinds` that starts, on a free loopback port."""
+    """The first of `kinds` that starts, on loopback: at `port` if that is free, else at any."""
     log = folder / "broker.log"
     for kind in kinds:
         for _ in range(_ATTEMPTS):
-            broker = _spawn(kind, folder, passwords, log)
+            broker = _spawn(kind, folder, free_port(port), passwords, log)
             try:
                 if _comes_up(broker):
                     yield broker
@@ -54,14 +55,18 @@ def local_broker(
     raise RunError(f"the {kinds[-1]} broker did not start: {said}. Try --broker {other}.")
 
 
-def free_port() -> int:
+def free_port(preferred: int | None = None) -> int:
+    if preferred:
+        with suppress(OSError), socket.create_server(("127.0.0.1", preferred)):
+            return preferred
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port: int = probe.getsockname()[1]
         return port
 
 
-def _spawn(kind: str, folder: Path, passwords: Mapping[str, str], log: Path) -> LocalBroker:
-    port = free_port()
+def _spawn(
+    kind: str, folder: Path, port: int, passwords: Mapping[str, str], log: Path
+) -> LocalBroker:
     arguments = (write_mosquitto if kind == MOSQUITTO else write_nats)(folder, port, passwords)
     with log.open("wb") as output:
         process = subprocess.Popen(

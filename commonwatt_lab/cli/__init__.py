@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from commonwatt import __version__
-from commonwatt_lab.cli import experiments, nodes
+from commonwatt_lab.cli import experiments, markets, nodes
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -14,7 +14,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 converged, 1 did not converge or failed, 2 bad input.",
 )
-for command in (experiments.run, experiments.solve, nodes.utility, nodes.agent):
+for command in (
+    experiments.run,
+    experiments.solve,
+    markets.serve,
+    nodes.agent,
+    markets.status,
+    markets.invite,
+    nodes.utility,
+):
     app.command()(command)
 
 

@@ -1,20 +1,22 @@
 """`commonwatt utility` and `commonwatt agent`: one node each, against a running broker."""
 
+import secrets
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
+from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import reporting_errors
+from commonwatt_lab.cli.terminal import counted, reporting_errors, tell
 
 BrokerOption = Annotated[
-    str,
+    str | None,
     typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASSWORD@HOST:PORT", metavar="URL"),
 ]
 MarketOption = Annotated[
     str, typer.Option(envvar="COMMONWATT_MARKET", help="Keeps markets on one broker apart.")
 ]
-_LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 
 
 def utility(
@@ -30,12 +32,21 @@ def utility(
     once: Annotated[
         bool, typer.Option("--once", help="Close the market after one negotiation.")
     ] = False,
-    broker: BrokerOption = _LOCAL_BROKER,
+    broker: BrokerOption = "mqtt://127.0.0.1:1883",
+    ca_file: options.CaFileOption = None,
     market: MarketOption = "main",
+    folder: options.FolderOption = None,
 ) -> None:
-    """Be the utility: negotiate whenever customers join or leave."""
-    with reporting_errors():
-        from commonwatt_lab.cli.standalone import serve_utility
+    """Be the utility on a broker of your own: negotiate whenever customers join or leave."""
+    with reporting_errors(), suppress(KeyboardInterrupt):
+        from commonwatt.economics.cost import Cost
+        from commonwatt.protocol.topics import Topics, new_token
+        from commonwatt.transport.address import BrokerAddress
+        from commonwatt_lab.cli.narration import narrate
+        from commonwatt_lab.live.folder import claimed, market_folder
+        from commonwatt_lab.live.keeper import run_recorded
+        from utility_node.market import Market
+        from utility_node.settings import public_settings
 
         settings = options.given_settings(
             game=game,
@@ -44,21 +55,60 @@ def utility(
             tolerance=tolerance,
             max_rounds=max_rounds,
         )
-        serve_utility(cost, settings, customers, once, broker, market)
+        with located("--cost"):
+            Cost(cost).check()
+        with located("--broker"):
+            address = BrokerAddress.parse(broker or "", ca_file)
+        topics, kept_in = Topics(market), market_folder(folder, market)
+        node = Market(public_settings(cost=cost, **settings), new_token(), customers, once)
+        with claimed(kept_in):
+            tell(f"market {quoted(market)} at {address}; results in {kept_in.status.parent}")
+            tell(f"waiting for {counted(customers, 'customer')}")
+            run_recorded(node, topics, address, kept_in, narrate)
+        if node.failure:
+            raise RunError(f"did not converge: {node.failure}. Try --dynamics probe.")
 
 
 def agent(
-    valuation: Annotated[str, typer.Option(help="A concave expression in q.")],
+    valuation: Annotated[
+        str | None,
+        typer.Option(
+            help="A concave expression in q, a .txt file with one, a .csv of points, or "
+            "file.py:name. Edits to a file take effect at once."
+        ),
+    ] = None,
+    made_up: Annotated[
+        bool, typer.Option("--made-up", help="Draw a random valuation instead.")
+    ] = False,
     customer_id: Annotated[
-        str | None, typer.Option("--id", help="Any text.", show_default="made up")
+        str | None, typer.Option("--id", help="Any text; random if left out.")
     ] = None,
     least: Annotated[float, typer.Option("--min", help="Load that cannot be shed.")] = 0.0,
     most: Annotated[float | None, typer.Option("--max", help="The largest load.")] = None,
-    broker: BrokerOption = _LOCAL_BROKER,
+    rule: Annotated[str | None, typer.Option(help="Your own update rule: file.py:name.")] = None,
+    broker: BrokerOption = None,
+    ca_file: options.CaFileOption = None,
     market: MarketOption = "main",
+    folder: options.FolderOption = None,
 ) -> None:
-    """Be one customer: join a market, negotiate, and print each bill."""
-    with reporting_errors():
-        from commonwatt_lab.cli.standalone import serve_agent
+    """Be one customer, and print each bill. With no --broker, join the local market."""
+    with reporting_errors(), suppress(KeyboardInterrupt):
+        from commonwatt.protocol.topics import Topics, new_seat
+        from commonwatt.transport.address import BrokerAddress
+        from commonwatt_lab.live.agent import Agent, made_up_valuation
+        from commonwatt_lab.live.discovery import find_market
+        from commonwatt_lab.scenarios.scenario import Customer
 
-        serve_agent(customer_id, valuation, least, most, broker, market)
+        if made_up == (valuation is not None):
+            raise InputError("give either a --valuation, such as '12*log(1+q)', or --made-up.")
+        valuation = made_up_valuation() if valuation is None else valuation
+        name = f"agent-{secrets.token_hex(4)}" if customer_id is None else customer_id
+        described = Customer(name, valuation, min=least, max=most, rule=rule)
+        Topics(market)  # refuse a bad name before any waiting
+        with located("--broker"):
+            given = BrokerAddress.parse(broker, ca_file) if broker else None
+        with Agent(described) as participant:
+            tell(f"customer {quoted(name)} with valuation {quoted(valuation)}")
+            address = given or find_market(folder)
+            tell(f"joining market {quoted(market)} at {address}")
+            participant.take_part(Topics(market, new_seat(address.username)), address)

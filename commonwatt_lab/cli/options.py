@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -19,6 +20,17 @@ IncentiveOption = Annotated[str | None, _choice("The incentive's rule", Incentiv
 DynamicsOption = Annotated[str | None, _choice("How the equilibrium is sought", Dynamics)]
 ToleranceOption = Annotated[float | None, typer.Option(help="Relative accuracy to reach (1e-8).")]
 MaxRoundsOption = Annotated[int | None, typer.Option(help="Give up after this many (20000).")]
+AllowPythonOption = Annotated[
+    bool, typer.Option("--allow-python", help="Run Python code that the scenario names.")
+]
+CaFileOption = Annotated[
+    Path | None,
+    typer.Option(envvar="COMMONWATT_CA_FILE", help="Trust this authority for mqtts://."),
+]
+FolderOption = Annotated[
+    Path | None,
+    typer.Option("--dir", envvar="COMMONWATT_DIR", help="The market's folder, if not the usual."),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

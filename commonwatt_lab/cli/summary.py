@@ -1,6 +1,7 @@
 """Results as a person reads them."""
 
 from pathlib import Path
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -10,7 +11,7 @@ from commonwatt.economics.rules import Game
 from commonwatt_lab.cli.terminal import counted, figure, printable
 from commonwatt_lab.results import Outcome, RunResult, Solution
 
-_CUSTOMERS_SHOWN = 12
+_CUSTOMERS_SHOWN, _MEMBERS_SHOWN = 12, 60
 
 
 def print_run(result: RunResult, out: Path | None) -> None:
@@ -70,6 +71,28 @@ def print_solution(solution: Solution) -> None:
     _print_bills(console, solution.incentive)
 
 
+def print_status(status: dict[str, Any]) -> None:
+    console, members = _console(), status["members"]
+    console.print(f"Market: {status['state']}, {counted(len(members), 'member')}", style="bold")
+    if members:
+        more = f", and {len(members) - _MEMBERS_SHOWN:,} more" * (len(members) > _MEMBERS_SHOWN)
+        console.print(printable(", ".join(members[:_MEMBERS_SHOWN])) + more)
+    if status["failure"]:
+        console.print(printable(f"The last negotiation failed: {status['failure']}."))
+    if (last := status["last_settlement"]) is None:
+        console.print("\nNothing has been settled yet.")
+        return
+    money = last["g"] * last["price"]
+    console.print(f"\nSettlement {last['number']:,}, at {last['time']}", style="bold")
+    console.print(f"{last['game']} game, {last['dynamics']}, {counted(last['rounds'], 'round')}")
+    facts = Table.grid(Column(), Column(justify="right"), padding=(0, 2))
+    facts.add_row("Total demand", figure(last["g"]))
+    facts.add_row("Price", figure(last["price"]))
+    facts.add_row("Utility's balance", figure(last["utility_balance"], money))
+    console.print(facts)
+    _print_customers(console, last["customers"], ["payment", "incentive"], money)
+
+
 def _money(amount: float, outcome: Outcome) -> str:
     return figure(amount, outcome.g * outcome.price)
 
@@ -79,13 +102,21 @@ def _loss(surplus: float, optimum: float) -> str:
 
 
 def _print_bills(console: Console, outcome: Outcome) -> None:
-    table = _table("Customer", "Demand", "Payment", "Incentive", "Surplus")
-    for each in outcome.customers[:_CUSTOMERS_SHOWN]:
-        money = (_money(amount, outcome) for amount in (each.payment, each.incentive, each.surplus))
-        table.add_row(printable(each.id), figure(each.q), *money)
+    customers = [vars(customer) for customer in outcome.customers]
+    amounts = ["payment", "incentive", "surplus"]
+    _print_customers(console, customers, amounts, outcome.g * outcome.price)
+
+
+def _print_customers(
+    console: Console, customers: list[dict[str, Any]], amounts: list[str], money: float
+) -> None:
+    table = _table("Customer", "Demand", *map(str.title, amounts))
+    for each in customers[:_CUSTOMERS_SHOWN]:
+        figures = (figure(each[name], money) for name in amounts)
+        table.add_row(printable(each["id"]), figure(each["q"]), *figures)
     console.print()
     console.print(table)
-    if (hidden := len(outcome.customers) - _CUSTOMERS_SHOWN) > 0:
+    if (hidden := len(customers) - _CUSTOMERS_SHOWN) > 0:
         console.print(f"and {hidden:,} more; --json lists them all")
 
 

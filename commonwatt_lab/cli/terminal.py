@@ -12,6 +12,7 @@ from io import TextIOWrapper
 import typer
 
 from commonwatt.errors import CommonwattError, InputError
+from commonwatt.files import to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _PLAIN_PROGRESS_EVERY_S = 2.0
@@ -67,7 +68,7 @@ def reporting_errors(as_json: bool = False) -> Iterator[None]:
         for problem in problems:
             tell(f"error: {problem}")
         if as_json:
-            from commonwatt_lab.results import failure_to_dict, to_json
+            from commonwatt_lab.results import failure_to_dict
 
             print(to_json(failure_to_dict("\n".join(problems))))
         raise typer.Exit(status) from None

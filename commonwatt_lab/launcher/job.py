@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from commonwatt.market_folder import MarketFolder
 from commonwatt.transport.address import BrokerAddress
 from utility_node.settings import Settings
 
@@ -18,8 +19,9 @@ class Job:
     settings: Settings
     market: str
     customers: int
-    broker: list[str] | BrokerAddress  # kinds to try in turn, or one that is running
+    broker: list[str] | BrokerAddress | None  # kinds to try, one that runs, or customers only
     start_method: str
+    live: MarketFolder | None = None
 
 
 # Pickle is safe here: the folder is private to one run, and gone when that ends.

@@ -16,7 +16,7 @@ from typing import IO, Any
 from commonwatt.errors import RunError
 from commonwatt_lab.launcher.events import Event
 from commonwatt_lab.launcher.job import JOB, OUTCOME, Job, customer_file, put, take
-from commonwatt_lab.scenarios.scenario import Customer
+from commonwatt_lab.scenarios.scenario import Customer, profile_of
 from utility_node.notices import Concluded
 
 # Forking shares the imported libraries, but is safe only on Linux.
@@ -73,7 +73,7 @@ class Launch:
             if sys.platform != "win32":  # there, this would leave it no time to stop the nodes
                 self._warden.terminate()
             with suppress(subprocess.TimeoutExpired):
-                self._warden.wait(10)
+                self._warden.wait(5)
         finally:
             self._kill_all()
             self._warden.wait()
@@ -104,7 +104,7 @@ def launched(job: Job, customers: Sequence[Customer]) -> Iterator[Launch]:
         folder = Path(name)
         put(folder, JOB, job)
         for index, each in enumerate(customers):
-            put(folder, customer_file(index), (each.id, each.valuation, each.min, each.max))
+            put(folder, customer_file(index), (each.id, profile_of(each)))
         launch = Launch(folder, log)
         try:
             yield launch

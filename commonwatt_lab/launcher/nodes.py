@@ -1,7 +1,9 @@
-"""What the utility's and the customers' processes of a run do."""
+"""What the utility's and the customers' processes do, once the warden has started them."""
 
+import signal
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
@@ -10,10 +12,14 @@ from commonwatt.protocol.node import Notice
 from commonwatt.protocol.topics import Topics, new_seat, new_token
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.runner import run_node
+from commonwatt_lab.cli.narration import describe
 from commonwatt_lab.launcher.events import Event, emit
 from commonwatt_lab.launcher.job import OUTCOME, Job, customer_file, put, take
+from commonwatt_lab.live.discovery import await_login
+from commonwatt_lab.live.keeper import keep_market
 from customer_agent.customer import Customer
-from customer_agent.valuation import parse_valuation
+from customer_agent.plugins.plugin import PluginError
+from customer_agent.profile import opened
 from utility_node.market import Market
 from utility_node.notices import Concluded, Joined, Left, Opened, RoundClosed
 
@@ -22,20 +28,33 @@ def be_node(
     customer: int | None,
     job: Job,
     folder: Path,
-    address: BrokerAddress,
+    address: BrokerAddress | None,
     tie_to_parent: Callable[[], None] | None,
 ) -> None:
+    """`customer` is an index, or None for the utility. A live market's customers get no address."""
     if tie_to_parent:
         tie_to_parent()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
-        if customer is None:
-            _be_utility(job, folder, address)
-        else:
+        if address is None:
+            assert job.live is not None
+            address = await_login(job.live)
+        if customer is not None:
             _be_customer(customer, job, folder, address)
+        elif job.live:
+            keep_market(job.live, address, _say)
+        else:
+            _be_utility(job, folder, address)
     except Exception as error:
         reason = str(error) if isinstance(error, CommonwattError) else repr(error)
-        emit(Event.NODE_FAILED, customer=customer, reason=reason)
+        excused = isinstance(error, PluginError)
+        emit(Event.NODE_FAILED, customer=customer, reason=reason, excused=excused)
         sys.exit(1)
+
+
+def _say(notice: Notice) -> None:
+    if text := describe(notice):
+        emit(Event.SAID, text=text)
 
 
 def _be_utility(job: Job, folder: Path, address: BrokerAddress) -> None:
@@ -57,6 +76,15 @@ def _be_utility(job: Job, folder: Path, address: BrokerAddress) -> None:
 
 
 def _be_customer(index: int, job: Job, folder: Path, address: BrokerAddress) -> None:
-    customer_id, *valuation = take(folder, customer_file(index))
-    customer = Customer(customer_id, parse_valuation(*valuation))
-    run_node(customer, Topics(job.market, new_seat(address.username)), address, lambda _: None)
+    customer_id, profile = take(folder, customer_file(index))
+    topics = Topics(job.market, new_seat(address.username))
+    with ExitStack() as stack:
+        try:
+            preferences = stack.enter_context(opened(profile))
+        except PluginError as error:
+            emit(Event.NODE_FAILED, customer=index, reason=str(error), excused=True)
+            preferences = None
+        customer = Customer(customer_id, preferences)
+        run_node(customer, topics, address, lambda _: None)
+    if job.live and customer.failure:
+        raise CommonwattError(customer.failure)

@@ -7,12 +7,14 @@ import shutil
 import signal
 import sys
 import threading
-from contextlib import ExitStack, suppress
+import time
+from contextlib import AbstractContextManager, ExitStack, suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import RunError
+from commonwatt.market_folder import fetch
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
 from commonwatt_lab.brokers.configuration import new_passwords
@@ -21,43 +23,62 @@ from commonwatt_lab.launcher.events import Event, emit
 from commonwatt_lab.launcher.job import JOB, Job, take
 from commonwatt_lab.launcher.nodes import be_node
 from commonwatt_lab.lifetime import dies_with_this_process
+from utility_node.logins import UTILITY_LOGIN, Logins
 
-Nodes = dict[int | None, BaseProcess]  # by the customer's index; None is the utility
+Addresses = dict[int | None, BrokerAddress | None]  # by the customer's index; None is the utility
 
 
 class Warden:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._job: Job = take(folder, JOB)
-        self._nodes: Nodes = {}
+        self._nodes: dict[int | None, BaseProcess] = {}
         self._launcher = os.getppid()
-        self._dismissed = threading.Event()
+        self._dismissed = False
+        # A flag, because an exception could strike in the middle of stopping the nodes.
+        signal.signal(signal.SIGTERM, self._dismiss)
 
     def serve(self) -> None:
         job = self._job
+        everyone = [None, *range(job.customers)]
+        addresses: Addresses = dict.fromkeys(range(job.customers))  # a live market's enrol
         with ExitStack() as stack:
             broker = None
             if isinstance(job.broker, BrokerAddress):
                 Connection(job.broker).close()  # fail once and at once, not in every node
-                addresses = [job.broker] * (job.customers + 1)
-            else:
-                passwords = new_passwords(job.customers)
-                broker = stack.enter_context(local_broker(job.broker, self._folder, passwords))
-                emit(Event.BROKER_STARTED, kind=broker.kind, pid=broker.process.pid)
-                addresses = [broker.address(login) for login in passwords]
+                addresses = dict.fromkeys(everyone, job.broker)
+            elif job.broker:
+                broker = stack.enter_context(self._own_broker(job.broker))
+                pid = broker.process.pid
+                emit(Event.BROKER_STARTED, kind=broker.kind, pid=pid, port=broker.port)
+                if job.live:
+                    addresses = {None: broker.address(UTILITY_LOGIN), **addresses}
+                else:
+                    addresses = dict(
+                        zip(everyone, map(broker.address, broker.passwords), strict=True)
+                    )
             stack.callback(self._stop_nodes)
             self._start_nodes(addresses)
             # Only now, because a process with threads must not fork.
             threading.Thread(target=self._await_end_of_input, daemon=True).start()
             self._watch(broker)
 
-    def _start_nodes(self, addresses: list[BrokerAddress]) -> None:
+    def _own_broker(self, kinds: list[str]) -> AbstractContextManager[LocalBroker]:
+        live = self._job.live
+        if live is None:
+            return local_broker(kinds, self._folder, new_passwords(self._job.customers))
+        # On its last port, agents that outlived the market find it again.
+        join = fetch(live.join)
+        port = BrokerAddress.parse(join["broker"]).port if join else None
+        return local_broker(kinds, self._folder, Logins(live.secrets).restock(), port)
+
+    def _start_nodes(self, addresses: Addresses) -> None:
         job = self._job
         context: Any = multiprocessing.get_context(job.start_method)
         tie = dies_with_this_process() if job.start_method == "fork" else None
         gc.freeze()  # or each child's collector copies the pages that it shares with us
-        for customer, address in zip([None, *range(job.customers)], addresses, strict=True):
-            if self._orphaned():
+        for customer, address in addresses.items():
+            if not self._wanted():
                 return
             node = context.Process(target=be_node, args=(customer, job, self._folder, address, tie))
             node.start()
@@ -65,7 +86,8 @@ class Warden:
             emit(Event.NODE_STARTED, customer=customer, pid=node.pid)
 
     def _watch(self, broker: LocalBroker | None) -> None:
-        while not self._dismissed.wait(0.05) and not self._orphaned():
+        while self._wanted():
+            time.sleep(0.05)
             if broker and broker.process.poll() is not None:
                 raise RunError(
                     f"the {broker.kind} broker stopped (exit status {broker.process.returncode}). "
@@ -76,15 +98,21 @@ class Warden:
                     emit(Event.NODE_EXITED, customer=customer, status=node.exitcode)
                     del self._nodes[customer]
 
-    def _orphaned(self) -> bool:
-        return os.getppid() != self._launcher
+    def _wanted(self) -> bool:
+        return not self._dismissed and os.getppid() == self._launcher
+
+    def _dismiss(self, *_: object) -> None:
+        self._dismissed = True
 
     def _await_end_of_input(self) -> None:
         with suppress(OSError):
             os.read(0, 1)
-        self._dismissed.set()
+        self._dismiss()
 
     def _stop_nodes(self) -> None:
+        if self._job.live and (utility := self._nodes.get(None)):
+            utility.terminate()  # so that it records that it has stopped
+            utility.join(2)
         for node in self._nodes.values():
             node.kill()
         for node in self._nodes.values():
@@ -102,7 +130,6 @@ def _allow_all_descriptors() -> None:
 
 
 def main(folder: Path) -> None:
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     _allow_all_descriptors()
     try:
         Warden(folder).serve()

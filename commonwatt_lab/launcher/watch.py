@@ -24,6 +24,7 @@ class Watch:
         self._ids, self._folder, self._show = ids, folder, show
         self._began = time.monotonic()
         self._joined: set[str] = set()
+        self._excused: list[str] = []
         self._opened = self._over = False
         self._pids: dict[str, Any] = {"broker": None, "utility": None, "customers": {}}
         self.broker_kind: str | None = None
@@ -42,7 +43,8 @@ class Watch:
             elif (quiet_polls := quiet_polls + 1) * _POLL_S > QUIET_LIMIT_S:
                 raise RunError(self._explain_silence())
         if (outcome := launch.outcome()) is None:
-            raise RunError("every customer left or fell silent. Check the broker, and run again.")
+            remedy = self._excused[0] if self._excused else "Check the broker, and run again."
+            raise RunError(f"every customer failed, left or fell silent. {remedy}")
         return outcome
 
     def _handle(self, event: Event, fields: dict[str, Any]) -> None:
@@ -64,6 +66,10 @@ class Watch:
                 self._over = self._over or fields["customer"] is None
             case Event.NODE_EXITED:
                 self._lose(fields["customer"], f"exit status {fields['status']}. Run again.")
+            case Event.NODE_FAILED if fields["excused"]:
+                name = quoted(self._ids[fields["customer"]])
+                _log.warning("customer %s failed: %s", name, fields["reason"])
+                self._excused.append(f"{name}: {fields['reason']}")
             case Event.NODE_FAILED:
                 self._lose(fields["customer"], fields["reason"])
             case Event.RUN_FAILED:

@@ -7,9 +7,9 @@ import numpy as np
 from commonwatt.economics.quote import Quote
 from commonwatt.economics.rules import Game
 from commonwatt.expressions.operations import Floats
-from commonwatt.expressions.tape import stack_alike
+from commonwatt.expressions.tape import Tape, stack_alike
 from commonwatt.limits import SMALLEST_DEMAND
-from customer_agent.valuation import Valuation
+from customer_agent.valuations.valuation import Valuation
 
 
 class Population:
@@ -17,16 +17,21 @@ class Population:
         self.valuations = valuations
         self.least = np.array([valuation.least for valuation in valuations]) + 0.0
         self.most = np.array([valuation.most for valuation in valuations]) + 0.0
-        groups = stack_alike([valuation.slope for valuation in valuations])
-        self._groups = [(np.array(positions), slope) for positions, slope in groups]
+        slopes = [valuation.slope for valuation in valuations]
+        tapes = {index: slope for index, slope in enumerate(slopes) if isinstance(slope, Tape)}
+        self._singles = [(index, slope) for index, slope in enumerate(slopes) if index not in tapes]
+        indices = np.array(list(tapes))
+        self._groups = [(indices[at], tape) for at, tape in stack_alike(list(tapes.values()))]
 
     def demands(self, game: Game, quote: Quote, markup: float = 1.0) -> Floats:
         """For each customer, the least q whose marginal value is no more than its charge."""
 
         def wants_more(q: Floats) -> np.typing.NDArray[np.bool_]:
             slopes = np.empty_like(q)
-            for positions, slope in self._groups:
-                slopes[positions] = slope.over(q[positions])
+            for positions, tape in self._groups:
+                slopes[positions] = tape.over(q[positions])
+            for index, slope in self._singles:
+                slopes[index] = slope(float(q[index]))
             with np.errstate(over="ignore"):
                 return slopes > markup * quote.charge(game, q / quote.g)
 

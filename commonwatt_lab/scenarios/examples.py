@@ -2,6 +2,8 @@
 
 from commonwatt_lab.scenarios.scenario import Customer, Scenario, check_count
 
+PAPER_COST = "g^2 + g"
+
 
 def paper_example(customers: int = 10) -> Scenario:
     """The paper's Example 2: valuations α·log(1+q), with α spread evenly from 10 to 11."""
@@ -11,4 +13,4 @@ def paper_example(customers: int = 10) -> Scenario:
         Customer(f"customer-{number}", f"{alpha!r}*log(1+q)")
         for number, alpha in enumerate(alphas, start=1)
     ]
-    return Scenario(cost="g^2 + g", customers=members)
+    return Scenario(cost=PAPER_COST, customers=members)

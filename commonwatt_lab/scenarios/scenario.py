@@ -1,45 +1,73 @@
 """A scenario and its customers. Both check themselves when they are made."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import KW_ONLY, dataclass, field
 
 from commonwatt.economics.cost import Cost
+from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND
+from commonwatt_lab.scenarios.forms import (
+    as_valuation,
+    named_file,
+    read_plugin_name,
+    read_valuation,
+)
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_number, as_text
 from customer_agent.customer import check_id
-from customer_agent.valuation import Valuation, check_limits, parse_valuation
+from customer_agent.profile import Profile
+from customer_agent.valuations.valuation import Valuation, check_limits
 from utility_node.settings import Settings
 
 MAX_CUSTOMERS = 100_000
+_CUSTOMER_CHECKS: dict[str, Callable[[object], object]] = {
+    "id": as_text,
+    "valuation": as_valuation,
+    "min": as_number,
+    "max": as_number,
+    "rule": as_text,
+}
+CUSTOMER_KEYS = tuple(_CUSTOMER_CHECKS)
 
 
 @dataclass(frozen=True)
 class Customer:
-    """One customer: a concave expression in q, and the limits of its load."""
+    """One customer, and the limits of its load.
+
+    `valuation` is a concave expression in q, (quantity, willingness to pay) points, the path of a
+    file with either, or "file.py:name". `rule` is the "file.py:name" of its own update rule.
+    """
 
     id: str
-    valuation: str
+    valuation: str | Sequence[Sequence[float]]
     _: KW_ONLY
     min: float = 0.0
     max: float | None = None
-    _parsed: Valuation = field(init=False, repr=False, compare=False)
+    rule: str | None = None
+    _profile: Profile = field(init=False, repr=False, compare=False)
+    _plain: Valuation | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         problems = Problems()
-        checks = {"id": as_text, "valuation": as_text, "min": as_number, "max": as_number}
-        for name, check in checks.items():
-            if name != "max" or self.max is not None:
+        for name, check in _CUSTOMER_CHECKS.items():
+            if name not in ("max", "rule") or getattr(self, name) is not None:
                 with problems.at(name):
                     object.__setattr__(self, name, check(getattr(self, name)))
         problems.raise_any()
         check_id(self.id)
         check_limits(self.min, self.max)
+        with located("rule"):
+            rule = None if self.rule is None else read_plugin_name(self.rule)
         with located("valuation"):
-            object.__setattr__(self, "_parsed", parse_valuation(self.valuation, self.min, self.max))
+            given = as_valuation(self.valuation)
+            profile = Profile(read_valuation(given), self.min, self.max, rule)
+            file = named_file(given) if isinstance(given, str) else None
+            with located(str(file)) if file else nullcontext():
+                object.__setattr__(self, "_plain", profile.plain_valuation())
+        object.__setattr__(self, "_profile", profile)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,19 +98,20 @@ class Scenario:
         check_count(len(self.customers))
         places = (f"customer {number}" for number in range(1, len(self.customers) + 1))
         find_duplicates(zip(places, self.customers, strict=True), problems)
+        if self.dynamics == Dynamics.PROBE and any(each.rule for each in self.customers):
+            problems.add("dynamics: probe leaves no room for a customer's rule. Use best-response.")
         problems.raise_any()
         with located("cost"):
             check_cost(self.cost, self.customers)
 
 
-def valuations_of(customers: Iterable[Customer]) -> list[Valuation]:
-    return [customer._parsed for customer in customers]
+def profile_of(customer: Customer) -> Profile:
+    return customer._profile
 
 
-def public_settings(**keys: Any) -> Settings:
-    """Of a scenario's keys, those that the utility may know."""
-    kinds: dict[str, Any] = {each.name: each.type for each in fields(Settings)}
-    return Settings(**{key: kinds[key](value) for key, value in keys.items() if key in kinds})
+def plain_valuation(customer: Customer) -> Valuation | None:
+    """None if the valuation is Python."""
+    return customer._plain
 
 
 def check_count(count: int) -> None:
@@ -105,12 +134,15 @@ def find_duplicates(placed: Iterable[tuple[str, Customer]], problems: Problems) 
 
 def check_cost(text: str, customers: Sequence[Customer]) -> None:
     """Raise InputError unless the cost is sound, and bounds demand, for these customers."""
-    cost, valuations = Cost(text), valuations_of(customers)
-    least = math.fsum(valuation.least for valuation in valuations)
-    most = math.fsum(valuation.most for valuation in valuations)
+    cost = Cost(text)
+    plain = [(each, valuation) for each in customers if (valuation := plain_valuation(each))]
+    in_python = [each for each in customers if not plain_valuation(each)]
+    least = math.fsum(each.min for each in customers)
+    most = math.fsum(valuation.most for _, valuation in plain)
+    most += math.fsum(check_limits(each.min, each.max) for each in in_python)
     cost.check(least, max(min(most, LARGEST_DEMAND), least))
     price = cost.price(LARGEST_DEMAND)
-    for customer, valuation in zip(customers, valuations, strict=True):
+    for customer, valuation in plain:
         if valuation.most == LARGEST_DEMAND and valuation.slope(LARGEST_DEMAND) > price:
             raise InputError(
                 f"at the price that {quoted(text)} sets, {quoted(customer.id)} would demand more "

@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from commonwatt.economics.cost import Cost
 from commonwatt.errors import InputError, located, quoted, suggest
-from commonwatt_lab.scenarios.csv_file import COLUMNS, read_customers
+from commonwatt_lab.scenarios.csv_file import read_customers
+from commonwatt_lab.scenarios.forms import Origin
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.scenario import (
+    CUSTOMER_KEYS,
     Customer,
     Scenario,
     check_cost,
@@ -23,7 +26,7 @@ from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text
 SCENARIO_FORMAT = 1
 _TOP_KEYS = ("format", "encoding", *SETTING_CHECKS, "customers_file", "utility", "customers")
 _WHERE_KEYS_BELONG = {
-    **dict.fromkeys(COLUMNS, "Put it under a [[customers]] line."),
+    **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
     "cost": "Put it under a [utility] line.",
     "network": "This version cannot emulate network conditions; remove the section.",
@@ -32,17 +35,21 @@ _WHERE_KEYS_BELONG = {
 ScenarioSource = Scenario | str | os.PathLike[str]
 
 
-def load_scenario(path: str | os.PathLike[str]) -> Scenario:
-    """Read a scenario's TOML file and any CSV that it names. Raises InputError."""
-    return _Reader(TomlDocument(Path(path))).scenario()
+def load_scenario(path: str | os.PathLike[str], *, allow_python: bool = False) -> Scenario:
+    """Read a scenario's TOML file and the files that it names. Raises InputError, also if it
+    names Python code and `allow_python` is false."""
+    return _Reader(TomlDocument(Path(path)), allow_python).scenario()
 
 
-def as_scenario(source: ScenarioSource) -> Scenario:
-    return source if isinstance(source, Scenario) else load_scenario(source)
+def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
+    if isinstance(source, Scenario):
+        return source
+    return load_scenario(source, allow_python=allow_python)
 
 
 class _Reader:
-    def __init__(self, document: TomlDocument) -> None:
+    def __init__(self, document: TomlDocument, allow_python: bool) -> None:
+        self._origin = Origin(document.path.parent, allow_python)
         self._document, self._content = document, document.content
         self._place = document.place
         self._problems = Problems()
@@ -68,7 +75,8 @@ class _Reader:
             check_count(len(customers))
         with located(f"{self._place('utility', 'cost')}: cost"):
             check_cost(cost, customers)
-        return Scenario(cost=cost, customers=customers, **settings)
+        with located(self._place()):
+            return Scenario(cost=cost, customers=customers, **settings)
 
     def _check_keys(self, table: dict[str, Any], known: Sequence[str], address: Address) -> bool:
         unknown = [key for key in table if key not in known]
@@ -104,13 +112,13 @@ class _Reader:
                 check_count(len(tables))
         customers = []
         for index, table in enumerate(tables):
-            if not self._check_keys(table, COLUMNS, ("customers", index)):
+            if not self._check_keys(table, CUSTOMER_KEYS, ("customers", index)):
                 continue
             name = quoted(table["id"]) if isinstance(table.get("id"), str) else index + 1
             try:
                 if "valuation" not in table:
                     raise InputError('it has no valuation. Add one such as valuation = "10*q".')
-                customer = Customer(**{"id": f"customer-{index + 1}", **table})
+                customer = Customer(**self._origin.anchor({"id": f"customer-{index + 1}", **table}))
             except InputError as error:
                 for problem in error.problems:  # each begins with its key, if it has one
                     key = problem.split()[0].rstrip(":")
@@ -134,4 +142,6 @@ class _Reader:
             name = as_text(self._content["customers_file"]).replace("\\", "/")
             path = self._document.path.parent / name
             text = read_text(path, code_page)
-        return [] if text is None else read_customers(path, text, self._problems)
+        if text is None:
+            return []
+        return read_customers(path, text, replace(self._origin, folder=path.parent), self._problems)

@@ -1,24 +1,11 @@
-"""What energy is worth to one customer. This never leaves the customer's process."""
-
-from dataclasses import dataclass
+"""A valuation given as an expression in q."""
 
 import numpy as np
 
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.expression import Expression
 from commonwatt.expressions.shape import Survey, first
-from commonwatt.expressions.tape import Tape
-from commonwatt.limits import LARGEST_DEMAND
-
-
-@dataclass(frozen=True)
-class Valuation:
-    """v(q) and v′(q) on the range that the customer would ever consume."""
-
-    value: Tape
-    slope: Tape
-    least: float
-    most: float  # its max, or just past its peak
+from customer_agent.valuations.valuation import Valuation, check_limits
 
 
 def parse_valuation(text: str, least: float = 0.0, most: float | None = None) -> Valuation:
@@ -44,15 +31,6 @@ def parse_valuation(text: str, least: float = 0.0, most: float | None = None) ->
             f"Correct it, or set a {'max' if at else 'min'} that keeps q clear of that."
         )
     return Valuation(formula.value, formula.slope, least, float(rising.x[-1]))
-
-
-def check_limits(least: float, most: float | None) -> float:
-    """The upper limit to work with, if both limits are sound."""
-    if not 0 <= least < LARGEST_DEMAND:
-        raise InputError(f"min is {least:g}. Use a number from 0 to below {LARGEST_DEMAND:g}.")
-    if most is not None and not most >= least:
-        raise InputError(f"max is {most:g}, but min is {least:g}. Use a max of at least min.")
-    return LARGEST_DEMAND if most is None else min(most, LARGEST_DEMAND)
 
 
 def _first_rise(survey: Survey, start: int) -> int | None:

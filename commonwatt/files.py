@@ -1,0 +1,24 @@
+"""Writing files that other processes may be reading."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+
+def write_whole(path: Path, text: str, *, private: bool = False, durable: bool = False) -> None:
+    """A reader sees the old file or the new one, never part of one."""
+    partial = path.with_name(f".{path.name}.partial")
+    descriptor = os.open(
+        partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600 if private else 0o666
+    )
+    with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as file:
+        file.write(text)
+        if durable:
+            file.flush()
+            os.fsync(descriptor)
+    partial.replace(path)
+
+
+def to_json(content: dict[str, Any]) -> str:
+    return json.dumps(content, indent=2, allow_nan=False)

@@ -1,0 +1,75 @@
+"""Where a live market keeps its files. Under compose each subfolder is a volume of its own, given
+only to the containers that need it."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import RunError
+from commonwatt.files import to_json, write_whole
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class MarketFolder:
+    root: Path
+
+    @property
+    def broker(self) -> Path:
+        return self.root / "broker"
+
+    @property
+    def secrets(self) -> Path:
+        return self.root / "secrets"
+
+    @property
+    def join(self) -> Path:
+        return self.root / "join" / "join.json"
+
+    @property
+    def terms(self) -> Path:
+        return self.root / "terms" / "terms.json"
+
+    @property
+    def status(self) -> Path:
+        return self.root / "results" / "status.json"
+
+    @property
+    def settlements(self) -> Path:
+        return self.root / "results" / "settlements"
+
+
+def store(path: Path, content: dict[str, Any], *, private: bool, durable: bool = False) -> None:
+    with writing_to(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        text = to_json({"format": FORMAT, **content}) + "\n"
+        write_whole(path, text, private=private, durable=durable)
+
+
+def fetch(path: Path) -> dict[str, Any] | None:
+    """What `store` wrote, or None if it has not."""
+    try:
+        content: dict[str, Any] = json.loads(path.read_bytes())
+        if content.pop("format") > FORMAT:
+            raise RunError(f"{path} was written by a later commonwatt. Upgrade this one.")
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise RunError(f"cannot read {path}: {error.strerror}. Check who owns it.") from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise RunError(f"{path} is damaged. Restore it, or move it away.") from None
+    return content
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write to {folder}: {error.strerror}. Check its rights and free space."
+        ) from None

@@ -1,0 +1,72 @@
+"""`commonwatt serve`, `status` and `invite`: a live market on this machine."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from commonwatt.errors import InputError, located
+from commonwatt.files import to_json
+from commonwatt_lab.cli import options
+from commonwatt_lab.cli.terminal import reporting_errors, say
+
+
+def serve(
+    scenario: Annotated[
+        Path | None,
+        typer.Argument(
+            help="The terms and first customers. Without one, none.", metavar="SCENARIO"
+        ),
+    ] = None,
+    game: options.GameOption = None,
+    incentive: options.IncentiveOption = None,
+    dynamics: options.DynamicsOption = None,
+    broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
+    folder: options.FolderOption = None,
+    allow_python: options.AllowPythonOption = False,
+) -> None:
+    """Start a broker and a utility that stay up for agents to join."""
+    with reporting_errors(), suppress(KeyboardInterrupt):
+        from commonwatt_lab.brokers.programs import choose_broker
+        from commonwatt_lab.live import serving
+        from commonwatt_lab.live.folder import claimed, market_folder
+        from commonwatt_lab.scenarios.toml_file import load_scenario
+
+        overrides = options.given_settings(game=game, incentive=incentive, dynamics=dynamics)
+        loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
+        opening = serving.opening_for(loaded, **overrides)
+        with located("--broker"):
+            if not isinstance(kinds := choose_broker(broker), list):
+                raise InputError(
+                    "serve starts its own. For a running one, use `commonwatt utility`."
+                )
+        with claimed(kept_in := market_folder(folder)):
+            serving.serve(opening, kept_in, kinds, say)
+
+
+def status(folder: options.FolderOption = None, as_json: options.JsonOption = False) -> None:
+    """Show a live market's members and its last settlement."""
+    with reporting_errors(as_json):
+        from commonwatt_lab.live.folder import market_folder
+        from utility_node.status import read_status
+
+        current = read_status(market_folder(folder))
+    if as_json:
+        print(to_json(current))
+    else:
+        from commonwatt_lab.cli.summary import print_status
+
+        print_status(current)
+
+
+def invite(folder: options.FolderOption = None) -> None:
+    """Print a broker URL with a new login, for one customer in any language."""
+    with reporting_errors():
+        from commonwatt_lab.live.folder import market_folder, not_running
+        from customer_agent.enrolment import enrol
+
+        kept_in = market_folder(folder)
+        if (address := enrol(kept_in, published=True)) is None:
+            raise not_running(kept_in)
+        print(address.with_credentials())

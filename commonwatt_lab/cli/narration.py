@@ -1,0 +1,49 @@
+"""A node's notices, as lines for a person."""
+
+from commonwatt.errors import quoted
+from commonwatt.protocol.node import Notice
+from commonwatt.transport.runner import Reconnecting
+from commonwatt_lab.cli.terminal import counted, figure, say, tell
+from customer_agent.customer import Admitted, Billed, NotBilled, Unanswered
+from utility_node.notices import Concluded, Joined, Left, Opened, Revised
+
+
+def narrate(notice: Notice) -> None:
+    """Results go to standard output, the rest to standard error."""
+    if text := describe(notice):
+        (say if isinstance(notice, Concluded | Billed) else tell)(text)
+
+
+def describe(notice: Notice) -> str | None:
+    match notice:
+        case Reconnecting():
+            return f"retrying: {notice.cause}"
+        case Joined():
+            return f"{quoted(notice.id)} joined"
+        case Revised():
+            return f"{quoted(notice.id)} changed its valuation"
+        case Left():
+            return f"{quoted(notice.id)} left: {notice.cause}"
+        case Opened():
+            return f"negotiating with {counted(notice.customers, 'customer')}"
+        case Concluded(failure=None, accounts=accounts):
+            return (
+                f"settled in {counted(notice.rounds, 'round')} with "
+                f"{counted(len(notice.ids), 'customer')}: total demand {figure(accounts.g)}, "
+                f"price {figure(accounts.price)}, "
+                f"utility's balance {figure(accounts.utility_balance, accounts.cost)}"
+            )
+        case Concluded(failure=reason) | NotBilled(reason=reason):
+            return f"no settlement: {reason}"
+        case Admitted():
+            return "joined"
+        case Unanswered():
+            return "no utility has answered yet; still trying"
+        case Billed(bill=bill, surplus=surplus):
+            money = bill.g * bill.price
+            return (
+                f"settled: demand {figure(bill.q)}, price {figure(bill.price)}, "
+                f"incentive {figure(bill.incentive, money)}, payment {figure(bill.payment, money)}"
+                + ("" if surplus is None else f", surplus {figure(surplus, money)}")
+            )
+    return None

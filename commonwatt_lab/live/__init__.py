@@ -1,0 +1,1 @@
+"""A long-lived market that customers join and leave: `commonwatt serve`, and compose."""

@@ -1,0 +1,57 @@
+"""What compose's `lab` and `utility` containers run."""
+
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
+
+import typer
+
+from commonwatt.market_folder import MarketFolder
+from commonwatt.transport.address import BrokerAddress
+from commonwatt_lab.cli.narration import narrate
+from commonwatt_lab.cli.terminal import reporting_errors, say
+
+_FOLDER = MarketFolder(Path("/market"))
+_BROKER_PORT = 1883
+
+
+def be_lab() -> None:
+    from commonwatt.files import write_whole
+    from commonwatt_lab.brokers.configuration import write_mosquitto
+    from commonwatt_lab.live.serving import opening_for, serve
+    from commonwatt_lab.scenarios.toml_file import load_scenario
+    from utility_node.logins import Logins
+
+    scenario = None
+    if name := PureWindowsPath(os.environ.get("SCENARIO", "")).name:  # knows both separators
+        allowed = os.environ.get("ALLOW_PYTHON", "").lower() in ("1", "true", "yes")
+        scenario = load_scenario(Path("/scenario", name), allow_python=allowed)
+    opening = opening_for(scenario)
+    logins = Logins(_FOLDER.secrets)
+    passwords = {**logins.restock(), "health": logins.password("health")}
+    write_mosquitto(_FOLDER.broker, _BROKER_PORT, passwords, interface="0.0.0.0")
+    write_whole(_FOLDER.broker / "health", passwords["health"], private=True)
+    say(f"cost {opening.settings.cost}; customers from a scenario: {len(opening.customers)}")
+    serve(opening, _FOLDER, None, say)
+
+
+def be_utility() -> None:
+    from commonwatt_lab.live.keeper import keep_market
+
+    keep_market(
+        _FOLDER,
+        BrokerAddress("broker", _BROKER_PORT),
+        narrate,
+        desk_host=socket.gethostbyname(socket.gethostname()),  # on compose's network, unpublished
+        published=BrokerAddress("127.0.0.1", int(os.environ["COMMONWATT_PORT"])),
+    )
+
+
+def main(role: str) -> None:
+    with reporting_errors(), suppress(KeyboardInterrupt):
+        {"lab": be_lab, "utility": be_utility}[role]()
+
+
+if __name__ == "__main__":
+    typer.run(main)

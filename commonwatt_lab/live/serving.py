@@ -1,0 +1,66 @@
+"""Opens a live market for a scenario, and follows its processes."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from commonwatt.economics.cost import Cost
+from commonwatt.errors import RunError, located, quoted
+from commonwatt.market_folder import MarketFolder, store
+from commonwatt.protocol.topics import DEFAULT_MARKET
+from commonwatt_lab.launcher import launch
+from commonwatt_lab.launcher.events import Event
+from commonwatt_lab.launcher.job import Job
+from commonwatt_lab.live.heartbeat import beat
+from commonwatt_lab.running import check_process_count
+from commonwatt_lab.scenarios.examples import PAPER_COST
+from commonwatt_lab.scenarios.scenario import Customer, Scenario
+from utility_node.settings import Settings, public_settings
+
+_log = logging.getLogger("commonwatt")
+
+
+@dataclass(frozen=True)
+class Opening:
+    settings: Settings
+    customers: Sequence[Customer]
+
+
+def opening_for(scenario: Scenario | None, **overrides: Any) -> Opening:
+    """With no scenario, the market opens empty, at the cost of the paper's examples."""
+    if scenario is None:
+        opening = Opening(public_settings(cost=PAPER_COST, **overrides), ())
+    else:
+        scenario = replace(scenario, **overrides)
+        opening = Opening(public_settings(**vars(scenario)), scenario.customers)
+    check_process_count(len(opening.customers))
+    with located("cost (in a live market anyone may join, so it must hold for every total)"):
+        Cost(opening.settings.cost).check()
+    return opening
+
+
+def serve(
+    opening: Opening, folder: MarketFolder, brokers: list[str] | None, show: Callable[[str], None]
+) -> None:
+    """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere."""
+    store(folder.terms, asdict(opening.settings), private=False)
+    customers = opening.customers
+    job = Job(
+        opening.settings, DEFAULT_MARKET, len(customers), brokers, launch.START_METHOD, folder
+    )
+    with launch.launched(job, customers) as processes:
+        while True:
+            beat()
+            match processes.next_event(0.5):
+                case {"event": Event.BROKER_STARTED, "kind": kind, "port": port}:
+                    show(f"{kind} broker on 127.0.0.1:{port}; results in {folder.status.parent}")
+                    show("join with: commonwatt agent --valuation '12*log(1+q)'")
+                case {"event": Event.SAID, "text": text}:
+                    show(text)
+                case {"event": Event.NODE_FAILED, "customer": int(index), "reason": reason}:
+                    _log.warning("customer %s failed: %s", quoted(customers[index].id), reason)
+                case {"event": Event.NODE_FAILED | Event.RUN_FAILED, "reason": reason}:
+                    raise RunError(reason)
+                case {"event": Event.NODE_EXITED, "customer": None, "status": status}:
+                    raise RunError(f"the utility stopped (exit status {status}). Start again.")

@@ -1,0 +1,101 @@
+# A live market. See docs/live-market.md.
+#   SCENARIO          a scenario file to run, in place of three made-up customers
+#   ALLOW_PYTHON=1    lets that file name Python code
+#   COMMONWATT_PORT   the broker's port on 127.0.0.1 (1883)
+x-confined: &confined
+  user: "1883:1883"
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  ulimits:
+    nofile: 8192
+
+x-commonwatt: &commonwatt
+  <<: *confined
+  image: commonwatt:local
+  pull_policy: never
+
+x-heartbeat: &heartbeat
+  test: ["CMD-SHELL", "find /tmp/heartbeat -newermt '10 seconds ago' | grep -q ."]
+  interval: 2s
+  start_period: 2m
+
+services:
+  # The only container that sees the scenario. It writes the public terms and the broker's logins,
+  # then runs one process for each of the scenario's customers.
+  lab:
+    <<: *commonwatt
+    command: [python, -m, commonwatt_lab.live.containers, lab]
+    environment:
+      SCENARIO: ${SCENARIO:-}
+      ALLOW_PYTHON: ${ALLOW_PYTHON:-}
+      COMMONWATT_HEARTBEAT: /tmp/heartbeat
+    volumes:
+      - type: bind
+        source: ${SCENARIO:-./compose/agents.yaml}/.. # its folder, for the files that it names
+        target: /scenario
+        read_only: true
+      - broker:/market/broker
+      - secrets:/market/secrets
+      - terms:/market/terms
+      - join:/market/join:ro
+    healthcheck: *heartbeat
+
+  broker:
+    <<: *confined
+    image: eclipse-mosquitto:2.0.22
+    working_dir: /market/broker
+    command: [/usr/sbin/mosquitto, -c, mosquitto.conf]
+    volumes:
+      - broker:/market/broker:ro,nocopy
+    ports:
+      - 127.0.0.1:${COMMONWATT_PORT:-1883}:1883
+    depends_on:
+      lab: {condition: service_healthy}
+    healthcheck:
+      test: ["CMD-SHELL", 'mosquitto_pub -h 127.0.0.1 -u health -P "$$(cat health)" -t health -n']
+      interval: 2s
+      start_period: 2m
+    restart: on-failure
+
+  utility:
+    <<: *commonwatt
+    build: .
+    command: [python, -m, commonwatt_lab.live.containers, utility]
+    environment:
+      COMMONWATT_PORT: ${COMMONWATT_PORT:-1883}
+      COMMONWATT_HEARTBEAT: /tmp/heartbeat
+    volumes:
+      - secrets:/market/secrets
+      - terms:/market/terms:ro
+      - join:/market/join
+      - results:/market/results
+    depends_on:
+      broker: {condition: service_healthy}
+    healthcheck: *heartbeat
+    restart: on-failure
+
+  # It waits for the utility by itself. With depends_on, injecting an agent from a shell with
+  # another SCENARIO would replace the running market.
+  agent:
+    <<: *commonwatt
+    extends:
+      file: compose/agents.yaml
+      service: made-up${SCENARIO:+-beside-scenario}
+    entrypoint: [commonwatt, agent]
+    command: [--made-up]
+    environment:
+      COMMONWATT_HEARTBEAT: /tmp/heartbeat
+    volumes:
+      - join:/market/join:ro
+    healthcheck:
+      <<: *heartbeat
+      interval: 10s
+
+volumes:
+  broker:
+  join:
+  results:
+  secrets:
+  terms:

@@ -1,0 +1,49 @@
+"""A customer as its owner describes it, and the working preferences made from that."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from customer_agent.plugins.plugin import Plugin, PluginName
+from customer_agent.valuations.formula import parse_valuation
+from customer_agent.valuations.function import function_valuation
+from customer_agent.valuations.table import Points, table_valuation
+from customer_agent.valuations.valuation import Valuation
+
+
+@dataclass(frozen=True)
+class Profile:
+    valuation: str | Points | PluginName
+    least: float = 0.0
+    most: float | None = None
+    rule: PluginName | None = None
+
+    def plain_valuation(self) -> Valuation | None:
+        """The checked valuation, or None if that takes running the user's code."""
+        if isinstance(self.valuation, PluginName):
+            return None
+        if isinstance(self.valuation, str):
+            return parse_valuation(self.valuation, self.least, self.most)
+        return table_valuation(self.valuation, self.least, self.most)
+
+
+@dataclass(frozen=True)
+class Preferences:
+    valuation: Valuation
+    rule: Callable[[dict[str, Any]], float] | None = None
+
+
+@contextmanager
+def opened(profile: Profile) -> Iterator[Preferences]:
+    """The user's Python, if any, runs for the length of the block."""
+    with ExitStack() as stack:
+
+        def start(name: PluginName) -> Plugin:
+            return stack.enter_context(closing(Plugin(name)))
+
+        valuation = profile.plain_valuation()
+        if valuation is None:
+            assert isinstance(profile.valuation, PluginName)
+            valuation = function_valuation(start(profile.valuation), profile.least, profile.most)
+        yield Preferences(valuation, start(profile.rule).rule if profile.rule else None)

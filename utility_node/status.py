@@ -1,0 +1,31 @@
+"""Reads what a live market has recorded, whether or not it still runs."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import RunError
+from commonwatt.market_folder import FORMAT, MarketFolder, fetch
+
+_STALE_AFTER_S = 10.0
+
+
+def read_status(folder: MarketFolder) -> dict[str, Any]:
+    if (status := fetch(folder.status)) is None:
+        raise RunError(
+            f"no market has run in {folder.root}. Start one with `commonwatt serve`, or name its "
+            "folder with --dir. For compose: docker compose exec utility commonwatt status"
+        )
+    if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
+        status |= {"state": "stopped", "members": [], "settlements": last_settlement_number(folder)}
+    last = fetch(settlement_file(folder, status["settlements"]))
+    return {"format": FORMAT, **status, "last_settlement": last}
+
+
+def settlement_file(folder: MarketFolder, number: int) -> Path:
+    return folder.settlements / f"{number:06}.json"
+
+
+def last_settlement_number(folder: MarketFolder) -> int:
+    stems = (path.stem for path in folder.settlements.glob("*.json"))
+    return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
