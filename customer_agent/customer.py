@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import InputError, quoted
 from commonwatt.limits import MAX_ID_LENGTH
 from commonwatt.protocol.messages import (
@@ -35,6 +36,11 @@ class Admitted(Notice):
 @dataclass(frozen=True)
 class Unanswered(Notice):
     """The first hello found no utility."""
+
+
+@dataclass(frozen=True)
+class RuleUnused(Notice):
+    """A probe needs exact answers, so the customer's own rule has no part in it."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ class Customer:
             case Signal() if message.negotiation == self._negotiation:
                 return self._report(message)
             case Terms() if message.negotiation != self._negotiation:
-                self._accept(message)
+                return self._accept(message)
             case Bill():
                 return self._acknowledge(message)
             case Impasse():
@@ -120,15 +126,16 @@ class Customer:
         self.wake_at = now + _HELLO_EVERY_S
         return [Post(Hello(id=self._id, connection=self._connection, revision=self._revision))]
 
-    def _accept(self, terms: Terms) -> None:
+    def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
-            return
+            return []
         try:
             self._responder = Responder(self._preferences, terms)
         except InputError as error:
             self._finish(f"the utility's cost cannot be read: {error}")
-        else:
-            self._negotiation, self._round = terms.negotiation, 0
+            return []
+        self._negotiation, self._round = terms.negotiation, 0
+        return [RuleUnused()] if self._preferences.rule and terms.dynamics is Dynamics.PROBE else []
 
     def _report(self, signal: Signal) -> list[Output]:
         if self._responder is None or signal.round < self._round:

@@ -91,7 +91,7 @@ def project(monkeypatch):
 def test_inject_scale_and_stop(start, tmp_path, monkeypatch):
     docker("compose", "up", "-d", "--build", "--wait")
     settled(3)
-    bakery = ["--id", "bakery", "--valuation", "12*log(1+q)"]
+    bakery = ["--id", "bakery", "--valuation", "12.34*log(1+q)"]
     bakery_container = docker("compose", "run", "-d", "agent", *bakery).split()[-1]
     settled(4)
     wait_for(lambda: "settled: demand" in docker("logs", bakery_container))
@@ -102,10 +102,9 @@ def test_inject_scale_and_stop(start, tmp_path, monkeypatch):
 
     (utility,) = containers("utility")
     replica = next(each for each in containers("agent") if "bakery" not in docker("logs", each))
-    assert readable_in(bakery_container, "12*log(1+q)")
-    secret = next(each for name, each in valuations.items() if name != "bakery")
-    assert not readable_in(utility, secret)
-    assert not readable_in(bakery_container, secret)
+    readers = [c for c in (bakery_container, utility, replica) if readable_in(c, "12.34*log")]
+    assert readers == [bakery_container]
+    assert docker("exec", replica, "find", "/market", "-type", "f") == "/market/join/join.json\n"
 
     docker("stop", replica)
     assert docker("inspect", "-f", "{{.State.ExitCode}}", replica).strip() == "0"  # not killed

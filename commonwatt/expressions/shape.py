@@ -1,6 +1,7 @@
 """Where a formula is undefined or bends the wrong way, judged on a dense grid."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ _OFFSETS = np.geomspace(1e-9, 1e18, 27 * 50 + 1)
 _SLACK = 1e-9
 
 
+@lru_cache(16)
 def grid(low: float, high: float) -> Floats:
     """Fifty points per decade above `low`, and 200 evenly spaced."""
     points = np.concatenate([low + _OFFSETS, np.linspace(low, high, 200)])
@@ -58,11 +60,16 @@ class Survey:
             chords = sign * np.diff(self.values) / widths
             turn = right - left - _SLACK * abs(left)
             step = np.maximum(chords - left, right - chords) - 1e-6 * abs(chords)
-            if not ((turn > 0) | (step > 0)).any():
+            # Only suspects are worth the cost of estimating their rounding error.
+            cells = np.flatnonzero((turn > 0) | (step > 0))
+            if not cells.size:
                 return None
-            slope_noise = _per_cell(self.expression.slope.noise(self.x))
-            value_noise = _per_cell(self.expression.value.noise(self.x) + 1e-15 * abs(self.values))
-            return first((turn > slope_noise) | (step > slope_noise + value_noise / widths))
+            ends = np.concatenate([cells, cells + 1])
+            slope_noise = _per_cell(self.expression.slope.noise(self.x[ends]))
+            value_noise = self.expression.value.noise(self.x[ends]) + 1e-15 * abs(self.values[ends])
+            step_noise = slope_noise + _per_cell(value_noise) / widths[cells]
+            found = first((turn[cells] > slope_noise) | (step[cells] > step_noise))
+        return None if found is None else int(cells[found])
 
     def place(self, index: int) -> str:
         x = self.x[index]
@@ -74,4 +81,5 @@ def first(flags: np.typing.NDArray[np.bool_]) -> int | None:
 
 
 def _per_cell(noise: Floats) -> Floats:
-    return noise[:-1] + noise[1:] + 1e-300  # below that, floats lose their precision
+    left, right = np.split(noise, 2)
+    return left + right + 1e-300  # below that, floats lose their precision

@@ -54,11 +54,9 @@ class Tape:
 
     def noise(self, xs: Floats) -> Floats:
         """A generous bound on rounding error, found by shaking every intermediate result."""
-        random = np.random.default_rng(0)
-        plain = self.over(xs)
         with np.errstate(all="ignore"):
-            shifts = [abs(self._run(xs, random) - plain) for _ in range(4)]
-        largest: Floats = np.max(shifts, axis=0)
+            shaken = self._run(np.tile(xs, (4, 1)), np.random.default_rng(0))
+            largest: Floats = abs(shaken - self.over(xs)).max(axis=0)
         return np.nan_to_num(largest, nan=0.0, posinf=0.0)
 
     def _run(self, xs: Floats, random: np.random.Generator | None = None) -> Floats:

@@ -4,7 +4,7 @@ from commonwatt.errors import quoted
 from commonwatt.protocol.node import Notice
 from commonwatt.transport.runner import Reconnecting
 from commonwatt_lab.cli.terminal import counted, figure, say, tell
-from customer_agent.customer import Admitted, Billed, NotBilled, Unanswered
+from customer_agent.customer import Admitted, Billed, NotBilled, RuleUnused, Unanswered
 from utility_node.notices import Concluded, Joined, Left, Opened, Revised
 
 
@@ -37,6 +37,8 @@ def describe(notice: Notice) -> str | None:
             return f"no settlement: {reason}"
         case Admitted():
             return "joined"
+        case RuleUnused():
+            return "this market uses probe, which has no place for your rule"
         case Unanswered():
             return "no utility has answered yet; still trying"
         case Billed(bill=bill, surplus=surplus):

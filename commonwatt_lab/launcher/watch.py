@@ -13,7 +13,7 @@ from commonwatt_lab.launcher.launch import Launch
 from commonwatt_lab.run_folder import RunFolder
 from utility_node.notices import Concluded, RoundClosed
 
-QUIET_LIMIT_S = 45.0
+STALL_LIMIT_S = 45.0
 _POLL_S = 0.1
 _log = logging.getLogger("commonwatt")
 ShowStatus = Callable[[str], None]
@@ -33,19 +33,26 @@ class Watch:
         self.durations_ms = array("d")
 
     def follow(self, launch: Launch, cancelled: threading.Event) -> Concluded:
-        quiet_polls = 0  # counted, not timed, so that a suspended laptop is no failure
+        stalled_s, progress = 0.0, self._progress()
         while not self._over:
             if cancelled.is_set():
                 raise RunError("the run was cancelled.")
+            before = time.monotonic()
             if event := launch.next_event(_POLL_S):
-                quiet_polls = 0
                 self._handle(event.pop("event"), event)
-            elif (quiet_polls := quiet_polls + 1) * _POLL_S > QUIET_LIMIT_S:
-                raise RunError(self._explain_silence())
+            stalled_s += min(time.monotonic() - before, 1.0)  # a laptop's sleep is no failure
+            if progress != self._progress():
+                stalled_s, progress = 0.0, self._progress()
+            elif stalled_s > STALL_LIMIT_S:
+                raise RunError(self._explain_stall())
         if (outcome := launch.outcome()) is None:
             remedy = self._excused[0] if self._excused else "Check the broker, and run again."
             raise RunError(f"every customer failed, left or fell silent. {remedy}")
         return outcome
+
+    def _progress(self) -> tuple[int, ...]:
+        """Customers that keep leaving and returning make events, but no progress."""
+        return len(self._pids["customers"]), len(self._joined), len(self.durations_ms)
 
     def _handle(self, event: Event, fields: dict[str, Any]) -> None:
         match event:
@@ -99,12 +106,14 @@ class Watch:
             name = quoted(self._ids[customer])
             raise RunError(f"customer {name} stopped before the first round: {reason}")
 
-    def _explain_silence(self) -> str:
+    def _explain_stall(self) -> str:
         if self._opened:
-            return f"the utility has said nothing for {QUIET_LIMIT_S:g} s. Run again."
-        missing = [quoted(each) for each in self._ids if each not in self._joined]
+            cause = "no round has ended"
+        else:
+            missing = [quoted(each) for each in self._ids if each not in self._joined]
+            names = ", ".join(missing[:5])
+            cause = f"{len(missing)} of {len(self._ids)} customers ({names}) have not connected"
         return (
-            f"after {QUIET_LIMIT_S:g} s of silence, {len(missing)} of {len(self._ids)} customers "
-            f"have not connected, among them {', '.join(missing[:5])}. Check that the broker "
-            "admits that many clients and lets them use the topics under commonwatt/."
+            f"{cause} for {STALL_LIMIT_S:g} s. Check that the broker is up, admits this many "
+            "clients on one login, and lets them use the topics under commonwatt/."
         )

@@ -29,14 +29,14 @@ class Host:
                     self._memory = {}
                 argument = SimpleNamespace(**argument, memory=self._memory)
             result = self._functions[request](argument)
+            if not hasattr(result, "__float__") or isinstance(result, bool):
+                return {"fault": f"returned {result!r:.60}, not a number"}
+            return {"result": float(result)}
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == self._path]
             line = lines[-1] if lines else getattr(error, "lineno", None)
             return {"fault": f"raised {type(error).__name__}: {error}"[:200], "line": line}
-        if not hasattr(result, "__float__") or isinstance(result, bool):
-            return {"fault": f"returned {result!r:.60}, not a number"}
-        return {"result": float(result)}
 
     def _load(self) -> dict[str, Any]:
         path = Path(self._path)
