@@ -10,10 +10,10 @@ import sys
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from link import negotiate
+from link import GENERAL, negotiate
 
 from commonwatt import InputError
-from commonwatt.economics.rules import Dynamics, Game
+from commonwatt.economics.rules import Game
 from commonwatt_lab import Customer, Scenario
 from commonwatt_lab.reference.solution import solver_for
 from utility_node.settings import Settings
@@ -49,7 +49,7 @@ def draw_market(dice):
 
 
 def main(markets):
-    errors = {dynamics: [] for dynamics in Dynamics}
+    errors = {dynamics: [] for dynamics in GENERAL}
     bounded = 0
     for seed in range(markets):
         dice = random.Random(seed)
@@ -64,7 +64,7 @@ def main(markets):
         with solver_for(scenario, scenario.customers) as solver:
             equilibrium = solver.equilibrium(game)
         rows = [(each.valuation, each.min, each.max) for each in scenario.customers]
-        for dynamics in Dynamics:
+        for dynamics in GENERAL:
             outcome = negotiate(Settings(scenario.cost, game, dynamics=dynamics), rows)
             if outcome.failure is None:
                 errors[dynamics].append(equilibrium.distance(outcome.demands))
@@ -74,4 +74,4 @@ def main(markets):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1000)

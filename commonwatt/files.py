@@ -2,8 +2,12 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from commonwatt.errors import CommonwattError, RunError
 
 
 def write_whole(path: Path, text: str, *, private: bool = False, durable: bool = False) -> None:
@@ -22,3 +26,12 @@ def write_whole(path: Path, text: str, *, private: bool = False, durable: bool =
 
 def to_json(content: dict[str, Any]) -> str:
     return json.dumps(content, indent=2, allow_nan=False)
+
+
+@contextmanager
+def writing_to(folder: Path, failure: type[CommonwattError] = RunError) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        remedy = "Use a folder that is writable and has room."
+        raise failure(f"cannot write to {folder}: {error.strerror}. {remedy}") from None

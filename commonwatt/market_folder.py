@@ -2,14 +2,12 @@
 only to the containers that need it."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import RunError
-from commonwatt.files import to_json, write_whole
+from commonwatt.files import to_json, write_whole, writing_to
 
 FORMAT = 1
 
@@ -63,13 +61,3 @@ def fetch(path: Path) -> dict[str, Any] | None:
     except (ValueError, KeyError, TypeError, AttributeError):
         raise RunError(f"{path} is damaged. Restore it, or move it away.") from None
     return content
-
-
-@contextmanager
-def writing_to(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(
-            f"cannot write to {folder}: {error.strerror}. Check its rights and free space."
-        ) from None

@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from commonwatt_lab.reference.solution import solve
     from commonwatt_lab.running import run, run_async
     from commonwatt_lab.scenarios.examples import paper_example
     from commonwatt_lab.scenarios.scenario import Customer, Scenario
     from commonwatt_lab.scenarios.toml_file import load_scenario
+    from commonwatt_lab.solving import solve
 
 __all__ = ["Customer", "Scenario", "load_scenario", "paper_example", "run", "run_async", "solve"]
 
@@ -23,7 +23,7 @@ _HOMES = {
     "paper_example": "scenarios.examples",
     "run": "running",
     "run_async": "running",
-    "solve": "reference.solution",
+    "solve": "solving",
 }
 
 

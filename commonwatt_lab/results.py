@@ -26,6 +26,49 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Change:
+    """A customer's figures under an incentive, less those under today's tariff."""
+
+    id: str
+    q: float
+    payment: float
+    surplus: float
+
+
+@dataclass(frozen=True)
+class RuleEffects:
+    utility_balance: float
+    customers_gain: float  # the sum of the changes in surplus
+    gainers: int
+    losers: int
+    worse_than_nothing: list[str]  # ids that would rather consume nothing, and could
+    held_by_minimum: list[str]  # ids that would, but have a minimum load
+    changes: list[Change] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class MechanismCheck:
+    """The most that any one customer gains by leaving the optimum."""
+
+    nobody_gains_by_deviating: bool
+    largest_gain: float
+    largest_gain_without_incentive: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Today's tariff, the average cost with no incentive, against the optimum."""
+
+    today: str
+    over_consumption: float
+    extra_cost: float
+    lost_surplus: float
+    check: MechanismCheck
+    unavailable: dict[str, str]  # rules that this market cannot use, and why
+    incentives: dict[str, RuleEffects]
+
+
+@dataclass(frozen=True)
 class Solution:
     """The equilibria of the three games. A ratio is None where its divisor is not positive."""
 
@@ -35,6 +78,7 @@ class Solution:
     incentive_rule: str
     demand_ratio: float | None
     efficiency_ratio: float | None
+    comparison: Comparison
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt solve --json` prints."""
@@ -65,6 +109,7 @@ class RunResult(Outcome):
     """Unless `converged`, the figures are those of the last round and `failure` says why."""
 
     converged: bool
+    billed: bool  # the utility saw the demands come to rest, at the equilibrium or not
     failure: str | None
     game: str
     incentive_rule: str

@@ -1,14 +1,12 @@
 """The files that a run leaves behind. result.json carries the format of the whole folder."""
 
 import csv
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any
 
-from commonwatt.errors import CommonwattError, InputError, RunError
-from commonwatt.files import to_json, write_whole
+from commonwatt.errors import InputError
+from commonwatt.files import to_json, write_whole, writing_to
 from utility_node.notices import RoundClosed
 
 RESULT, ROUNDS, PROCESSES = "result.json", "rounds.csv", "processes.json"
@@ -17,7 +15,7 @@ RESULT, ROUNDS, PROCESSES = "result.json", "rounds.csv", "processes.json"
 class RunFolder:
     def __init__(self, path: Path, overwrite: bool) -> None:
         self._path = path
-        with self._writing(InputError):
+        with writing_to(path, InputError):
             earlier = [path / name for name in (RESULT, ROUNDS, PROCESSES)]
             if not overwrite and any(file.exists() for file in earlier):
                 raise InputError(
@@ -33,7 +31,7 @@ class RunFolder:
 
     def add_round(self, number: int, closed: RoundClosed) -> None:
         row = replace(closed, round=number, duration_ms=round(closed.duration_ms, 4))
-        with self._writing(RunError):
+        with writing_to(self._path):
             self._writer.writerow(astuple(row))
 
     def write_processes(self, pids: dict[str, Any]) -> None:
@@ -43,19 +41,9 @@ class RunFolder:
         self._write(RESULT, result)
 
     def close(self) -> None:
-        with self._writing(RunError):
+        with writing_to(self._path):
             self._rounds.close()
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
-        with self._writing(RunError):
+        with writing_to(self._path):
             write_whole(self._path / name, to_json(content) + "\n")
-
-    @contextmanager
-    def _writing(self, failure: type[CommonwattError]) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise failure(
-                f"cannot write to {self._path}: {error.strerror}. "
-                "Name a folder that is writable and has room."
-            ) from None

@@ -86,7 +86,7 @@ def conduct(
         choice = choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
     if all(map(plain_valuation, customers)):  # Python that fails must fail only its customer
         with solver_for(scenario, customers) as solver:
-            solver.check()
+            solver.checked_optimum(solver.rule)
     settings = public_settings(**vars(scenario))
     job = Job(settings, new_token(), len(customers), choice, launch.START_METHOD)
     with ExitStack() as stack:

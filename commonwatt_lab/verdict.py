@@ -1,5 +1,6 @@
 """Turns the utility's outcome into a run's result. Only the lab can tell how right it is."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.notices import Concluded
 
 GUARANTEED_ERROR = 1e-6
+_log = logging.getLogger("commonwatt")
 
 
 def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> RunResult:
@@ -34,16 +36,22 @@ def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> 
         incentives=in_scenario_order(outcome.accounts.incentives),
     )
     with solver_for(scenario, members) as solver:
-        equilibrium, solution = solver.equilibrium(Game(scenario.game)), solver.solution()
+        equilibrium = solver.equilibrium(Game(scenario.game))
+        surpluses = {game: solver.outcome_in(game).surplus for game in Game}
         error = equilibrium.distance(demands)
         reached = solver.outcome_at(demands, accounts)
-    failure = _explain_failure(scenario, outcome.failure, error)
+    failure = _explain_failure(scenario, outcome, error)
+    if (rule := outcome.settings.incentive.value) != scenario.incentive:
+        _log.warning(
+            "too few customers are left for %s, so %s stands in.", scenario.incentive, rule
+        )
     return RunResult(
         **vars(reached),
         converged=failure is None,
+        billed=outcome.failure is None,
         failure=failure,
         game=scenario.game,
-        incentive_rule=scenario.incentive,
+        incentive_rule=rule,
         dynamics=scenario.dynamics,
         rounds=len(watch.durations_ms),
         messages=watch.messages,
@@ -51,9 +59,9 @@ def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> 
         reference=Reference(
             g=equilibrium.g,
             max_error=error,
-            surplus_price_taking=solution.price_taking.surplus,
-            surplus_strategic=solution.strategic.surplus,
-            surplus_incentive=solution.incentive.surplus,
+            surplus_price_taking=surpluses[Game.PRICE_TAKING],
+            surplus_strategic=surpluses[Game.STRATEGIC],
+            surplus_incentive=surpluses[Game.INCENTIVE],
         ),
         latency_ms=Latency(*np.percentile(watch.durations_ms, [50, 95, 99]).round(4).tolist()),
         startup_s=round(watch.startup_s, 3),
@@ -61,13 +69,21 @@ def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> 
     )
 
 
-def _explain_failure(scenario: Scenario, utility_failure: str | None, error: float) -> str | None:
-    if utility_failure is None and error <= max(scenario.tolerance, GUARANTEED_ERROR):
+def _explain_failure(scenario: Scenario, outcome: Concluded, error: float) -> str | None:
+    if outcome.failure is None and error <= max(scenario.tolerance, GUARANTEED_ERROR):
         return None
-    remedies = [] if scenario.dynamics == Dynamics.PROBE else ["--dynamics probe"]
-    remedies.append("a larger --max-rounds" if utility_failure else "a smaller --tolerance")
-    cause = utility_failure or "the steps became too small to see, but not at the equilibrium"
-    return (
-        f"{cause}. The last demands are {error:.1e} (relative) from the reference. "
-        f"Try {' or '.join(remedies)}."
-    )
+    dynamics = Dynamics(scenario.dynamics)
+    remedies = [] if dynamics is Dynamics.PROBE else ["--dynamics probe"]
+    if outcome.failure:
+        cause = outcome.failure
+        if outcome.rounds >= scenario.max_rounds:
+            cause += "; BNN slows down near its rest point" * (dynamics is Dynamics.BNN)
+            remedies.append("a larger --max-rounds")
+    elif dynamics is Dynamics.LOGIT:
+        cause = "logit has come to rest near the equilibrium; by design it never rests on it"
+        remedies.append(f"a --logit-noise below {scenario.logit_noise:g}")
+    else:
+        cause = "the steps became too small to see, but not at the equilibrium"
+        remedies.append("a smaller --tolerance")
+    advice = f" Try {' or '.join(remedies)}." if remedies else ""
+    return f"{cause}. The last demands are {error:.1e} (relative) from the reference.{advice}"

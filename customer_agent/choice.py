@@ -28,15 +28,15 @@ def best_demand(gain: Gain, start: float, least: float, most: float) -> float:
     return near
 
 
-def gradient_step(gain: Gain, start: float, least: float, most: float) -> float:
-    """Move by gain / curvature, cut back for as long as that overshoots (as it does at a kink)."""
+def gradient_step(gain: Gain, start: float, least: float, most: float, pace: float = 1) -> float:
+    """Move by pace × gain / curvature, cut back for as long as that overshoots, as at a kink."""
     pull = gain(start)
     room = (most if pull > 0 else least) - start
     if pull == 0 or room == 0:
         return start
     nudge = math.copysign(min(1e-4 * start, abs(room)), room)
     curvature = (pull - gain(start + nudge)) / nudge if nudge else 0.0
-    step = pull / curvature if 0 < curvature < math.inf else room
+    step = pace * pull / curvature if 0 < curvature < math.inf else room
     if abs(step) > abs(room):
         step = room
     while abs(step) > SMALLEST_DEMAND and start + step != start:

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from commonwatt.limits import LARGEST_DEMAND
 from customer_agent.plugins.plugin import Plugin, PluginName
 from customer_agent.valuations.formula import parse_valuation
 from customer_agent.valuations.function import function_valuation
@@ -32,6 +33,7 @@ class Profile:
 class Preferences:
     valuation: Valuation
     rule: Callable[[dict[str, Any]], float] | None = None
+    max: float | None = None  # as declared, whatever the valuation's peak
 
 
 @contextmanager
@@ -46,4 +48,6 @@ def opened(profile: Profile) -> Iterator[Preferences]:
         if valuation is None:
             assert isinstance(profile.valuation, PluginName)
             valuation = function_valuation(start(profile.valuation), profile.least, profile.most)
-        yield Preferences(valuation, start(profile.rule).rule if profile.rule else None)
+        rule = start(profile.rule).rule if profile.rule else None
+        has_max = profile.most is not None and profile.most < LARGEST_DEMAND
+        yield Preferences(valuation, rule, profile.most if has_max else None)

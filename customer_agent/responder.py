@@ -8,23 +8,35 @@ from commonwatt.economics.quote import Quote
 from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from customer_agent.choice import Gain, best_demand, gradient_step
+from customer_agent.population import POPULATION_DYNAMICS, Mass
 from customer_agent.profile import Preferences
 
 
 class Responder:
-    """Every negotiation starts from the minimum load, so its result owes nothing to the past."""
+    """Every negotiation starts afresh, so its result owes nothing to the past."""
 
     def __init__(self, preferences: Preferences, terms: Terms) -> None:
         self._valuation, self._rule = preferences.valuation, preferences.rule
         self._terms = terms
         self._cost = Cost(terms.cost)
         self._premiums = KinkPremiums(self._cost, terms.game)
-        self._previous = self.q = self._valuation.least
+        self._mass = self._weigh(preferences) if terms.dynamics in POPULATION_DYNAMICS else None
+        self.q = self._mass.opening(terms.customers) if self._mass else self._valuation.least
+        self._previous = self.q
 
     def answer(self, signal: Signal) -> float:
         """Call once for each round, in order."""
         self._previous, self.q = self.q, self._next_demand(signal)
         return self.q
+
+    def _weigh(self, preferences: Preferences) -> Mass:
+        valuation = self._valuation
+        least, most = valuation.least, valuation.most
+
+        def gain(q: float) -> float:
+            return _comparable(valuation.slope(q) - self._cost.price(q))
+
+        return Mass(least, most, preferences.max, alone=best_demand(gain, least, least, most))
 
     def _next_demand(self, signal: Signal) -> float:
         match signal.kind:
@@ -50,13 +62,18 @@ class Responder:
 
     def _answer_total(self, g: float) -> float:
         self._premiums.hear(g)
-        count = self._terms.customers
+        count, dynamics = self._terms.customers, self._terms.dynamics
         # Each customer expects the total to move `crowd` times as far as it does. The inverses
         # add up to 1 over the market, so simultaneous moves cannot overshoot (Jensen).
-        gain = self._gain_expecting(g, crowd=2 / (1 / count + self.q / g) if g else count)
+        crowd = 2 / (1 / count + self.q / g) if g else count
+        gain = self._gain_expecting(g, 1 if dynamics is Dynamics.UNDAMPED else crowd)
+        if self._mass and dynamics is Dynamics.LOGIT:
+            return self._mass.logit_step(self._terms.logit_noise, gain, self.q)
+        if self._mass:
+            return self._mass.step(dynamics, gain, self.q)
         if gain(self.q) == 0:
             return self.q
-        move = gradient_step if self._terms.dynamics is Dynamics.GRADIENT else best_demand
+        move = gradient_step if dynamics is Dynamics.GRADIENT else best_demand
         return move(gain, self.q, self._valuation.least, self._valuation.most)
 
     def _follow_rule(self, signal: Signal, suggested: float) -> float:
@@ -88,5 +105,9 @@ class Responder:
         return gain
 
     def _gain(self, q: float, quote: Quote, share: float) -> float:
-        gain = self._valuation.slope(q) - quote.charge(self._terms.game, share)
-        return -math.inf if math.isnan(gain) else gain
+        return _comparable(self._valuation.slope(q) - quote.charge(self._terms.game, share))
+
+
+def _comparable(gain: float) -> float:
+    """An infinite charge outweighs even an infinite marginal value."""
+    return -math.inf if math.isnan(gain) else gain

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 
+from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.node import Post
 from commonwatt.protocol.topics import Topics
 from customer_agent.customer import Customer
@@ -10,6 +11,9 @@ from customer_agent.profile import Preferences
 from customer_agent.valuations.formula import parse_valuation
 from utility_node.market import Market
 from utility_node.notices import Concluded
+
+# The dynamics that are meant to settle every market.
+GENERAL = Dynamics.BEST_RESPONSE, Dynamics.GRADIENT, Dynamics.PROBE
 
 
 class Link:
@@ -25,7 +29,7 @@ class Link:
     def join(self, customer_id, valuation, least=0.0, most=None):
         preferences = valuation
         if isinstance(valuation, str):
-            preferences = Preferences(parse_valuation(valuation, least, most))
+            preferences = Preferences(parse_valuation(valuation, least, most), max=most)
         return self.attach(Customer(customer_id, preferences))
 
     def attach(self, customer):

@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from commonwatt.market_folder import MarketFolder
+from commonwatt_lab import Customer, Scenario
 from commonwatt_lab.brokers.local import free_port
 from commonwatt_lab.brokers.programs import find_program
 from utility_node.status import read_status
@@ -56,6 +57,12 @@ def is_alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def scenario_of(cost, customers, **settings):
+    rows = [(each, 0, None) if isinstance(each, str) else each for each in customers]
+    members = [Customer(str(i), v, min=low, max=high) for i, (v, low, high) in enumerate(rows)]
+    return Scenario(cost=cost, customers=members, **settings)
 
 
 def write_scenario(folder, valuations, cost="g^2 + g", **settings):

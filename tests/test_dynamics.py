@@ -3,7 +3,7 @@
 import published
 import pytest
 from closed_forms import CASES
-from link import negotiate
+from link import GENERAL, negotiate
 
 from commonwatt.economics.rules import Dynamics, Game
 from utility_node.settings import Settings
@@ -13,7 +13,7 @@ def example_2(count):
     return [f"{10 + i / (count - 1)}*log(1+q)" for i in range(count)]
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @pytest.mark.parametrize("name", CASES)
 def test_closed_form(name, dynamics):
     cost, game, customers, demands = CASES[name]
@@ -62,7 +62,7 @@ def test_probe_resolves_what_the_others_cannot(valuations):
     assert outcome.demands == pytest.approx([4.5, 0], abs=1e-7)
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-12])
 def test_tolerance_is_met(dynamics, tolerance):
     settings = Settings("g^2 + g", Game.STRATEGIC, dynamics=dynamics, tolerance=tolerance)
@@ -71,7 +71,7 @@ def test_tolerance_is_met(dynamics, tolerance):
     assert outcome.demands == pytest.approx([10 / 3, 7 / 3], rel=tolerance)
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 def test_unbounded_demand_is_not_billed(dynamics):
     outcome = negotiate(Settings("2*g", dynamics=dynamics), ["3*q"])
     assert "has no bound" in outcome.failure

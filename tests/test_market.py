@@ -3,9 +3,8 @@
 import random
 
 import pytest
-from link import Link, negotiate
+from link import GENERAL, Link, negotiate
 
-from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Goodbye, Report
 from commonwatt.protocol.node import Post
 from commonwatt.protocol.topics import Topics
@@ -29,7 +28,7 @@ def in_mid_negotiation():
     return link, *seats
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 def test_lost_and_doubled_messages_change_no_bit(dynamics):
     settings, dice = Settings("g^2 + g", dynamics=dynamics), random.Random(1)
     noisy = negotiate(settings, VALUATIONS, copies=lambda *_: dice.choice([0, 2, *[1] * 8]))

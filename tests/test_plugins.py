@@ -5,11 +5,10 @@ import math
 
 import psutil
 import pytest
-from link import negotiate
+from link import GENERAL, negotiate
 from support import ROOT, LiveMarket, commonwatt, wait_for, write_scenario
 
 from commonwatt import InputError
-from commonwatt.economics.rules import Dynamics
 from commonwatt_lab import Customer, Scenario, run, solve
 from customer_agent.plugins import plugin
 from customer_agent.plugins.plugin import PluginError, PluginName
@@ -44,7 +43,7 @@ def test_slope_from_values_alone(value, slope, unit):
         assert estimate(x * unit) * unit == pytest.approx(slope(x), rel=3e-8)
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @pytest.mark.parametrize(
     ("body", "more", "q"),
     [

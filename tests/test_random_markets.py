@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from link import negotiate
+from link import GENERAL, negotiate
 from scipy.integrate import quad
 from scipy.optimize import minimize, minimize_scalar
 
-from commonwatt.economics.rules import Dynamics, Game
+from commonwatt.economics.rules import Game
 from utility_node.settings import Settings
 
 # A valuation is the least of its pieces, a cost the greatest. X stands for the quantity.
@@ -94,7 +94,7 @@ def assert_same_optimum(demands, objective, best):
     assert sum(demands) == pytest.approx(sum(best), abs=1e-4)
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @without_shrinking
 @markets
 def test_incentive_game_maximises_the_surplus(dynamics, customers, cost, unit):
@@ -102,7 +102,7 @@ def test_incentive_game_maximises_the_surplus(dynamics, customers, cost, unit):
     assert_same_optimum(demands, *maximise_value_less(cost[1], customers))
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @without_shrinking
 @markets
 def test_price_takers_maximise_value_less_the_area_under_the_price(dynamics, customers, cost, unit):
@@ -117,7 +117,7 @@ def test_price_takers_maximise_value_less_the_area_under_the_price(dynamics, cus
     assert_same_optimum(demands, *maximise_value_less([area], customers))
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @without_shrinking
 @markets
 def test_no_strategic_customer_would_deviate(dynamics, customers, cost, unit):

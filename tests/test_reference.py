@@ -5,19 +5,14 @@ import pytest
 from closed_forms import CASES
 from hypothesis import given
 from hypothesis import strategies as st
-from support import REAL_HOMES, commonwatt_json, needs_real_homes
+from support import REAL_HOMES, commonwatt_json, needs_real_homes, scenario_of
 
 from commonwatt.economics.billing import draw_up
 from commonwatt.economics.cost import Cost
+from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt_lab import Customer, Scenario, paper_example, solve
+from commonwatt_lab import paper_example, solve
 from commonwatt_lab.reference.solution import solver_for
-
-
-def scenario_of(cost, customers):
-    rows = [(each, 0, None) if isinstance(each, str) else each for each in customers]
-    members = [Customer(str(i), v, min=low, max=high) for i, (v, low, high) in enumerate(rows)]
-    return Scenario(cost=cost, customers=members)
 
 
 def equilibrium_of(cost, customers):
@@ -100,7 +95,7 @@ def test_bills_match_the_papers_formulas_for_a_quadratic_cost(demands, beta):
         Incentive.DEFICIT: [-(g - q) * beta * q for q in demands],
     }
     for rule, credits in expected.items():
-        accounts = draw_up(cost, Game.INCENTIVE, rule, demands)
+        accounts = draw_up(cost, Game.INCENTIVE, IncentiveRule(rule), demands)
         payments = [q * (beta * g + 1) - each for q, each in zip(demands, credits, strict=True)]
         assert accounts.incentives == pytest.approx(credits, abs=1e-7)
         assert accounts.payments == pytest.approx(payments, abs=1e-7)
@@ -109,6 +104,6 @@ def test_bills_match_the_papers_formulas_for_a_quadratic_cost(demands, beta):
 
 @pytest.mark.parametrize(("game", "demands"), [(Game.STRATEGIC, [1, 2]), (Game.INCENTIVE, [3])])
 def test_no_incentive_without_the_mechanism_or_without_others(game, demands):
-    accounts = draw_up(Cost("g^2 + g"), game, Incentive.SURPLUS, demands)
+    accounts = draw_up(Cost("g^2 + g"), game, IncentiveRule(Incentive.SURPLUS), demands)
     assert accounts.payments == [4 * q for q in demands]
     assert accounts.utility_balance == 0

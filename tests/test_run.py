@@ -148,7 +148,7 @@ def test_same_scenario_gives_the_same_bits(dynamics):
         (["run", "--broker", "http://me:secret@127.0.0.1"], "not a broker's URL"),
         (["agent", "--valuation", "q^2"], "valuation: .* not concave"),
         (["agent", "--valuation", "q", "--market", "a/#"], "cannot name a market"),
-        (["utility", "--cost", "sqrt(g)"], "--cost: .* not convex"),
+        (["utility", "--cost", "sqrt(g)"], "cost.* not convex"),
     ],
 )
 def test_bad_input_exits_2(arguments, message, tmp_path):

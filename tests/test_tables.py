@@ -1,10 +1,9 @@
 """Valuations as (quantity, willingness to pay) points."""
 
 import pytest
-from link import negotiate
+from link import GENERAL, negotiate
 
 from commonwatt import InputError
-from commonwatt.economics.rules import Dynamics
 from commonwatt_lab import Customer, Scenario, load_scenario, run, solve
 from commonwatt_lab.scenarios.scenario import profile_of
 from customer_agent.profile import Preferences
@@ -29,7 +28,7 @@ def test_reference(points, q, value):
     assert (bill.q, bill.surplus) == pytest.approx((q, value - q * q - q))
 
 
-@pytest.mark.parametrize("dynamics", Dynamics)
+@pytest.mark.parametrize("dynamics", GENERAL)
 @pytest.mark.parametrize(("points", "q", "value"), CASES)
 def test_dynamics(points, q, value, dynamics):
     outcome = negotiate(

@@ -17,7 +17,17 @@ ROUND_ENVELOPE = {"v", "negotiation", "round"}
 FIELDS = {
     "signal": ROUND_ENVELOPE | {"kind", "value"},
     "report": ROUND_ENVELOPE | {"q"},
-    "terms": {"v", "negotiation", "cost", "game", "incentive", "dynamics", "customers"},
+    "terms": {
+        "v",
+        "negotiation",
+        "cost",
+        "game",
+        "incentive",
+        "dynamics",
+        "customers",
+        "h",
+        "logit_noise",
+    },
     "bill": {"v", "negotiation", "q", "g", "price", "incentive", "payment"},
     "receipt": {"v", "negotiation"},
     "hello": {"v", "id", "connection", "revision"},

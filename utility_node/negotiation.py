@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Negotiation:
     def __init__(
         self, token: str, settings: Settings, cost: Cost, ids_by_seat: Mapping[str, str]
     ) -> None:
+        self._stands_in = (rule := settings.rule.among(len(ids_by_seat))) != settings.rule
+        settings = replace(settings, incentive=rule.name)
         self.token, self._settings, self._cost = token, settings, cost
         # Seats are random and ids are not, so this order is the same in every run.
         self._seats = sorted(ids_by_seat, key=ids_by_seat.__getitem__)
@@ -42,6 +45,8 @@ class Negotiation:
             incentive=settings.incentive,
             dynamics=settings.dynamics,
             customers=len(self._seats),
+            h=settings.h,
+            logit_noise=settings.logit_noise,
         )
         method = Probe if settings.dynamics is Dynamics.PROBE else Totals
         self._search: Search = method(cost, settings.game, settings.tolerance)
@@ -55,7 +60,7 @@ class Negotiation:
         self.wake_at = math.inf
 
     def open(self, now: float) -> list[Output]:
-        return [Post(self._terms), self._next_round(now), Opened(len(self._seats))]
+        return [Post(self._terms), self._next_round(now), Opened(len(self._seats), self._stands_in)]
 
     def received(self, seat: str, message: Message, now: float) -> list[Output]:
         match message:
@@ -113,21 +118,24 @@ class Negotiation:
             duration_ms=1000 * (now - self._asked_at),
             messages=self._messages,
         )
-        if search.settled or self._round >= self._settings.max_rounds:
+        if search.settled or search.stuck or self._round >= self._settings.max_rounds:
             return [record, *self._conclude(demands, now)]
         return [self._next_round(now), record]
 
     def _conclude(self, demands: list[float], now: float) -> list[Output]:
         settings = self._settings
-        accounts = draw_up(self._cost, settings.game, settings.incentive, demands)
+        accounts = draw_up(self._cost, settings.game, settings.rule, demands)
         failure = culprit = None
         if not self._search.settled:
-            failure = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
+            failure = (
+                self._search.stuck
+                or f"demands were still moving after max_rounds = {settings.max_rounds:,}"
+            )
         elif max(demands) >= LARGEST_DEMAND:
             failure = "a demand has no bound at this cost, and needs a max"
             culprit = quoted(self._ids[demands.index(max(demands))])
         elif not all(map(math.isfinite, accounts.payments)):
-            failure = f"the cost cannot be computed for the bills at g = {accounts.g:g}"
+            failure = f"the bills cannot be computed at g = {accounts.g:g}"
         self.public_failure = failure  # customers do not learn who the others are
         if culprit:
             failure = f"{failure} (customer {culprit})"

@@ -30,6 +30,7 @@ class Opened(Notice):
     """A negotiation begins."""
 
     customers: int
+    surplus_stands_in: bool  # for `balanced`, among too few customers
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class Probe:
     def __init__(self, cost: Cost, game: Game, tolerance: float) -> None:
         self._cost, self._game, self._tolerance = cost, game, tolerance
         self.residual, self.settled = 1.0, False
+        self.stuck: str | None = None
         self._script = self._search_until_confirmed()
         self.kind, self.value = next(self._script)
 

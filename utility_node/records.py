@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from commonwatt.market_folder import MarketFolder, store, writing_to
+from commonwatt.files import writing_to
+from commonwatt.market_folder import MarketFolder, store
 from commonwatt.protocol.node import Notice
 from utility_node.notices import Concluded, Joined, Left, Opened, Revised
 from utility_node.status import last_settlement_number, settlement_file
@@ -77,7 +78,9 @@ def _settlement(number: int, outcome: Concluded) -> dict[str, Any]:
         "cost": terms.cost,
         "game": terms.game,
         "incentive_rule": terms.incentive,
+        "h": terms.h,
         "dynamics": terms.dynamics,
+        "logit_noise": terms.logit_noise,
         "tolerance": terms.tolerance,
         "rounds": outcome.rounds,
         "g": accounts.g,

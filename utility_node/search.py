@@ -11,6 +11,7 @@ class Search(Protocol):
     value: float
     residual: float  # after the last answers
     settled: bool
+    stuck: str | None  # why more rounds would not help
 
     def hear(self, demands: Floats) -> None:
         """Take every member's answer to the signal, in an order that never changes."""

@@ -9,6 +9,7 @@ from commonwatt.economics.premiums import KinkPremiums
 from commonwatt.economics.rules import Game
 from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import SignalKind
+from utility_node.cycles import Cycle, CycleFinder
 
 # Slow dynamics take small steps far from the answer. So a step counts as rest only if this many
 # more of them would stay within the tolerance.
@@ -22,6 +23,8 @@ class Totals:
     def __init__(self, cost: Cost, game: Game, tolerance: float) -> None:
         self.kind, self.value = SignalKind.TOTAL, 0.0
         self.residual, self.settled = 1.0, False
+        self.stuck: str | None = None
+        self._tolerance, self._cycles = tolerance, CycleFinder()
         self._rest = max(tolerance / _HORIZON, _ROUNDING)
         self._premiums = KinkPremiums(cost, game)
         self._demands: Floats | None = None
@@ -34,4 +37,15 @@ class Totals:
             self.residual = max(step, self._premiums.hear(self.value))
             self._recent_steps.append(self.residual)
             self.settled = max(self._recent_steps) <= self._rest
+            if cycle := self._cycles.hear(demands, g, self.residual, self._premiums.amounts):
+                self._judge(cycle)
         self._demands, self.value = demands, g
+
+    def _judge(self, cycle: Cycle) -> None:
+        if cycle.largest_step <= self._tolerance:  # only rounding goes round
+            self.settled = True
+        else:
+            self.stuck = (
+                f"demands oscillate in a cycle of {cycle.period} rounds, "
+                f"with g between {cycle.lowest_g:.6g} and {cycle.highest_g:.6g}"
+            )

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from commonwatt.economics.cost import Cost
-from commonwatt.economics.rules import Game, Incentive
+from commonwatt.economics.incentives import IncentiveRule
+from commonwatt.economics.rules import Game
 
 
 @dataclass(frozen=True)
@@ -20,19 +21,10 @@ class Accounts:
     incentives: list[float]
 
 
-def draw_up(cost: Cost, game: Game, incentive: Incentive, demands: Sequence[float]) -> Accounts:
-    count = len(demands)
+def draw_up(cost: Cost, game: Game, rule: IncentiveRule, demands: Sequence[float]) -> Accounts:
     g = math.fsum(demands)
     price = cost.price(g)
-    stretch = count / (count - 1) if incentive is Incentive.SURPLUS and count > 1 else 1.0
-
-    def credit(q: float) -> float:
-        others = g - q
-        if game is not Game.INCENTIVE or others <= 0:
-            return 0.0
-        return others * (cost.price(others * stretch) - price)
-
-    credits = [credit(q) for q in demands]
+    credits = rule.credits(cost, demands) if game is Game.INCENTIVE else [0.0] * len(demands)
     payments = [q * price - each for q, each in zip(demands, credits, strict=True)]
     # At the average-cost price, payments before credits are the cost, by definition.
     return Accounts(g, price, cost.total(g), 0.0 - exact_sum(credits), payments, credits)

@@ -8,6 +8,7 @@ import numpy as np
 from commonwatt.economics.quote import Quote
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.expression import Expression
+from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.shape import Survey, first, grid
 from commonwatt.limits import LARGEST_DEMAND
 
@@ -38,6 +39,18 @@ class Cost:
 
     def price(self, g: float) -> float:
         return self.quote(g).price
+
+    def prices(self, totals: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.where(totals > 0, self._formula.value.over(totals) / totals, self._first_unit)
+
+    def quadratic_term(self) -> float | None:
+        """β if the cost is βg² + bg at every total, otherwise None."""
+        g = grid(0.0, LARGEST_DEMAND)
+        beta = (self._formula.slope(LARGEST_DEMAND) - self._first_unit) / (2 * LARGEST_DEMAND)
+        with np.errstate(all="ignore"):
+            misfit = abs(self._formula.value.over(g) - (beta * g + self._first_unit) * g)
+            return beta if (misfit <= 10 * self._formula.value.noise(g) + 1e-300).all() else None
 
     def quote(self, g: float) -> Quote:
         marginal = self._marginal(g)

@@ -16,12 +16,12 @@ class KinkPremiums:
     def __init__(self, cost: Cost, game: Game) -> None:
         self._cost = cost
         self._kinks = [] if game is Game.PRICE_TAKING else cost.kinks
-        self._premiums = [0.0] * len(self._kinks)
+        self.amounts = [0.0] * len(self._kinks)
 
     def hear(self, g: float) -> float:
         """Take in a round's total. Returns the largest relative change of a premium."""
-        before, self._premiums = self._premiums, self._at(g)
-        changes = zip(self._kinks, before, self._premiums, strict=True)
+        before, self.amounts = self.amounts, self._at(g)
+        changes = zip(self._kinks, before, self.amounts, strict=True)
         return max((abs(new - old) / kink.above for kink, old, new in changes), default=0.0)
 
     def quote(self, g: float) -> Quote:
@@ -34,5 +34,5 @@ class KinkPremiums:
     def _at(self, g: float) -> list[float]:
         return [
             min(max(premium + kink.above * (g / kink.g - 1), 0.0), kink.above - kink.below)
-            for kink, premium in zip(self._kinks, self._premiums, strict=True)
+            for kink, premium in zip(self._kinks, self.amounts, strict=True)
         ]

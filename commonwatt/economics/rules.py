@@ -12,9 +12,16 @@ class Game(StrEnum):
 class Incentive(StrEnum):
     SURPLUS = "surplus"
     DEFICIT = "deficit"
+    BALANCED = "balanced"
+    CUSTOM = "custom"
 
 
 class Dynamics(StrEnum):
     BEST_RESPONSE = "best-response"
     GRADIENT = "gradient"
     PROBE = "probe"
+    REPLICATOR = "replicator"
+    SMITH = "smith"
+    BNN = "bnn"
+    LOGIT = "logit"
+    UNDAMPED = "undamped"

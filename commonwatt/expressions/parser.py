@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, NoReturn
 
 from commonwatt.errors import InputError, quoted, suggest
@@ -25,8 +26,17 @@ class Token(NamedTuple):
     column: int
 
 
-def parse(text: str, variable: str, graph: Graph) -> int:
-    """Add the formula to the graph and return its root."""
+class Vocabulary(NamedTuple):
+    """Further names for one formula. A function adds its own nodes for its argument's node."""
+
+    constants: Mapping[str, float]
+    functions: Mapping[str, Callable[[int], int]]
+
+
+def parse(
+    text: str, variable: str, graph: Graph, extra: Vocabulary | None = None, at: int = VARIABLE
+) -> int:
+    """Add the formula to the graph, with the node `at` as its variable, and return its root."""
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InputError(
             f"the expression has {len(text):,} characters; the limit is "
@@ -34,11 +44,13 @@ def parse(text: str, variable: str, graph: Graph) -> int:
         )
     if not text.strip():
         raise InputError(f"the expression is empty. Write a formula in {variable}.")
-    return _Parser(text, variable, graph).whole()
+    return _Parser(text, variable, graph, extra or Vocabulary({}, {}), at).whole()
 
 
 class _Parser:
-    def __init__(self, text: str, variable: str, graph: Graph) -> None:
+    def __init__(self, text: str, variable: str, graph: Graph, extra: Vocabulary, at: int) -> None:
+        self._constants = {**_CONSTANTS, **extra.constants}
+        self._functions, self._at = extra.functions, at
         self._text, self._variable, self._graph = text, variable, graph
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         tokens = [Token(str(match.lastgroup), match[0], match.start() + 1) for match in found]
@@ -96,14 +108,14 @@ class _Parser:
 
     def _named(self, name: Token) -> int:
         if name.text == self._variable:
-            return VARIABLE
-        if name.text in _CONSTANTS:
-            return self._graph.constant(_CONSTANTS[name.text])
+            return self._at
+        if name.text in self._constants:
+            return self._graph.constant(float(self._constants[name.text]))
         bracket = self._take("(")
-        if name.text not in FUNCTIONS:
+        if name.text not in (known := [*FUNCTIONS, *self._functions]):
             if bracket:
                 cause = f"unknown function {quoted(name.text)}"
-                self._fail(name, cause, suggest(name.text, FUNCTIONS))
+                self._fail(name, cause, suggest(name.text, known))
             remedy = f"The only variable here is {self._variable}."
             self._fail(name, f"unknown name {quoted(name.text)}", remedy)
         if not bracket:
@@ -134,6 +146,8 @@ class _Parser:
 
     def _apply(self, token: Token, operation: str, *operands: int) -> int:
         try:
+            if operation in self._functions:
+                return self._functions[operation](*operands)
             return self._graph.apply(operation, *operands)
         except OverflowError:
             self._fail(token, f"{token.text!r} gives too large a number", "Stay below 1e308.")

@@ -84,6 +84,8 @@ class Terms(Message):
     incentive: Incentive
     dynamics: Dynamics
     customers: Count
+    h: Annotated[str | None, Field(max_length=MAX_EXPRESSION_LENGTH)] = None
+    logit_noise: Annotated[float, Field(gt=0)] = 0.02
 
 
 class SignalKind(StrEnum):

@@ -17,6 +17,7 @@ app = typer.Typer(
 for command in (
     experiments.run,
     experiments.solve,
+    experiments.paper,
     markets.serve,
     nodes.agent,
     markets.status,

@@ -1,4 +1,4 @@
-"""`commonwatt run` and `commonwatt solve`."""
+"""`commonwatt run`, `solve` and `paper`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +9,7 @@ import typer
 from commonwatt.errors import InputError, located
 from commonwatt.files import to_json
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import FAILED, counted, progress_line, reporting_errors, tell
+from commonwatt_lab.cli.terminal import FAILED, counted, progress_line, reporting_errors, say, tell
 
 if TYPE_CHECKING:
     from commonwatt_lab.scenarios.scenario import Scenario
@@ -30,7 +30,9 @@ def run(
     customers: CustomersOption = None,
     game: options.GameOption = None,
     incentive: options.IncentiveOption = None,
+    h: options.HOption = None,
     dynamics: options.DynamicsOption = None,
+    logit_noise: options.LogitNoiseOption = None,
     tolerance: options.ToleranceOption = None,
     max_rounds: options.MaxRoundsOption = None,
     broker: Annotated[str, typer.Option(help="auto, embedded, mosquitto, or a URL.")] = "auto",
@@ -38,9 +40,7 @@ def run(
     out: Annotated[
         Path | None, typer.Option(help="Keep the run's files in this folder.", metavar="DIR")
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace an earlier run in that folder.")
-    ] = False,
+    overwrite: options.OverwriteOption = False,
     allow_python: options.AllowPythonOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -56,7 +56,9 @@ def run(
             allow_python,
             game=game,
             incentive=incentive,
+            h=h,
             dynamics=dynamics,
+            logit_noise=logit_noise,
             tolerance=tolerance,
             max_rounds=max_rounds,
         )
@@ -76,21 +78,43 @@ def solve(
     scenario: ScenarioArgument = None,
     customers: CustomersOption = None,
     incentive: options.IncentiveOption = None,
+    h: options.HOption = None,
+    today: Annotated[
+        str | None,
+        typer.Option(help="How customers behave today: strategic or price-taking.", metavar="NAME"),
+    ] = None,
     allow_python: options.AllowPythonOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Compute the equilibria of the three games centrally, with no messages."""
+    """Compute the equilibria of the three games centrally, and who would gain or lose."""
     with reporting_errors(as_json):
-        from commonwatt_lab.cli.summary import print_solution
-        from commonwatt_lab.reference import solution
+        from commonwatt_lab import solving
+        from commonwatt_lab.cli.solution_summary import print_solution
 
-        solved = solution.solve(
-            _choose_scenario(scenario, customers, allow_python, incentive=incentive)
-        )
+        chosen = _choose_scenario(scenario, customers, allow_python, incentive=incentive, h=h)
+        solved = solving.solve(chosen, today=today)
     if as_json:
         print(to_json(solved.to_dict()))
     else:
         print_solution(solved)
+
+
+def paper(
+    out: Annotated[Path, typer.Option(help="The folder to write to.", metavar="DIR")],
+    over_mqtt: Annotated[
+        bool, typer.Option("--over-mqtt", help="Add points from real distributed runs.")
+    ] = False,
+    broker: Annotated[str, typer.Option(help="The broker for those runs.")] = "auto",
+    overwrite: options.OverwriteOption = False,
+) -> None:
+    """Compute and draw the paper's figures and table."""
+    with reporting_errors():
+        from commonwatt_lab.paper.writing import NAMES, write_paper
+
+        with progress_line("solving the paper's examples") as show:
+            write_paper(out, broker if over_mqtt else None, overwrite, show)
+    for name in NAMES:
+        say(f"{out / name}.png, .pdf and .csv")
 
 
 def _choose_scenario(

@@ -21,6 +21,7 @@ def serve(
     ] = None,
     game: options.GameOption = None,
     incentive: options.IncentiveOption = None,
+    h: options.HOption = None,
     dynamics: options.DynamicsOption = None,
     broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
     folder: options.FolderOption = None,
@@ -33,7 +34,7 @@ def serve(
         from commonwatt_lab.live.folder import claimed, market_folder
         from commonwatt_lab.scenarios.toml_file import load_scenario
 
-        overrides = options.given_settings(game=game, incentive=incentive, dynamics=dynamics)
+        overrides = options.given_settings(game=game, incentive=incentive, h=h, dynamics=dynamics)
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
         opening = serving.opening_for(loaded, **overrides)
         with located("--broker"):

@@ -1,5 +1,6 @@
 """A node's notices, as lines for a person."""
 
+from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import quoted
 from commonwatt.protocol.node import Notice
 from commonwatt.transport.runner import Reconnecting
@@ -25,13 +26,17 @@ def describe(notice: Notice) -> str | None:
         case Left():
             return f"{quoted(notice.id)} left: {notice.cause}"
         case Opened():
-            return f"negotiating with {counted(notice.customers, 'customer')}"
+            fallback = "; too few for balanced, so the surplus rule stands in"
+            members = counted(notice.customers, "customer")
+            return f"negotiating with {members}{fallback * notice.surplus_stands_in}"
         case Concluded(failure=None, accounts=accounts):
             return (
                 f"settled in {counted(notice.rounds, 'round')} with "
                 f"{counted(len(notice.ids), 'customer')}: total demand {figure(accounts.g)}, "
                 f"price {figure(accounts.price)}, "
                 f"utility's balance {figure(accounts.utility_balance, accounts.cost)}"
+            ) + "; logit rests near the equilibrium, not on it" * (
+                notice.settings.dynamics is Dynamics.LOGIT
             )
         case Concluded(failure=reason) | NotBilled(reason=reason):
             return f"no settlement: {reason}"

@@ -23,7 +23,9 @@ def utility(
     cost: Annotated[str, typer.Option(help="A convex expression in g.")] = "g^2 + g",
     game: options.GameOption = None,
     incentive: options.IncentiveOption = None,
+    h: options.HOption = None,
     dynamics: options.DynamicsOption = None,
+    logit_noise: options.LogitNoiseOption = None,
     tolerance: options.ToleranceOption = None,
     max_rounds: options.MaxRoundsOption = None,
     customers: Annotated[
@@ -39,7 +41,6 @@ def utility(
 ) -> None:
     """Be the utility on a broker of your own: negotiate whenever customers join or leave."""
     with reporting_errors(), suppress(KeyboardInterrupt):
-        from commonwatt.economics.cost import Cost
         from commonwatt.protocol.topics import Topics, new_token
         from commonwatt.transport.address import BrokerAddress
         from commonwatt_lab.cli.narration import narrate
@@ -48,19 +49,21 @@ def utility(
         from utility_node.market import Market
         from utility_node.settings import public_settings
 
-        settings = options.given_settings(
+        given = options.given_settings(
             game=game,
             incentive=incentive,
+            h=h,
             dynamics=dynamics,
+            logit_noise=logit_noise,
             tolerance=tolerance,
             max_rounds=max_rounds,
         )
-        with located("--cost"):
-            Cost(cost).check()
+        settings = public_settings(cost=cost, **given)
+        settings.check_for_open_market()
         with located("--broker"):
             address = BrokerAddress.parse(broker or "", ca_file)
         topics, kept_in = Topics(market), market_folder(folder, market)
-        node = Market(public_settings(cost=cost, **settings), new_token(), customers, once)
+        node = Market(settings, new_token(), customers, once)
         with claimed(kept_in):
             tell(f"market {quoted(market)} at {address}; results in {kept_in.status.parent}")
             tell(f"waiting for {counted(customers, 'customer')}")

@@ -18,6 +18,14 @@ def _choice(question: str, choices: type[StrEnum]) -> Any:
 GameOption = Annotated[str | None, _choice("What customers maximise", Game)]
 IncentiveOption = Annotated[str | None, _choice("The incentive's rule", Incentive)]
 DynamicsOption = Annotated[str | None, _choice("How the equilibrium is sought", Dynamics)]
+HOption = Annotated[
+    str | None,
+    typer.Option("--h", help="Your own incentive rule, such as p(1.1*x).", metavar="EXPR"),
+]
+LogitNoiseOption = Annotated[float | None, typer.Option(help="η of the logit dynamic (0.02).")]
+OverwriteOption = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")
+]
 ToleranceOption = Annotated[float | None, typer.Option(help="Relative accuracy to reach (1e-8).")]
 MaxRoundsOption = Annotated[int | None, typer.Option(help="Give up after this many (20000).")]
 AllowPythonOption = Annotated[
@@ -43,4 +51,8 @@ def given_settings(**options: object) -> dict[str, Any]:
         if value is not None:
             with located(f"--{key.replace('_', '-')}"):
                 settings[key] = SETTING_CHECKS[key](value)
+    if "h" in settings:
+        settings.setdefault("incentive", Incentive.CUSTOM.value)
+    elif settings.get("incentive", Incentive.CUSTOM) != Incentive.CUSTOM:
+        settings["h"] = None  # the scenario's own gives way
     return settings

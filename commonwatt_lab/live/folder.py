@@ -7,7 +7,8 @@ from pathlib import Path
 from platformdirs import user_state_path
 
 from commonwatt.errors import RunError
-from commonwatt.market_folder import MarketFolder, writing_to
+from commonwatt.files import writing_to
+from commonwatt.market_folder import MarketFolder
 
 
 def market_folder(given: Path | None, market: str = "main") -> MarketFolder:

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from commonwatt.economics.cost import Cost
-from commonwatt.errors import RunError, located, quoted
+from commonwatt.errors import RunError, quoted
 from commonwatt.market_folder import MarketFolder, store
 from commonwatt.protocol.topics import DEFAULT_MARKET
 from commonwatt_lab.launcher import launch
@@ -35,8 +34,7 @@ def opening_for(scenario: Scenario | None, **overrides: Any) -> Opening:
         scenario = replace(scenario, **overrides)
         opening = Opening(public_settings(**vars(scenario)), scenario.customers)
     check_process_count(len(opening.customers))
-    with located("cost (in a live market anyone may join, so it must hold for every total)"):
-        Cost(opening.settings.cost).check()
+    opening.settings.check_for_open_market()
     return opening
 
 

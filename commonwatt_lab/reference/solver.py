@@ -55,8 +55,7 @@ class Equilibrium:
         return math.inf if math.isnan(sum(errors)) else max(errors)
 
     def _surplus(self, demands: Sequence[float]) -> float:
-        pairs = zip(self.population.valuations, demands, strict=True)
-        value = exact_sum([valuation.value(q) for valuation, q in pairs])
+        value = exact_sum(self.population.values(np.array(demands, dtype=float)).tolist())
         return value - self.cost.total(math.fsum(demands))
 
     def _charge_is_flat_up_to(self, g: float) -> bool:

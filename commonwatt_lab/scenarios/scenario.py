@@ -6,7 +6,8 @@ from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 
 from commonwatt.economics.cost import Cost
-from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.incentives import IncentiveRule
+from commonwatt.economics.rules import Dynamics, Incentive
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND
 from commonwatt_lab.scenarios.forms import (
@@ -85,7 +86,8 @@ class Scenario:
     tolerance: float = Settings.tolerance
     max_rounds: int = Settings.max_rounds
     seed: int = 0
-    logit_noise: float = 0.02
+    logit_noise: float = Settings.logit_noise
+    h: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "customers", tuple(self.customers))
@@ -103,6 +105,9 @@ class Scenario:
         problems.raise_any()
         with located("cost"):
             check_cost(self.cost, self.customers)
+        with located("h" if self.h else "incentive"):
+            rule = IncentiveRule(Incentive(self.incentive), self.h)
+            rule.check(Cost(self.cost), len(self.customers))
 
 
 def profile_of(customer: Customer) -> Profile:

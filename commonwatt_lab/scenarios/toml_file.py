@@ -47,6 +47,11 @@ def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
     return load_scenario(source, allow_python=allow_python)
 
 
+def _key_of(problem: str) -> str:
+    """A problem begins with its key, if it has one."""
+    return problem.split()[0].rstrip(":")
+
+
 class _Reader:
     def __init__(self, document: TomlDocument, allow_python: bool) -> None:
         self._origin = Origin(document.path.parent, allow_python)
@@ -75,8 +80,13 @@ class _Reader:
             check_count(len(customers))
         with located(f"{self._place('utility', 'cost')}: cost"):
             check_cost(cost, customers)
-        with located(self._place()):
+        if "h" in settings:
+            settings.setdefault("incentive", "custom")
+        try:
             return Scenario(cost=cost, customers=customers, **settings)
+        except InputError as error:
+            placed_problems = (f"{self._place(_key_of(each))}: {each}" for each in error.problems)
+            raise InputError(*placed_problems) from None
 
     def _check_keys(self, table: dict[str, Any], known: Sequence[str], address: Address) -> bool:
         unknown = [key for key in table if key not in known]
@@ -120,9 +130,8 @@ class _Reader:
                     raise InputError('it has no valuation. Add one such as valuation = "10*q".')
                 customer = Customer(**self._origin.anchor({"id": f"customer-{index + 1}", **table}))
             except InputError as error:
-                for problem in error.problems:  # each begins with its key, if it has one
-                    key = problem.split()[0].rstrip(":")
-                    place = self._place("customers", index, key)
+                for problem in error.problems:
+                    place = self._place("customers", index, _key_of(problem))
                     self._problems.add(f"{place}: customer {name}: {problem}")
             else:
                 customers.append((self._place("customers", index, "id"), customer))

@@ -61,6 +61,7 @@ def _describe(value: object) -> str:
 SETTING_CHECKS: dict[str, Callable[[object], Any]] = {
     "game": partial(_one_of, Game),
     "incentive": partial(_one_of, Incentive),
+    "h": lambda value: None if value is None else as_text(value),
     "dynamics": partial(_one_of, Dynamics),
     "tolerance": partial(_between, 1e-12, 0.1),
     "max_rounds": partial(_whole, 1),

@@ -1,0 +1,44 @@
+"""A whole `solve`: the three equilibria, and what they mean for the members."""
+
+from commonwatt.economics.rules import Game
+from commonwatt.errors import InputError, quoted
+from commonwatt_lab.reference.comparison import compare
+from commonwatt_lab.reference.solution import solver_for
+from commonwatt_lab.results import Solution
+from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
+from customer_agent.plugins.plugin import PluginError
+
+
+def solve(
+    scenario: ScenarioSource, *, today: str | None = None, allow_python: bool = False
+) -> Solution:
+    """Compute the three games' equilibria centrally, for a Scenario or the path of its file.
+
+    `today` is how customers behave under today's tariff, "strategic" or "price-taking". By
+    default that is the scenario's game or, if that is the incentive game, "strategic".
+    """
+    scenario = as_scenario(scenario, allow_python)
+    if today not in (None, Game.STRATEGIC, Game.PRICE_TAKING):
+        raise InputError(f"today: {quoted(str(today))} is not strategic or price-taking. Use one.")
+    baseline = Game(today or scenario.game)
+    try:
+        with solver_for(scenario, scenario.customers) as solver:
+            optimum = solver.checked_optimum(solver.rule)
+            strategic = solver.outcome_in(Game.STRATEGIC)
+            return Solution(
+                price_taking=solver.outcome_in(Game.PRICE_TAKING),
+                strategic=strategic,
+                incentive=optimum,
+                incentive_rule=scenario.incentive,
+                demand_ratio=_ratio(strategic.g, optimum.g),
+                efficiency_ratio=_ratio(strategic.surplus, optimum.surplus),
+                comparison=compare(
+                    solver, Game.STRATEGIC if baseline is Game.INCENTIVE else baseline
+                ),
+            )
+    except PluginError as error:
+        raise InputError(str(error)) from None
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole > 0 else None
