@@ -32,7 +32,8 @@ def deviation_gains(
         return population.values(own) - own * prices + credits
 
     def moved(by: Floats) -> Floats:
-        return np.minimum(np.maximum(q + by, population.least), population.most)
+        wanted: Floats = q + by
+        return wanted.clip(population.least, population.most)
 
     with np.errstate(all="ignore"):
         best = staying = payoffs(q)
