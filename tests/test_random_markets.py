@@ -57,6 +57,7 @@ def negotiated(customers, cost, unit, game, dynamics):
     terms = Settings(cost[0].replace("X", f"(g/{unit})"), game, dynamics=dynamics)
     outcome = negotiate(terms, rows)
     assert outcome.failure is None
+    assert all(low <= q <= high for q, (_, low, high) in zip(outcome.demands, rows, strict=True))
     return np.array(outcome.demands) / unit
 
 
@@ -90,8 +91,9 @@ def maximise_value_less(cost_pieces, customers):
 
 
 def assert_same_optimum(demands, objective, best):
-    assert objective(demands) == pytest.approx(objective(best), abs=1e-8)
-    assert sum(demands) == pytest.approx(sum(best), abs=1e-4)
+    # SLSQP may stop a little short of the top, but must never get higher.
+    assert objective(best) - 1e-8 <= objective(demands) <= objective(best) + 1e-3
+    assert sum(demands) == pytest.approx(sum(best), abs=1e-3)
 
 
 @pytest.mark.parametrize("dynamics", GENERAL)

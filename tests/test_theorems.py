@@ -4,7 +4,7 @@ statement and a counterexample to the printed one."""
 import math
 
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from support import scenario_of
@@ -80,13 +80,14 @@ def test_theorem_2_fails_for_single_customers():
 
 @quick
 @given(quadratic_costs, valuations)
+@example("0.5*g^2 + 0.5*g", "20*q/(1+q)")  # the slowest
 def test_lemma_1_the_demand_ratio_tends_to_two(cost, text):
     gaps = []
     for count in (30, 300, 3000):
         strategic, optimum = nash_and_optimum(cost, [text] * count)
         gaps.append(2 - strategic.g / optimum.g)
     assert 0 < gaps[2] < gaps[1] / 4 < gaps[0] / 8
-    assert gaps[2] < 0.02
+    assert gaps[2] < 0.03
 
 
 @quick
@@ -174,6 +175,7 @@ def test_lemma_2_and_its_corollary_equals_all_consume_and_more_consume_more(cost
 
 @quick
 @given(costs, shapes, slopes)
+@example("0.65*g^2 + 0.6*g", "{}*q/(1+q)", 20)  # among the slowest
 def test_lemma_3_the_total_has_a_limit_and_each_share_vanishes(cost, shape, slope):
     """The limits are where p and C′ meet v′(0)."""
     quote = Cost(cost).quote

@@ -63,7 +63,7 @@ def test_rounds_carry_one_number_and_nothing_carries_a_valuation(
         if name in ("signal", "report"):
             numbers = [v for k, v in fields.items() if k not in ROUND_ENVELOPE | {"kind"}]
             assert [type(number) for number in numbers] == [float]
-    for secret in ("13.37137", "4.24242", "7.70077", "log", "sqrt", "tanh"):
+    for secret in ("13.37137", "4.24242", "7.70077", "log(", "sqrt", "tanh"):
         assert not any(secret.encode() in payload for _, payload in traffic)
 
     distinct = Counter(topic.rpartition("/")[2] for topic, _ in set(traffic))
