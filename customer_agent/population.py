@@ -14,7 +14,8 @@ _PACES: dict[Dynamics, Callable[[float], tuple[float, float]]] = {
     Dynamics.BNN: lambda x: ((1 - x) ** 2, x**2),
 }
 POPULATION_DYNAMICS = (*_PACES, Dynamics.LOGIT)
-_EXTINCTION = 1e-10  # the replicator could never leave a share of exactly 0 or 1
+# Any slower, and the utility could take a crawl for rest; the replicator could also die out.
+_SLOWEST_PACE = 1e-4
 
 
 class Mass:
@@ -35,12 +36,8 @@ class Mass:
         if self._priced_out:
             return self._least
         up, down = _PACES[dynamics](q / self._size)
-        least, most = self._least, self._most
-        if dynamics is Dynamics.REPLICATOR:
-            margin = _EXTINCTION * self._size
-            least = min(max(least, q / 10, margin), q)
-            most = max(min(most, self._size - (self._size - q) / 10, self._size - margin), q)
-        return gradient_step(gain, q, least, most, pace=up if gain(q) > 0 else down)
+        pace = max(up if gain(q) > 0 else down, _SLOWEST_PACE)
+        return gradient_step(gain, q, self._least, self._most, pace)
 
     def logit_step(self, noise: float, gain: Gain, q: float) -> float:
         """One implicit Euler step of length 1. An explicit one is unstable for small noise."""

@@ -131,6 +131,13 @@ def test_limits_and_priced_out_customers(dynamics):
     assert outcome.demands == pytest.approx([1, 0.5, 3, 0, 0, 0], abs=1e-7)
 
 
+@pytest.mark.parametrize("dynamics", [Dynamics.REPLICATOR, Dynamics.SMITH, Dynamics.BNN])
+def test_crawl_under_a_huge_mass_is_not_taken_for_rest(dynamics):
+    outcome = negotiate(Settings(C, dynamics=dynamics, max_rounds=100), [("7*q", 0, 9e11)])
+    assert outcome.demands[0] > 5  # the optimum is 3
+    assert "still moving" in outcome.failure
+
+
 @pytest.mark.parametrize("dynamics", ["replicator", "smith", "bnn"])
 def test_over_mqtt(dynamics):
     result = run(scenario_of(C, example_2(5), game="strategic", dynamics=dynamics))

@@ -69,7 +69,7 @@ def _print_effects(console: Console, solution: Solution) -> None:
             table.add_row(f"({hidden:,} in between)")
     console.print(table)
     for name, reason in solution.comparison.unavailable.items():
-        console.print(printable(f"No column for {name}: {reason}"))
+        console.print(printable(f"Not shown: {reason}"))
 
 
 def _print_check(console: Console, solution: Solution) -> None:

@@ -39,7 +39,7 @@ def print_run(result: RunResult, out: Path | None) -> None:
         ("  without, price-taking", reference.surplus_price_taking, ""),
     ):
         note = note or _loss(surplus, reference.surplus_incentive)
-        facts.add_row(label, money_in(surplus, result), note)
+        facts.add_row(label, figure(surplus, abs(reference.surplus_incentive)), note)
     facts.add_row(
         "Utility's balance", money_in(result.utility_balance, result), "payments less cost"
     )

@@ -105,7 +105,7 @@ class Scenario:
         problems.raise_any()
         with located("cost"):
             check_cost(self.cost, self.customers)
-        with located("h" if self.h else "incentive"):
+        with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             rule.check(Cost(self.cost), len(self.customers))
 
