@@ -13,7 +13,7 @@ x-confined: &confined
 
 x-commonwatt: &commonwatt
   <<: *confined
-  image: commonwatt:local
+  image: ${COMPOSE_PROJECT_NAME}-node # built by the utility service
   pull_policy: never
 
 x-heartbeat: &heartbeat

@@ -86,10 +86,11 @@ def project(monkeypatch):
     yield
     print(docker("compose", "logs", "--tail=20"))
     docker("compose", "down", "--volumes", "--remove-orphans")
+    docker("image", "rm", "--no-prune", f"{os.environ['COMPOSE_PROJECT_NAME']}-node", check=False)
 
 
 def test_inject_scale_and_stop(start, tmp_path, monkeypatch):
-    docker("compose", "up", "-d", "--build", "--wait")
+    docker("compose", "up", "-d", "--wait")
     settled(3)
     bakery = ["--id", "bakery", "--valuation", "12.34*log(1+q)"]
     bakery_container = docker("compose", "run", "-d", "agent", *bakery).split()[-1]
@@ -138,7 +139,7 @@ def test_inject_scale_and_stop(start, tmp_path, monkeypatch):
 
 def test_own_scenario(monkeypatch, tmp_path):
     monkeypatch.setenv("SCENARIO", "examples/village.toml")
-    docker("compose", "up", "-d", "--build", "--wait")
+    docker("compose", "up", "-d", "--wait")
     village = load_scenario(ROOT / "examples/village.toml")
     settlement = settled(len(village.customers))
     assert settlement["cost"] == village.cost

@@ -87,6 +87,23 @@ def test_json_and_run_folder(tmp_path):
     assert len({pids["broker"], pids["utility"], *map(pids["customers"].get, "az")} - {None}) == 4
 
 
+def test_run_folder_still_has_all_of_format_1(tmp_path):
+    """The stored files must never be edited: they stand for what users have saved."""
+
+    def keys(content):
+        if isinstance(content, dict):
+            return {f"{key}.{inner}" for key, value in content.items() for inner in keys(value)}
+        return keys(content[0]) if isinstance(content, list) and content else {""}
+
+    stored = ROOT / "tests/stored/run-1"
+    run(paper_example(2), out=tmp_path)
+    for name in ("result.json", "processes.json"):
+        old, new = (keys(json.loads((each / name).read_text())) for each in (stored, tmp_path))
+        assert old <= new
+    old, new = ((each / "rounds.csv").read_text().split()[0] for each in (stored, tmp_path))
+    assert new.startswith(old)
+
+
 def test_earlier_run_is_kept_unless_overwritten(tmp_path):
     (tmp_path / "result.json").write_text("precious")
     refused = commonwatt("run", "--out", tmp_path)

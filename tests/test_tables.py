@@ -41,6 +41,7 @@ def test_dynamics(points, q, value, dynamics):
     "text",
     [
         "0,14\n1,9\n2.5,1.5",
+        "q,wtp,remarks\n0,14,cold room\n1,9,\n2.5,1.5,oven 2",
         "\ufeffMy curve, 2026 edition\r\n\r\nQuantity;WTP\r\n0;14\r\n1;9\r\n2,5;1,5\r\n;\r\n",
         "price\tquantity\n14\t0\n9\t1\n1.5\t2.5\n",
         'q,p\n"0","14",\n1,9,\n"2,5","1,5",\n',

@@ -11,6 +11,9 @@ _STALE_AFTER_S = 10.0
 
 
 def read_status(folder: MarketFolder) -> dict[str, Any]:
+    deadline = time.monotonic() + _STALE_AFTER_S
+    while folder.terms.exists() and not folder.status.exists() and time.monotonic() < deadline:
+        time.sleep(0.05)  # the market is starting for the first time
     if (status := fetch(folder.status)) is None:
         raise RunError(
             f"no market has run in {folder.root}. Start one with `commonwatt serve`, or name its "

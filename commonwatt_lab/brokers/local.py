@@ -10,7 +10,7 @@ from pathlib import Path
 
 from commonwatt.errors import RunError
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.connection import Connection
+from commonwatt.transport.connection import BrokerRefusalError, BrokerUnreachableError, Connection
 from commonwatt_lab.brokers.configuration import write_mosquitto, write_nats
 from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO, find_program
 from commonwatt_lab.lifetime import dies_with_this_process
@@ -84,7 +84,12 @@ def _comes_up(broker: LocalBroker) -> bool:
     """True once it accepts our own password, which no other run's broker would."""
     deadline = time.monotonic() + _START_LIMIT_S
     while broker.process.poll() is None and time.monotonic() < deadline:
-        with suppress(RunError), Connection(broker.address(UTILITY_LOGIN)):
+        try:
+            Connection(broker.address(UTILITY_LOGIN)).close()
+        except BrokerRefusalError:
+            return False
+        except BrokerUnreachableError:
+            time.sleep(0.01)
+        else:
             return True
-        time.sleep(0.01)
     return False

@@ -68,7 +68,7 @@ def _print_effects(console: Console, solution: Solution) -> None:
         elif rank == half:
             table.add_row(f"({hidden:,} in between)")
     console.print(table)
-    for name, reason in solution.comparison.unavailable.items():
+    for reason in solution.comparison.unavailable.values():
         console.print(printable(f"Not shown: {reason}"))
 
 

@@ -34,15 +34,16 @@ def read_points(path: Path, text: str) -> Points:
             header = filled
     if not rows:
         raise InputError(f"{path}: no points were found. Write quantity,willingness to pay rows.")
-    decimals = Decimals(separator, (cell for _, cells in rows for cell in cells), ())
+    decimals = Decimals(separator, (cell for _, cells in rows for cell in cells[:2]), ())
     names = [bool(_QUANTITY.match(name)) for name in header]
     points = []
     for line, cells in rows:
         with located(f"{path}, line {line}"):
-            if len(cells) != 2:
+            has_remarks = len(header) > 2 and not any(map(_is_number, cells[2:]))
+            if len(cells) < 2 or (len(cells) > 2 and not has_remarks):
                 raise InputError("expected a quantity and a willingness to pay. Give just those.")
-            first, second = map(decimals.number, cells)
-        points.append((second, first) if names == [False, True] else (first, second))
+            first, second = map(decimals.number, cells[:2])
+        points.append((second, first) if names[:2] == [False, True] else (first, second))
     return tuple(points)
 
 
