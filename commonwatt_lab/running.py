@@ -1,27 +1,30 @@
 """A whole run: launch it, follow it, and judge it against the reference."""
 
 import asyncio
+import logging
 import os
 import threading
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from commonwatt.errors import InputError, RunError, located
+from commonwatt.economics.rules import Game
+from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.protocol.topics import new_token
 from commonwatt_lab.brokers.programs import choose_broker
 from commonwatt_lab.launcher import launch
 from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.launcher.watch import ShowStatus, Watch
-from commonwatt_lab.reference.solution import solver_for
+from commonwatt_lab.reference.solution import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict
 from commonwatt_lab.run_folder import RunFolder
-from commonwatt_lab.scenarios.scenario import Scenario, plain_valuation
+from commonwatt_lab.scenarios.scenario import Customer, Scenario, plain_valuation
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from commonwatt_lab.verdict import judge
 from utility_node.settings import public_settings
 
 MAX_PROCESSES = 2000
+_log = logging.getLogger("commonwatt")
 OptionalPath = str | os.PathLike[str] | None
 
 
@@ -80,13 +83,10 @@ def conduct(
     show: ShowStatus = lambda _: None,
     cancelled: threading.Event | None = None,
 ) -> RunResult:
-    customers = scenario.customers
-    check_process_count(len(customers))
+    check_process_count(len(scenario.customers))
     with located("broker"):
         choice = choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
-    if all(map(plain_valuation, customers)):  # Python that fails must fail only its customer
-        with solver_for(scenario, customers) as solver:
-            solver.checked_optimum(solver.rule)
+    customers = _solvable_customers(scenario)
     settings = public_settings(**vars(scenario))
     job = Job(settings, new_token(), len(customers), choice, launch.START_METHOD)
     with ExitStack() as stack:
@@ -105,6 +105,24 @@ def conduct(
         if folder:
             folder.write_result(result.to_dict())
     return result
+
+
+def _solvable_customers(scenario: Scenario) -> list[Customer]:
+    """Solves ahead of the run, so that no fault shows only when the result is judged."""
+    customers = list(scenario.customers)
+    while True:
+        try:
+            with solver_for(scenario, customers) as solver:
+                solver.checked_optimum(solver.rule)
+                if not all(map(plain_valuation, customers)):
+                    for game in Game:
+                        solver.outcome_in(game)
+            return customers
+        except CustomerError as error:
+            customers.remove(error.customer)
+            if not customers:
+                raise RunError(f"no customer is left: {error}") from None
+            _log.warning("customer %s failed: %s", quoted(error.customer.id), error)
 
 
 def check_process_count(customers: int) -> None:

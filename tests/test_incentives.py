@@ -87,6 +87,15 @@ def test_unusable_rule_is_refused(cost, count, settings, message):
         solve(scenario_of(cost, ["10*q"] * count, **settings))
 
 
+def test_surplus_rule_is_refused_where_it_would_price_a_total_past_a_pole():
+    customers = [("120*log(1+q)", 0, 8), ("0.1*log(1+q)", 0, 1.9)]
+    with pytest.raises(InputError, match="its price falls"):
+        solve(scenario_of("g/(10-g)", customers))
+    assert solve(
+        scenario_of("g/(10-g)", customers, incentive="deficit")
+    ).incentive.g == pytest.approx(8)
+
+
 def test_balanced_over_mqtt():
     valuations = ["14*log(1+q)", "21*log(1+q)", "q"]  # the optimum is (1, 2, 0), at a price of 4
     result = run(scenario_of("g^2 + g", valuations, incentive="balanced"))

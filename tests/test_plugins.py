@@ -6,14 +6,15 @@ import math
 import psutil
 import pytest
 from link import GENERAL, negotiate
-from support import ROOT, LiveMarket, commonwatt, wait_for, write_scenario
+from support import ROOT, LiveMarket, commonwatt, is_alive, wait_for, write_scenario
 
 from commonwatt import InputError
 from commonwatt_lab import Customer, Scenario, run, solve
 from customer_agent.plugins import plugin
 from customer_agent.plugins.plugin import PluginError, PluginName
 from customer_agent.profile import Profile, opened
-from customer_agent.valuations.differences import slope_by_differences
+from customer_agent.valuations import function
+from customer_agent.valuations.differences import finest_step, slope_by_differences
 from utility_node.settings import Settings
 
 
@@ -38,7 +39,10 @@ def write(tmp_path):
     ],
 )
 def test_slope_from_values_alone(value, slope, unit):
-    estimate = slope_by_differences(lambda q: value(q / unit), 0, 1e12)
+    def scaled(q):
+        return value(q / unit)
+
+    estimate = slope_by_differences(scaled, 0, 1e12, finest_step(scaled, 0, 1e12))
     for x in [1e-3, 0.07, 1, 3]:
         assert estimate(x * unit) * unit == pytest.approx(slope(x), rel=3e-8)
 
@@ -52,6 +56,11 @@ def test_slope_from_values_alone(value, slope, unit):
         ("print('noise'); return 14*sqrt(q)", "", 1),
         ("return min(20*q, q + 19)", "", 1),
         ("return 9*q - q*q if q < 7 else 1/0", "", 1),  # never called far past its peak
+        ("return 14*sqrt(q)", "def mine_derivative(q): return 7/sqrt(q)", 1),
+        ("return 7*log(q)", "", 1),
+        ("return -3.5/q**2", "def mine_derivative(q): return 7/q**3", 1),
+        ("return 100 + 14*log(1+q)", "", 1),
+        ("return 1e9 + 14*log(1+q)", "def mine_derivative(q): return 14/(1+q)", 1),
         ("return 2*log(1+q)", "", 0),
         ("return 0", "", 0),
     ],
@@ -61,6 +70,42 @@ def test_python_valuation_beside_a_linear_one(write, dynamics, body, more, q):
         outcome = negotiate(Settings("g^2 + g", dynamics=dynamics), [preferences, "7*q"])
     assert outcome.failure is None
     assert outcome.demands == pytest.approx([q, 3 - q], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("body", "q"),
+    [
+        ("return 4e6*log(1 + q/1e6)", 1e6),
+        ("return 2e6*e*(1 - exp(-q/1e6))", 1e6),
+        ("return 8e6*(sqrt(1 + q/1e6) - 1)", 3e6),
+        ("return 4e-3*log(1 + q/1e-3)", 1e-3),
+        ("return -1/q**2", 1),
+        ("return -2/2.7*q**-2.7", 1),
+    ],
+)
+def test_solver_takes_python_valuations_at_any_scale(write, body, q):
+    solution = solve(Scenario(cost="2*g", customers=[Customer("a", str(write(body)))]))
+    assert solution.incentive.g == pytest.approx(q, rel=1e-7)
+
+
+def test_slow_function_is_refused(write, monkeypatch):
+    monkeypatch.setattr(function, "CHECK_LIMIT_S", 0.1)
+    slow = write("__import__('time').sleep(0.02); return q")
+    with pytest.raises(PluginError, match="is too slow"), opened(Profile(slow)):
+        pass
+
+
+def test_function_keeps_the_working_folder_and_leaves_no_process(write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "alpha").write_text("21")
+    more = """import subprocess, sys
+ALPHA = float(open("alpha").read())
+helper = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(200)"])
+open("pids", "a").write(f"{helper.pid} ")"""
+    customer = Customer("a", str(write("return ALPHA*log(1+q)", more=more)))
+    assert run(Scenario(cost="g^2 + 3*g", customers=[customer])).g == pytest.approx(2)
+    pids = [int(pid) for pid in (tmp_path / "pids").read_text().split()]
+    wait_for(lambda: not any(is_alive(p) for p in psutil.process_iter() if p.pid in pids))
 
 
 def test_rule_sees_the_round_and_keeps_its_memory(write, tmp_path):
@@ -88,6 +133,9 @@ def test_rule_sees_the_round_and_keeps_its_memory(write, tmp_path):
         ("os._exit(3)", "", r"ended its process \(exit status 3\)"),
         ("return input()", "", "EOFError"),
         ("return q*q", "", "not concave"),
+        ("return 1e6 + 12*log1p(q)", "", "Drop any large constant"),
+        ("return 2e5 + 12*log1p(q)", "", "Drop any large constant"),
+        ("return 1e6 + min(20*q, q + 19)", "", "Drop any large constant"),
         ("return 9*q", "def mine_derivative(q): return 8", "mine_derivative gives 8"),
         ("return (", "", "SyntaxError.*on loading, line 4"),
         ("return q", "del mine", "is not a function"),
@@ -106,10 +154,15 @@ def test_faulty_plugins_fail_only_their_own_customers(write, caplog):
         Customer("sound", str(write("return 14*log(1+q)", "sound"))),
         Customer("raises", str(write("raise KeyError(q)", "raises"))),
         Customer("hangs", str(write("while True: pass", "hangs"))),
+        Customer("narrow", str(write("return 1/0 if 0.49 < q < 0.51 else 10.5*log(1+q)", "gap"))),
+        Customer("unloadable", "9*q", rule=str(write("return (", "broken"))),
         Customer("nan", "9*q", rule=str(write("return nan if q.round > 4 else q.q", "late"))),
     ]
     result = run(Scenario(cost="g^2 + g", customers=customers))
-    assert (result.converged, result.departed) == (True, ["raises", "hangs", "nan"])
+    assert (result.converged, result.departed) == (
+        True,
+        ["raises", "hangs", "narrow", "unloadable", "nan"],
+    )
     assert [each.q for each in result.customers] == pytest.approx([2, 1])
     for pointer in ["raises.py:raises raised KeyError", "hangs.py:hangs did not", "late.py:late"]:
         assert pointer in caplog.text

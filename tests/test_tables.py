@@ -41,6 +41,10 @@ def test_dynamics(points, q, value, dynamics):
     "text",
     [
         "0,14\n1,9\n2.5,1.5",
+        "price,kWh\n1.5,2.5\n9,1\n14,0",
+        "demand price,energy\n1.5,2.5\n9,1\n14,0",
+        "price,quantity\nEUR/kWh,kWh\n1.5,2.5\n9,1\n14,0",
+        "Price curve,2026\nq,p\n0,14\n1,9\n2.5,1.5",
         "q,wtp,remarks\n0,14,cold room\n1,9,\n2.5,1.5,oven 2",
         "\ufeffMy curve, 2026 edition\r\n\r\nQuantity;WTP\r\n0;14\r\n1;9\r\n2,5;1,5\r\n;\r\n",
         "price\tquantity\n14\t0\n9\t1\n1.5\t2.5\n",
@@ -70,7 +74,8 @@ def test_scenario_holds_points_or_names_their_file(tmp_path):
     [
         ("0,9\n1,5\n2,6", "curve.csv: .*price per unit rises at quantity 2"),
         ("1,1\n2,5", "read as totals, the units after quantity 1"),
-        ("2,9\n1,5", r"\(1, 5\) is out of order"),
+        ("0,9\n2,7\n1,5", r"\(1, 5\) is out of order"),
+        ("q,p\n0 kWh,14 EUR\n1,9\n4,0", "line 2: '0 kWh' is not a number"),
         ("1,5\n2,5", "two different amounts"),
         ("0,9\n1,n/a", "curve.csv, line 2: 'n/a' is not a number"),
         ("0,nine\n1,5\n2,1", "line 1: 'nine' is not a number"),

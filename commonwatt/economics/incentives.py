@@ -57,7 +57,15 @@ class IncentiveRule:
         except InputError:  # sound for some N, but not for this one
             return [math.nan] * count
         price = cost.price(g)
-        return [(g - q) * (h((g - q) * stretch) - price) if q < g else 0.0 for q in demands]
+
+        def credit(others: float) -> float:
+            estimate = h(others * stretch)
+            # `surplus` looks beyond any total that was checked, perhaps past a pole of the cost.
+            if others * stretch > g and estimate < price * (1 - 1e-9):
+                return math.nan
+            return others * (estimate - price)
+
+        return [credit(g - q) if q < g else 0.0 for q in demands]
 
 
 def _balanced(beta: float, demands: Sequence[float]) -> list[float]:

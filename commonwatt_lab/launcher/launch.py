@@ -30,7 +30,6 @@ class Launch:
         search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         self._warden = subprocess.Popen(
             [sys.executable, "-m", "commonwatt_lab.launcher.warden", str(folder)],
-            cwd=folder.parent,
             env={
                 **os.environ,
                 "PYTHONPATH": search_path,

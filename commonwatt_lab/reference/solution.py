@@ -17,6 +17,7 @@ from commonwatt_lab.reference.population import Population
 from commonwatt_lab.reference.solver import Equilibrium, find_equilibrium
 from commonwatt_lab.results import CustomerResult, Outcome
 from commonwatt_lab.scenarios.scenario import Customer, Scenario, plain_valuation, profile_of
+from customer_agent.plugins.plugin import PluginError
 from customer_agent.profile import opened
 from customer_agent.valuations.valuation import Valuation
 
@@ -50,8 +51,8 @@ class Solver:
         if not math.isfinite(optimum.utility_balance):
             raise InputError(
                 f"the {rule.name} incentive needs {quoted(rule.h or self.cost.text)} at the other "
-                "customers' demand, where it cannot be computed. Use one that is defined from 0 "
-                "to twice the total demand."
+                "customers' demand, where it cannot be computed or its price falls. Use another "
+                "rule, or a cost that is sound from 0 to twice the total demand."
             )
         return optimum
 
@@ -70,14 +71,31 @@ class Solver:
         )
 
 
+class CustomerError(PluginError):
+    """A customer's own Python failed in the solver."""
+
+    def __init__(self, customer: Customer, cause: PluginError) -> None:
+        super().__init__(str(cause))
+        self.customer = customer
+
+
 @contextmanager
 def solver_for(scenario: Scenario, customers: Sequence[Customer]) -> Iterator[Solver]:
     """Valuations in Python run for the length of the block."""
     with ExitStack() as stack:
-        valuations = [
-            plain_valuation(customer)
-            or stack.enter_context(opened(replace(profile_of(customer), rule=None))).valuation
-            for customer in customers
-        ]
+        valuations = [plain_valuation(each) or _from_python(each, stack) for each in customers]
         rule = IncentiveRule(Incentive(scenario.incentive), scenario.h).among(len(customers))
         yield Solver(Cost(scenario.cost), rule, [each.id for each in customers], valuations)
+
+
+def _from_python(customer: Customer, stack: ExitStack) -> Valuation:
+    @contextmanager
+    def blamed() -> Iterator[None]:
+        try:
+            yield
+        except PluginError as error:
+            raise CustomerError(customer, error) from None
+
+    with blamed():
+        valuation = stack.enter_context(opened(replace(profile_of(customer), rule=None))).valuation
+    return replace(valuation, value=blamed()(valuation.value), slope=blamed()(valuation.slope))

@@ -69,9 +69,12 @@ def _columns(header: list[str]) -> list[str]:
     for cell, name in zip(header, columns, strict=True):
         # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
         absent = [known for known in CUSTOMER_KEYS if known not in columns]
-        meant = [known for known in absent if name.startswith(known)] or resembling(name, absent)
+        meant = [known for known in absent if name.startswith(known)] or resembling(
+            name, [known for known in absent if known[0] == name[:1]]
+        )
         if name not in CUSTOMER_KEYS and meant:
-            raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}?")
+            remedy = "If not, give it a name that is less alike, and it will be left out."
+            raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}? {remedy}")
         if name in CUSTOMER_KEYS and columns.count(name) > 1:
             raise InputError(f"the column {quoted(cell)} stands twice. Remove one.")
     for name in ("id", "valuation"):

@@ -13,6 +13,7 @@ _GROUPED = {
 }
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,500 is 1.5 or 1500
 _DECIMAL = re.compile(r"[0-9]+([.,])[0-9]+")
+_LIST = re.compile(r"\b(?:min|max)\s*\(.*\)", re.DOTALL)
 _CALL = re.compile(r"\b(?:min|max)\s*\(|[(),;]")
 
 
@@ -21,9 +22,8 @@ class Decimals:
 
     def __init__(self, separator: str, numbers: Iterable[str], formulas: Iterable[str]) -> None:
         self._separator = separator
-        texts = [*numbers, *(text for text in formulas if not re.search("min|max", text))]
-        found = (match for text in texts for match in _DECIMAL.finditer(text))
-        self._marks = {match[1] for match in found if not _EITHER.fullmatch(match[0])}
+        self._formula_marks = _marks_in(_LIST.sub("", text) for text in formulas)
+        self._marks = self._formula_marks | _marks_in(numbers)
 
     def number(self, cell: str) -> float:
         text = cell.replace("−", "-")
@@ -31,10 +31,7 @@ class Decimals:
             mark = "," if "," in text else "."
             usual = mark == "." or self._separator == ";"
             if not (self._marks == {mark} or (usual and not self._marks)):
-                raise InputError(
-                    f"{quoted(cell)} could be a decimal or a number of thousands. "
-                    f"Write {text.replace(mark, '')} or {text}0."
-                )
+                raise _decimal_or_thousands(text)
         else:
             for mark, grouped in _GROUPED.items():
                 if grouped.fullmatch(text):
@@ -47,8 +44,14 @@ class Decimals:
 
     def formula(self, cell: str) -> str:
         """The formula with decimal points, every character still in its place."""
-        characters = list(cell)
-        for position in self._decimal_commas(cell):
+        characters, commas = list(cell), self._decimal_commas(cell)
+        # A spreadsheet rewrites the marks of numbers but not of text, so only formulas count.
+        for found in _DECIMAL.finditer(cell):
+            is_mark = found[1] == "." or found.start(1) in commas
+            is_foreign = self._formula_marks and found[1] not in self._formula_marks
+            if is_mark and is_foreign and _EITHER.fullmatch(found[0]):
+                raise _decimal_or_thousands(found[0])
+        for position in commas:
             characters[position] = "."
         return "".join(characters)
 
@@ -68,7 +71,20 @@ class Decimals:
                 open_brackets[-1].between_digits.append(at)
             else:
                 open_brackets[-1].separators.append(cell[at : at + 2])
-        return [position for bracket in brackets for position in bracket.decimal_commas(cell)]
+        usual = "," in self._marks
+        return [at for bracket in brackets for at in bracket.decimal_commas(cell, usual)]
+
+
+def _marks_in(texts: Iterable[str]) -> set[str]:
+    found = (match for text in texts for match in _DECIMAL.finditer(text))
+    return {match[1] for match in found if not _EITHER.fullmatch(match[0])}
+
+
+def _decimal_or_thousands(number: str) -> InputError:
+    return InputError(
+        f"{quoted(number)} could be a decimal or a number of thousands. "
+        f"Write {re.sub('[.,]', '', number)} or {number}0."
+    )
 
 
 @dataclass
@@ -77,14 +93,16 @@ class _Bracket:
     between_digits: list[int] = field(default_factory=list)
     separators: list[str] = field(default_factory=list)
 
-    def decimal_commas(self, cell: str) -> list[int]:
+    def decimal_commas(self, cell: str, usual: bool) -> list[int]:
+        """`usual` says that the file has decimal commas elsewhere."""
         if not self.takes_list or not self.between_digits:
             return self.between_digits
         if "." in cell or len(self.between_digits) + len(self.separators) == 1:
             return []  # as in min(2*q,0.5) or min(q*2,5)
-        if self.separators and all(sign == ", " or sign[0] == ";" for sign in self.separators):
+        clear = [sign[0] == ";" or (usual and sign == ", ") for sign in self.separators]
+        if clear and all(clear):
             return self.between_digits
         raise InputError(
             f"the comma at character {self.between_digits[0] + 1} of {quoted(cell)} could be a "
-            "decimal comma or separate two arguments. Put a space after each comma that separates."
+            "decimal comma or separate two arguments. Write decimals with a point."
         )

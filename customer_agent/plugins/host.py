@@ -7,11 +7,15 @@ import faulthandler
 import importlib.util
 import json
 import os
+import signal
 import sys
+import time
 import traceback
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
+
+_BESIDE_ZERO = 1e-30
 
 
 class Host:
@@ -28,7 +32,7 @@ class Host:
                 if argument.pop("first"):
                     self._memory = {}
                 argument = SimpleNamespace(**argument, memory=self._memory)
-            result = self._functions[request](argument)
+            result = self._call(request, argument)
             if not hasattr(result, "__float__") or isinstance(result, bool):
                 return {"fault": f"returned {result!r:.60}, not a number"}
             return {"result": float(result)}
@@ -36,7 +40,16 @@ class Host:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == self._path]
             line = lines[-1] if lines else getattr(error, "lineno", None)
-            return {"fault": f"raised {type(error).__name__}: {error}"[:200], "line": line}
+            fault = f"raised {type(error).__name__}: {error}"[:200]
+            return {"fault": fault, "line": line}
+
+    def _call(self, request: str, argument: Any) -> Any:
+        try:
+            return self._functions[request](argument)
+        except (ArithmeticError, ValueError):
+            if argument != 0:
+                raise
+        return self._functions[request](_BESIDE_ZERO)  # as for log(q) and q*log(q)
 
     def _load(self) -> dict[str, Any]:
         path = Path(self._path)
@@ -64,9 +77,12 @@ def main(path: str, name: str) -> None:
         request, argument, seconds = json.loads(line)
         # This watchdog needs no interpreter lock, so it ends even a hang inside C code.
         faulthandler.dump_traceback_later(seconds, exit=True, file=replies)
-        reply = host.answer(request, argument)
+        began = time.monotonic()
+        reply = {**host.answer(request, argument), "seconds": time.monotonic() - began}
         faulthandler.cancel_dump_traceback_later()
         print(json.dumps(reply), file=replies, flush=True)
+    if sys.platform != "win32":  # our customer is gone; take along whatever the function started
+        os.killpg(os.getpid(), signal.SIGKILL)
 
 
 if __name__ == "__main__":

@@ -2,17 +2,20 @@
 
 import json
 import math
+import os
 import re
+import signal
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
 from commonwatt.errors import RunError
 
-LOAD_LIMIT_S = 30.0
+LOAD_LIMIT_S = 15.0
 CALL_LIMIT_S = 5.0  # less than the silence after which the utility drops a customer
 
 
@@ -32,6 +35,7 @@ class PluginName:
 class Plugin:
     def __init__(self, name: PluginName) -> None:
         self.name = name
+        self._allowance_s, self._spent_s = math.inf, 0.0
         self._path = str(name.path.absolute())
         host = str(Path(__file__).with_name("host.py"))
         self._process = subprocess.Popen(
@@ -52,13 +56,24 @@ class Plugin:
         return self._number("value", q, f"at q = {q:g}", may_be=-math.inf if q == 0 else None)
 
     def slope(self, q: float) -> float:
-        when = f"in its derivative at q = {q:g}"
-        return self._number("slope", q, when, may_be=math.inf if q == 0 else None)
+        return self._number("slope", q, f"in its derivative at q = {q:g}")
 
     def rule(self, turn: dict[str, Any]) -> float:
         return self._number("rule", turn, f"in round {turn['round']}")
 
+    @contextmanager
+    def budget(self, seconds: float) -> Iterator[None]:
+        """Limits the time that all the calls in the block take together."""
+        self._allowance_s, self._spent_s = seconds, 0.0
+        try:
+            yield
+        finally:
+            self._allowance_s = math.inf
+
     def close(self) -> None:
+        if sys.platform != "win32":  # also whatever the function started
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
         self._process.kill()
         with suppress(OSError, ValueError), self._process:  # closes the pipes, and waits
             pass
@@ -85,6 +100,12 @@ class Plugin:
         reply = json.loads(line)
         if "fault" in reply:
             self._fail(reply["fault"], when, reply.get("line"))
+        self._spent_s += reply["seconds"]
+        if self._spent_s > self._allowance_s:
+            raise PluginError(
+                f"{self.name} is too slow: checking it takes over {self._allowance_s:g} s. "
+                "Make it faster, or give a table of its values instead."
+            )
         return reply["result"]
 
     def _fail(self, fault: str, when: str, line: object = None) -> NoReturn:
