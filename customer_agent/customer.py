@@ -22,7 +22,7 @@ from commonwatt.protocol.messages import (
     Welcome,
 )
 from commonwatt.protocol.node import Notice, Output, Post
-from customer_agent.profile import Preferences
+from customer_agent.preferences import Preferences
 from customer_agent.responder import Responder
 
 _HELLO_EVERY_S = 2.0

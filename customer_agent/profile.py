@@ -1,12 +1,12 @@
 """A customer as its owner describes it, and the working preferences made from that."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from commonwatt.limits import LARGEST_DEMAND
 from customer_agent.plugins.plugin import Plugin, PluginName
+from customer_agent.preferences import Preferences
 from customer_agent.valuations.formula import parse_valuation
 from customer_agent.valuations.function import function_valuation
 from customer_agent.valuations.table import Points, table_valuation
@@ -27,13 +27,6 @@ class Profile:
         if isinstance(self.valuation, str):
             return parse_valuation(self.valuation, self.least, self.most)
         return table_valuation(self.valuation, self.least, self.most)
-
-
-@dataclass(frozen=True)
-class Preferences:
-    valuation: Valuation
-    rule: Callable[[dict[str, Any]], float] | None = None
-    max: float | None = None  # as declared, whatever the valuation's peak
 
 
 @contextmanager

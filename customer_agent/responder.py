@@ -9,7 +9,7 @@ from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from customer_agent.choice import Gain, best_demand, gradient_step
 from customer_agent.population import POPULATION_DYNAMICS, Mass
-from customer_agent.profile import Preferences
+from customer_agent.preferences import Preferences
 
 
 class Responder:

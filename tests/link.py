@@ -7,7 +7,7 @@ from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.node import Post
 from commonwatt.protocol.topics import Topics
 from customer_agent.customer import Customer
-from customer_agent.profile import Preferences
+from customer_agent.preferences import Preferences
 from customer_agent.valuations.formula import parse_valuation
 from utility_node.market import Market
 from utility_node.notices import Concluded

@@ -19,7 +19,8 @@ from commonwatt_lab.scenarios import scenario
 from commonwatt_lab.scenarios.forms import named_file
 from customer_agent.customer import Customer
 from customer_agent.plugins.plugin import PluginError, PluginName
-from customer_agent.profile import Preferences, opened
+from customer_agent.preferences import Preferences
+from customer_agent.profile import opened
 from customer_agent.valuations.table import is_per_unit
 
 
