@@ -17,7 +17,7 @@ from utility_node.logins import Logins
 
 
 class _Server(ThreadingTCPServer):
-    daemon_threads = allow_reuse_address = True
+    daemon_threads = True
     request_queue_size = 1024  # a scenario's customers all come at once
 
     def handle_error(self, request: object, client_address: object) -> None:

@@ -34,7 +34,9 @@ class Logins:
         issued = self._count("issued")
         self._set_count("stocked", issued + POOL_SIZE)
         numbers = range(max(issued - POOL_SIZE, 0) + 1, issued + POOL_SIZE + 1)
-        return {login: self.password(login) for login in [UTILITY_LOGIN, *map(_login, numbers)]}
+        return {
+            login: self.password(login) for login in [UTILITY_LOGIN, *map(customer_login, numbers)]
+        }
 
     def issue(self) -> tuple[str, str]:
         with self._issuing:
@@ -45,7 +47,8 @@ class Logins:
                     "Restart the market, which makes more."
                 )
             self._set_count("issued", number)
-        return _login(number), self.password(_login(number))
+        login = customer_login(number)
+        return login, self.password(login)
 
     def _count(self, name: str) -> int:
         return int((fetch(self._folder / f"{name}.json") or {"count": 0})["count"])
@@ -54,5 +57,5 @@ class Logins:
         store(self._folder / f"{name}.json", {"count": count}, private=True, durable=True)
 
 
-def _login(number: int) -> str:
+def customer_login(number: int) -> str:
     return f"c{number}"

@@ -10,7 +10,7 @@ from pathlib import Path
 from string import Template
 
 from commonwatt.files import write_whole
-from utility_node.logins import UTILITY_LOGIN
+from utility_node.logins import UTILITY_LOGIN, customer_login
 
 _write = partial(write_whole, private=True)
 _HASH_ROUNDS = 101  # Mosquitto's own default; the passwords are long and random
@@ -18,7 +18,7 @@ _HASH_ROUNDS = 101  # Mosquitto's own default; the passwords are long and random
 
 def new_passwords(customers: int) -> dict[str, str]:
     """A login and password for the utility, then for each customer."""
-    logins = [UTILITY_LOGIN, *(f"c{number}" for number in range(1, customers + 1))]
+    logins = [UTILITY_LOGIN, *map(customer_login, range(1, customers + 1))]
     return {login: secrets.token_hex(16) for login in logins}
 
 

@@ -30,13 +30,13 @@ def describe(notice: Notice) -> str | None:
             members = counted(notice.customers, "customer")
             return f"negotiating with {members}{fallback * notice.surplus_stands_in}"
         case Concluded(failure=None, accounts=accounts):
+            is_logit = notice.settings.dynamics is Dynamics.LOGIT
+            caveat = "; logit rests near the equilibrium, not on it" if is_logit else ""
             return (
                 f"settled in {counted(notice.rounds, 'round')} with "
                 f"{counted(len(notice.ids), 'customer')}: total demand {figure(accounts.g)}, "
                 f"price {figure(accounts.price)}, "
-                f"utility's balance {figure(accounts.utility_balance, accounts.cost)}"
-            ) + "; logit rests near the equilibrium, not on it" * (
-                notice.settings.dynamics is Dynamics.LOGIT
+                f"utility's balance {figure(accounts.utility_balance, accounts.cost)}{caveat}"
             )
         case Concluded(failure=reason) | NotBilled(reason=reason):
             return f"no settlement: {reason}"

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from commonwatt.economics.accuracy import demand_scales
 from commonwatt.economics.cost import Cost
 from commonwatt.expressions.operations import Floats
-from commonwatt.limits import NEGLIGIBLE_DEMAND
 from commonwatt_lab.reference.population import Population
 from customer_agent.plugins.plugin import PluginError
 from customer_agent.valuations.valuation import Valuation
@@ -23,7 +23,7 @@ def deviation_gains(
     """The most that each customer gains by changing its own demand, while the others stay."""
     q, g = np.array(demands), math.fsum(demands)
     others = np.maximum(g - q, 0.0)
-    scales = np.maximum(q, max(g / len(q), NEGLIGIBLE_DEMAND))
+    scales = demand_scales(q, g)
 
     def payoffs(own: Floats) -> Floats:
         prices = cost.prices(others + own)

@@ -14,6 +14,7 @@ from commonwatt_lab.scenarios.values import as_number, as_text
 from customer_agent.plugins.plugin import PluginName
 from customer_agent.valuations.table import Points
 
+_NOT_PAIRS = "write points as pairs, such as [[0, 10], [2, 6], [5, 0]]."
 _PYTHON = re.compile(r"(.+\.py):(\w+)", re.DOTALL)
 _FILE = re.compile(r"(.+\.(?:csv|tsv|txt|py))(:\w*)?", re.DOTALL | re.IGNORECASE)
 
@@ -54,7 +55,7 @@ def as_valuation(value: object) -> str | Points:
     try:
         return tuple((as_number(quantity), as_number(amount)) for quantity, amount in value)
     except (TypeError, ValueError):
-        raise InputError("write points as pairs, such as [[0, 10], [2, 6], [5, 0]].") from None
+        raise InputError(_NOT_PAIRS) from None
 
 
 def read_valuation(given: str | Points) -> str | Points | PluginName:
@@ -66,7 +67,7 @@ def read_valuation(given: str | Points) -> str | Points | PluginName:
         try:
             return as_valuation(json.loads(given))
         except (ValueError, RecursionError):
-            return as_valuation([None])  # raises, with the form to use
+            raise InputError(_NOT_PAIRS) from None
     if path.suffix.lower() == ".py":
         return read_plugin_name(given)
     text = read_text(path)
