@@ -1,7 +1,9 @@
 # A live market. See docs/live-market.md.
 #   SCENARIO          a scenario file to run, in place of three made-up customers
 #   ALLOW_PYTHON=1    lets that file name Python code
+#   TRACE=1           records every customer's times in every round
 #   COMMONWATT_PORT   the broker's port on 127.0.0.1 (1883)
+#   DASHBOARD_PORT    the dashboard's (8050, or the next free one)
 x-confined: &confined
   user: "1883:1883"
   read_only: true
@@ -23,13 +25,14 @@ x-heartbeat: &heartbeat
 
 services:
   # The only container that sees the scenario. It writes the public terms and the broker's logins,
-  # then runs one process for each of the scenario's customers.
+  # then runs the dashboard, and one process for each of the scenario's customers.
   lab:
     <<: *commonwatt
     command: [python, -m, commonwatt_lab.live.containers, lab]
     environment:
       SCENARIO: ${SCENARIO:-}
       ALLOW_PYTHON: ${ALLOW_PYTHON:-}
+      TRACE: ${TRACE:-}
       COMMONWATT_HEARTBEAT: /tmp/heartbeat
     volumes:
       - type: bind
@@ -40,6 +43,9 @@ services:
       - secrets:/market/secrets
       - terms:/market/terms
       - join:/market/join:ro
+      - results:/market/results:ro
+    ports:
+      - 127.0.0.1:${DASHBOARD_PORT:-8050-8069}:8050
     healthcheck: *heartbeat
 
   broker:

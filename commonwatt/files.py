@@ -9,6 +9,8 @@ from typing import Any
 
 from commonwatt.errors import CommonwattError, RunError
 
+_FORMULA_SIGNS = ("=", "+", "-", "@")
+
 
 def write_whole(path: Path, text: str, *, private: bool = False, durable: bool = False) -> None:
     """A reader sees the old file or the new one, never part of one."""
@@ -26,6 +28,23 @@ def write_whole(path: Path, text: str, *, private: bool = False, durable: bool =
 
 def to_json(content: dict[str, Any]) -> str:
     return json.dumps(content, indent=2, allow_nan=False)
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelt out, so that it cannot drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def as_cell(text: str) -> str:
+    """Users' text for a CSV file: on one line, and never a formula in a spreadsheet."""
+    line = printable(text)
+    return f"'{line}" if line.lstrip().startswith(_FORMULA_SIGNS) or line[:1] == "'" else line
+
+
+def from_cell(cell: str) -> str:
+    return cell.removeprefix("'")
 
 
 @contextmanager

@@ -33,12 +33,16 @@ class MarketFolder:
         return self.root / "terms" / "terms.json"
 
     @property
+    def results(self) -> Path:
+        return self.root / "results"
+
+    @property
     def status(self) -> Path:
-        return self.root / "results" / "status.json"
+        return self.results / "status.json"
 
     @property
     def settlements(self) -> Path:
-        return self.root / "results" / "settlements"
+        return self.results / "settlements"
 
 
 def store(path: Path, content: dict[str, Any], *, private: bool, durable: bool = False) -> None:

@@ -105,6 +105,22 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class LinkCounts:
+    """What the emulated links did, in both directions. Perfect links count nothing."""
+
+    sent: int
+    lost: int
+    duplicated: int
+    reordered: int
+
+
+@dataclass(frozen=True)
+class Straggler:
+    id: str
+    rounds: int  # in which it was the slowest
+
+
+@dataclass(frozen=True)
 class RunResult(Outcome):
     """Unless `converged`, the figures are those of the last round and `failure` says why."""
 
@@ -121,6 +137,15 @@ class RunResult(Outcome):
     latency_ms: Latency
     startup_s: float
     broker: str
+    simulated: bool
+    policy: str
+    settle_ms: float  # the rounds' durations, added up
+    bytes: int
+    retransmissions: int
+    late: int
+    duplicates: int
+    slowest: list[Straggler]
+    network: LinkCounts
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt run --json` prints, and result.json holds."""

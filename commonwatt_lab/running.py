@@ -4,24 +4,39 @@ import asyncio
 import logging
 import os
 import threading
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from commonwatt.economics.rules import Game
 from commonwatt.errors import InputError, RunError, located, quoted
+from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import new_token
+from commonwatt.transport.address import BrokerAddress
 from commonwatt_lab.brokers.programs import choose_broker
+from commonwatt_lab.course import Course, ShowStatus
 from commonwatt_lab.launcher import launch
 from commonwatt_lab.launcher.job import Job
-from commonwatt_lab.launcher.watch import ShowStatus, Watch
+from commonwatt_lab.launcher.watch import Watch
+from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.reference.solution import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict
-from commonwatt_lab.run_folder import RunFolder
-from commonwatt_lab.scenarios.scenario import Customer, Scenario, plain_valuation
+from commonwatt_lab.run_files.folder import PROCESSES, PROVENANCE, RESULT, RunFolder
+from commonwatt_lab.run_files.provenance import about_broker, provenance_of
+from commonwatt_lab.scenarios.scenario import (
+    Customer,
+    Scenario,
+    links_of,
+    plain_valuation,
+    profile_of,
+    settings_of,
+)
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
-from commonwatt_lab.verdict import judge
-from utility_node.settings import public_settings
+from commonwatt_lab.simulation.simulating import check_simulable, simulate
+from commonwatt_lab.verdict import SIMULATED, judge
 
 MAX_PROCESSES = 2000
 _log = logging.getLogger("commonwatt")
@@ -29,10 +44,14 @@ OptionalPath = str | os.PathLike[str] | None
 
 
 class Setup(NamedTuple):
-    broker: str
-    ca_file: OptionalPath
-    out: OptionalPath
-    overwrite: bool
+    broker: str = "auto"
+    ca_file: OptionalPath = None
+    out: OptionalPath = None
+    overwrite: bool = False
+    simulated: bool = False
+    trace: bool = False
+    source: str | None = None  # the scenario's name, for the record
+    records: MarketFolder | None = None  # where a dashboard can follow the run
 
 
 def run(
@@ -43,15 +62,19 @@ def run(
     out: OptionalPath = None,
     overwrite: bool = False,
     allow_python: bool = False,
+    simulated: bool = False,
+    trace: bool = False,
 ) -> RunResult:
     """Negotiate a Scenario, or the file of one, over MQTT with one process per customer.
 
-    `broker` is "auto", "embedded", "mosquitto" or a URL. `out` names a folder for the run's files.
+    `broker` is "auto", "embedded", "mosquitto" or a URL. `out` names a folder for the run's files,
+    and `trace` adds every customer's times in every round. `simulated` runs in virtual time.
     Raises InputError before anything starts, and RunError if the broker or the utility fails.
     A run that does not converge returns, with `converged` false. Needs no event loop, and
     minds none that is running.
     """
-    return conduct(as_scenario(scenario, allow_python), Setup(broker, ca_file, out, overwrite))
+    setup = Setup(broker, ca_file, out, overwrite, simulated, trace, _name_of(scenario))
+    return conduct(as_scenario(scenario, allow_python), setup)
 
 
 async def run_async(
@@ -62,11 +85,13 @@ async def run_async(
     out: OptionalPath = None,
     overwrite: bool = False,
     allow_python: bool = False,
+    simulated: bool = False,
+    trace: bool = False,
 ) -> RunResult:
     """As `run`, without blocking the event loop. Cancelling it stops the run's processes."""
     cancelled = threading.Event()
     loaded = await asyncio.to_thread(as_scenario, scenario, allow_python)
-    setup = Setup(broker, ca_file, out, overwrite)
+    setup = Setup(broker, ca_file, out, overwrite, simulated, trace, _name_of(scenario))
     work = asyncio.ensure_future(asyncio.to_thread(conduct, loaded, setup, cancelled=cancelled))
     try:
         return await asyncio.shield(work)
@@ -83,28 +108,69 @@ def conduct(
     show: ShowStatus = lambda _: None,
     cancelled: threading.Event | None = None,
 ) -> RunResult:
+    choice = check_setup(scenario, setup)
+    settings = settings_of(scenario, setup.trace)
+    participants = participants_in(scenario, _solvable_customers(scenario))
+    cancelled = cancelled or threading.Event()
+    broker = SIMULATED if choice is None else choice[0] if isinstance(choice, list) else str(choice)
+    folder = None if setup.out is None else RunFolder(Path(setup.out), setup.overwrite, scenario)
+    provenance = provenance_of(scenario, setup.source, setup.simulated, setup.trace)
+
+    def write(name: str, content: dict[str, Any]) -> None:
+        if folder:
+            folder.write(name, content)
+
+    def describe_run() -> None:
+        if folder:
+            folder.write(PROVENANCE, provenance | about_broker(course.broker or broker))
+
+    with closing(Course(show)) as course:
+        describe_run()
+        try:
+            rounds = setup.records.results if setup.records else None
+            rounds = folder.path if folder else rounds
+            if choice is None:
+                outcome = simulate(settings, participants, course, rounds, cancelled)
+            else:
+                job = Job(settings, new_token(), len(participants), choice, launch.START_METHOD)
+                job = replace(job, rounds=rounds, records=setup.records)
+                watch = Watch(job, participants, course, partial(write, PROCESSES))
+                with launch.launched(job, participants) as processes:
+                    outcome = watch.follow(processes, cancelled)
+            if outcome is None:
+                remedy = next(iter(course.failures), "Check the broker, and run again.")
+                raise RunError(f"every customer failed, left or fell silent. {remedy}")
+            result = judge(scenario, outcome, course, course.broker or broker)
+        except (RunError, KeyboardInterrupt) as error:
+            write(RESULT, failure_to_dict(str(error) or "the run was interrupted."))
+            raise
+        finally:
+            describe_run()  # `auto` may have fallen back to another broker
+    write(RESULT, result.to_dict())
+    return result
+
+
+def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress | None:
+    """The broker to use, or None for a simulation."""
+    if setup.trace and setup.out is None:
+        raise InputError("a trace is a file in the run's folder. Name one with --out.")
+    if setup.simulated:
+        if setup.broker != "auto":
+            raise InputError("a simulation uses no broker. Leave out --broker or --simulated.")
+        check_simulable(settings_of(scenario), links_of(scenario).values())
+        return None
     check_process_count(len(scenario.customers))
     with located("broker"):
-        choice = choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
-    customers = _solvable_customers(scenario)
-    settings = public_settings(**vars(scenario))
-    job = Job(settings, new_token(), len(customers), choice, launch.START_METHOD)
-    with ExitStack() as stack:
-        folder = None
-        if setup.out is not None:
-            folder = stack.enter_context(closing(RunFolder(Path(setup.out), setup.overwrite)))
-        watch = Watch([customer.id for customer in customers], folder, show)
-        try:
-            with launch.launched(job, customers) as processes:
-                outcome = watch.follow(processes, cancelled or threading.Event())
-            result = judge(scenario, outcome, watch, watch.broker_kind or str(choice))
-        except (RunError, KeyboardInterrupt) as error:
-            if folder:
-                folder.write_result(failure_to_dict(str(error) or "the run was interrupted."))
-            raise
-        if folder:
-            folder.write_result(result.to_dict())
-    return result
+        return choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
+
+
+def participants_in(scenario: Scenario, customers: Sequence[Customer]) -> list[Participant]:
+    links = links_of(scenario)
+    return [Participant(c.id, profile_of(c), links[c.id], scenario.seed) for c in customers]
+
+
+def _name_of(source: ScenarioSource) -> str | None:
+    return None if isinstance(source, Scenario) else os.fspath(source)
 
 
 def _solvable_customers(scenario: Scenario) -> list[Customer]:

@@ -3,21 +3,21 @@
 import logging
 from dataclasses import replace
 
-import numpy as np
-
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.errors import RunError, quoted
-from commonwatt_lab.launcher.watch import Watch
+from commonwatt_lab.course import Course
 from commonwatt_lab.reference.solution import solver_for
-from commonwatt_lab.results import Latency, Reference, RunResult
+from commonwatt_lab.results import LinkCounts, Reference, RunResult, Straggler
 from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.notices import Concluded
 
 GUARANTEED_ERROR = 1e-6
+SIMULATED = "simulated"  # stands where a broker's name would
+_STRAGGLERS_LISTED = 5
 _log = logging.getLogger("commonwatt")
 
 
-def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> RunResult:
+def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -> RunResult:
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
     if strangers := position.keys() - {customer.id for customer in members}:
@@ -53,8 +53,7 @@ def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> 
         game=scenario.game,
         incentive_rule=rule,
         dynamics=scenario.dynamics,
-        rounds=len(watch.durations_ms),
-        messages=watch.messages,
+        rounds=course.rounds,
         departed=[customer.id for customer in scenario.customers if customer.id not in position],
         reference=Reference(
             g=equilibrium.g,
@@ -63,9 +62,19 @@ def judge(scenario: Scenario, outcome: Concluded, watch: Watch, broker: str) -> 
             surplus_strategic=surpluses[Game.STRATEGIC],
             surplus_incentive=surpluses[Game.INCENTIVE],
         ),
-        latency_ms=Latency(*np.percentile(watch.durations_ms, [50, 95, 99]).round(4).tolist()),
-        startup_s=round(watch.startup_s, 3),
+        latency_ms=course.latency(),
+        startup_s=round(course.startup_s, 3),
         broker=broker,
+        simulated=broker == SIMULATED,
+        policy=scenario.policy,
+        settle_ms=round(course.settle_ms, 4),
+        messages=course.sums["messages"],
+        bytes=course.sums["bytes"],
+        retransmissions=course.sums["retransmissions"],
+        late=course.sums["late"],
+        duplicates=course.sums["duplicates"],
+        slowest=[Straggler(*each) for each in course.slowest.most_common(_STRAGGLERS_LISTED)],
+        network=LinkCounts(*course.link_counts),
     )
 
 

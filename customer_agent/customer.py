@@ -1,6 +1,7 @@
 """The customer's state machine."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 from commonwatt.economics.rules import Dynamics
@@ -20,8 +21,9 @@ from commonwatt.protocol.messages import (
     Signal,
     Terms,
     Welcome,
+    tag_of,
 )
-from commonwatt.protocol.node import Notice, Output, Post
+from commonwatt.protocol.node import Delivery, Notice, Output, Post
 from customer_agent.preferences import Preferences
 from customer_agent.responder import Responder
 
@@ -76,6 +78,7 @@ class Customer:
         self._connection = ""
         self._hellos = 0
         self._negotiation: str | None = None
+        self._accepted: deque[str] = deque(maxlen=16)  # old terms can overtake new ones
         self._responder: Responder | None = None
         self._round = 0
         self._billed_for: str | None = None
@@ -100,11 +103,11 @@ class Customer:
         self._hellos += 1
         return [*self._hello(now), *([Unanswered()] if self._hellos == 1 else [])]
 
-    def received(self, seat: str | None, message: Message, now: float) -> list[Output]:
-        match message:
+    def received(self, delivery: Delivery, now: float) -> list[Output]:
+        match message := delivery.message:
             case Signal() if message.negotiation == self._negotiation:
                 return self._report(message)
-            case Terms() if message.negotiation != self._negotiation:
+            case Terms() if message.negotiation not in self._accepted:
                 return self._accept(message)
             case Bill():
                 return self._acknowledge(message)
@@ -135,10 +138,13 @@ class Customer:
             self._finish(f"the utility's cost cannot be read: {error}")
             return []
         self._negotiation, self._round = terms.negotiation, 0
+        self._accepted.append(terms.negotiation)
         return [RuleUnused()] if self._preferences.rule and terms.dynamics is Dynamics.PROBE else []
 
     def _report(self, signal: Signal) -> list[Output]:
         if self._responder is None or signal.round < self._round:
+            return []
+        if signal.busy and tag_of(self._connection) in signal.busy:
             return []
         if signal.round > self._round:  # a repeated signal gets the same answer, not a new step
             self._round = signal.round

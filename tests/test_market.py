@@ -57,7 +57,7 @@ def test_each_customer_gets_its_bill_once_though_receipts_are_lost():
 
 
 def test_market_waits_for_its_quorum_then_renegotiates_on_every_change():
-    link = Link(Market(SETTINGS, "t", quorum=2))
+    link = Link(Market(SETTINGS, "t", expected=2))
     link.join("a", "7*q")
     link.run()
     assert settlements(link) == []
@@ -88,7 +88,7 @@ def test_silent_customer_is_dropped_after_ten_seconds():
 def test_will_of_a_replaced_connection_is_ignored():
     link, high, _ = in_mid_negotiation()
     link.send(high, link.nodes[high].connected("second", link.now))
-    link.send(high, [Post(Goodbye(connection="first"))])
+    link.send(high, [Post(Goodbye(connection=link.connections[high]))])
     link.run()
     assert settlements(link) == [pytest.approx({"high": 4.5, "low": 0})]
 

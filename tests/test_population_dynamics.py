@@ -37,7 +37,7 @@ def example_2_demands(count, game):
 
 
 def totals(settings, customers):
-    link = Link(Market(settings, "t", quorum=len(customers), once=True))
+    link = Link(Market(settings, "t", expected=len(customers), once=True))
     for number, customer in enumerate(customers):
         link.join(str(number), *customer)
     link.run()

@@ -142,8 +142,7 @@ def test_one_login_is_one_customer():
     seat = link.join("first", "7*q")
     link.run()
     twin_seat, twin = seat.replace("/x", "/y"), Customer("second", None)
-    link.nodes[twin_seat] = twin
-    link.send(twin_seat, twin.connected("c", link.now))
+    link.plug_in(twin_seat, twin, "c")
     link.run()
     assert "this login is in use" in twin.failure
 

@@ -1,7 +1,6 @@
 """The utility's state machine: who is a member, and when to negotiate."""
 
 import math
-from dataclasses import dataclass
 
 from commonwatt.economics.cost import Cost
 from commonwatt.errors import quoted
@@ -10,13 +9,13 @@ from commonwatt.protocol.messages import (
     Goodbye,
     Hello,
     Impasse,
-    Message,
     Refusal,
     RollCall,
     Welcome,
 )
-from commonwatt.protocol.node import Output, Post
-from utility_node.negotiation import SILENCE_LIMIT_S, Negotiation
+from commonwatt.protocol.node import Delivery, Output, Post
+from utility_node.members import Member
+from utility_node.negotiation import Negotiation
 from utility_node.notices import Joined, Left, Revised
 from utility_node.settings import Settings
 
@@ -25,15 +24,8 @@ _LULL_S = 0.2
 _LONGEST_GATHERING_S = 2.0
 
 
-@dataclass
-class _Member:
-    id: str
-    connection: str
-    revision: int
-
-
 class Market:
-    """Negotiates once `quorum` customers have joined, and again whenever the members change.
+    """Negotiates once `expected` customers have joined, and again whenever the members change.
 
     With `once`, it closes after the first outcome; `failure` then says why, if nothing settled.
     With `personal_logins`, each login is one customer.
@@ -44,16 +36,16 @@ class Market:
         self,
         settings: Settings,
         token: str,
-        quorum: int = 1,
+        expected: int = 1,
         once: bool = False,
         personal_logins: bool = False,
     ) -> None:
-        self._settings, self._token, self._once = settings, token, once
+        self.settings, self._token, self._once = settings, token, once
         self._personal_logins = personal_logins
         self._cost = Cost(settings.cost)
-        self._members: dict[str, _Member] = {}
+        self._members: dict[str, Member] = {}
         self._seats_by_id: dict[str, str] = {}
-        self._quorum = quorum
+        self._expected = expected
         self._arrived: set[str] = set()  # until the first negotiation, also those who left again
         self._negotiation: Negotiation | None = None
         self._opened = 0
@@ -71,12 +63,18 @@ class Market:
     def connected(self, connection: str, now: float) -> list[Output]:
         return [Post(RollCall())]
 
+    def laggards(self, now: float) -> list[str]:
+        """The ids of those who are holding the rounds up."""
+        seats = self._negotiation.laggards(now) if self._negotiation else []
+        return sorted(self._members[seat].id for seat in seats)
+
     def change_terms(self, settings: Settings, now: float) -> None:
-        if settings != self._settings:
-            self._settings, self._cost = settings, Cost(settings.cost)
+        if settings != self.settings:
+            self.settings, self._cost = settings, Cost(settings.cost)
             self._reopen_soon(now)
 
-    def received(self, seat: str | None, message: Message, now: float) -> list[Output]:
+    def received(self, delivery: Delivery, now: float) -> list[Output]:
+        seat, message, _ = delivery
         if seat is None or self.finished:
             return []
         if isinstance(message, Hello):
@@ -89,16 +87,17 @@ class Market:
             return [self._remove(seat, "it disconnected", now), *self._move_on()]
         if self._negotiation is None:
             return []
-        return [*self._negotiation.received(seat, message, now), *self._move_on()]
+        return [*self._negotiation.received(seat, delivery, now), *self._move_on()]
 
     def wake(self, now: float) -> list[Output]:
         if self._negotiation is None:
             return self._open(now)
-        if not self._negotiation.out_of_patience:
-            return self._negotiation.repeat(now)
+        if not (silent := self._negotiation.silent(now)):
+            return [*self._negotiation.wake(now), *self._move_on()]
         outputs: list[Output] = []
-        for seat in sorted(self._negotiation.awaited):
-            outputs.append(self._remove(seat, f"it was silent for {SILENCE_LIMIT_S:g} s", now))
+        for seat in silent:
+            cause = f"it was silent for {self.settings.drop_after_s:g} s"
+            outputs.append(self._remove(seat, cause, now))
             outputs.append(Post(RollCall(), seat))  # it rejoins on reading this, if it ever does
         return [*outputs, *self._move_on()]
 
@@ -113,7 +112,7 @@ class Market:
             return [welcome, Revised(member.id)]
         if reason := self._objection(seat, hello.id):
             return [Post(Refusal(reason=reason), seat)]
-        self._members[seat] = _Member(hello.id, hello.connection, hello.revision)
+        self._members[seat] = Member(hello.id, hello.connection, hello.revision)
         self._seats_by_id[hello.id] = seat
         if not self._opened:
             self._arrived.add(hello.id)
@@ -132,7 +131,7 @@ class Market:
         member = self._members.pop(seat)
         del self._seats_by_id[member.id]
         if self._negotiation:
-            self._negotiation.awaited.discard(seat)
+            self._negotiation.unreceipted.pop(seat, None)
         self._reopen_soon(now)
         return Left(member.id, cause)
 
@@ -141,7 +140,7 @@ class Market:
             self._negotiation = None  # its terms no longer hold; bills, though, are still owed
         self._open_by = min(self._open_by, now + _LONGEST_GATHERING_S)
         self._open_at = min(now + _LULL_S, self._open_by)
-        if len(self._arrived) < self._quorum:
+        if len(self._arrived) < self._expected:
             self._open_at = self._open_by = math.inf
         elif self._once and not self._opened:
             self._open_at = now
@@ -151,14 +150,13 @@ class Market:
         if not self._members:
             return self._close("every customer left") if self._once else []
         self._opened += 1
-        ids = {seat: member.id for seat, member in self._members.items()}
         token = f"{self._token}-{self._opened}"
-        self._negotiation = Negotiation(token, self._settings, self._cost, ids)
+        self._negotiation = Negotiation(token, self.settings, self._cost, self._members)
         return self._negotiation.open(now)
 
     def _move_on(self) -> list[Output]:
         negotiation = self._negotiation
-        if negotiation is None or negotiation.outcome is None or negotiation.awaited:
+        if negotiation is None or negotiation.outcome is None or negotiation.unreceipted:
             return []
         self._negotiation = None
         failure = negotiation.public_failure

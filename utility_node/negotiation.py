@@ -1,149 +1,107 @@
-"""Rounds among a fixed set of members, from the terms to the bills."""
+"""One negotiation among a fixed set of members, from the terms to the bills."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from commonwatt.economics.billing import draw_up
 from commonwatt.economics.cost import Cost
-from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import quoted
 from commonwatt.limits import LARGEST_DEMAND
-from commonwatt.protocol.messages import Bill, Message, Receipt, Report, Signal, Terms
-from commonwatt.protocol.node import Output, Post
-from utility_node.notices import Concluded, Opened, RoundClosed
-from utility_node.probe import Probe
-from utility_node.search import Search
+from commonwatt.protocol.messages import Bill, Receipt, Report, Terms
+from commonwatt.protocol.node import Delivery, Output, Post
+from utility_node.members import Member
+from utility_node.notices import Concluded, Opened
+from utility_node.rounds import Rounds
 from utility_node.settings import Settings
-from utility_node.totals import Totals
-
-REPEAT_AFTER_S = 1.0
-SILENCE_LIMIT_S = 10.0
 
 
 class Negotiation:
-    """Waits for every member in every round, then for a receipt of every bill.
-
-    `awaited` holds the seats that owe an answer; the negotiation is over when it is empty.
-    """
+    """Holds rounds until there is an `outcome`, then waits for a receipt of every bill."""
 
     def __init__(
-        self, token: str, settings: Settings, cost: Cost, ids_by_seat: Mapping[str, str]
+        self, token: str, settings: Settings, cost: Cost, members: Mapping[str, Member]
     ) -> None:
-        self._stands_in = (rule := settings.rule.among(len(ids_by_seat))) != settings.rule
+        self._stands_in = (rule := settings.rule.among(len(members))) != settings.rule
         settings = replace(settings, incentive=rule.name)
         self.token, self._settings, self._cost = token, settings, cost
         # Seats are random and ids are not, so this order is the same in every run.
-        self._seats = sorted(ids_by_seat, key=ids_by_seat.__getitem__)
-        self._ids = [ids_by_seat[seat] for seat in self._seats]
+        self._members = dict(sorted(members.items(), key=lambda pair: pair[1].id))
         self._terms = Terms(
             negotiation=token,
             cost=settings.cost,
             game=settings.game,
             incentive=settings.incentive,
             dynamics=settings.dynamics,
-            customers=len(self._seats),
+            customers=len(members),
             h=settings.h,
             logit_noise=settings.logit_noise,
+            timing=settings.trace,
         )
-        method = Probe if settings.dynamics is Dynamics.PROBE else Totals
-        self._search: Search = method(cost, settings.game, settings.tolerance)
-        self._round = self._messages = self._repeats = 0
-        self._asked_at = 0.0
-        self._answers: dict[str, float] = {}
-        self._bills: dict[str, Bill] = {}
-        self.awaited: set[str] = set()
+        self._rounds = Rounds(self._terms, settings, cost, self._members)
+        self._reminders = settings.reminders(math.inf)
+        self.unreceipted: dict[str, Bill] = {}
         self.public_failure: str | None = None
         self.outcome: Concluded | None = None
-        self.wake_at = math.inf
-
-    def open(self, now: float) -> list[Output]:
-        return [Post(self._terms), self._next_round(now), Opened(len(self._seats), self._stands_in)]
-
-    def received(self, seat: str, message: Message, now: float) -> list[Output]:
-        match message:
-            case Report(negotiation=self.token) if self.outcome is None:
-                self._messages += 1
-                if message.round == self._round and seat in self.awaited:
-                    self._answers[seat] = message.q
-                    self.awaited.remove(seat)
-                    if not self.awaited:
-                        return self._close_round(now)
-            case Receipt(negotiation=self.token) if self.outcome is not None:
-                self.awaited.discard(seat)
-        return []
 
     @property
-    def out_of_patience(self) -> bool:
-        # Counted in repeats, not seconds: a pause of the utility's own is nobody else's fault.
-        return (self._repeats + 1) * REPEAT_AFTER_S >= SILENCE_LIMIT_S
+    def wake_at(self) -> float:
+        return self._reminders.due if self.outcome else self._rounds.wake_at
 
-    def repeat(self, now: float) -> list[Output]:
-        """Send again whatever is unanswered; QoS 0 may have lost it."""
-        self._repeats += 1
-        self.wake_at = now + REPEAT_AFTER_S
-        if self.outcome is not None:
-            return self._unacknowledged_bills()
-        return [Post(self._terms), self._signal()]
+    def open(self, now: float) -> list[Output]:
+        opened = Opened(len(self._members), self._stands_in)
+        return [Post(self._terms), *self._rounds.open(now), opened]
 
-    def _await_all(self, now: float) -> None:
-        self.awaited = set(self._seats)
-        self._asked_at, self._repeats, self.wake_at = now, 0, now + REPEAT_AFTER_S
+    def received(self, seat: str, delivery: Delivery, now: float) -> list[Output]:
+        match message := delivery.message:
+            case Report(negotiation=self.token) if self.outcome is None:
+                return self._then(self._rounds.received(seat, message, delivery.size, now), now)
+            case Receipt(negotiation=self.token):
+                self.unreceipted.pop(seat, None)
+        return []
 
-    def _next_round(self, now: float) -> Post:
-        self._round += 1
-        self._messages = 0
-        self._await_all(now)
-        return self._signal()
+    def silent(self, now: float) -> list[str]:
+        """The seats that should be given up on. Ask before each `wake`."""
+        if self.outcome is None:
+            return self._rounds.exchange.silent(now)
+        return list(self.unreceipted) if self._reminders.exhausted else []
 
-    def _signal(self) -> Post:
-        self._messages += 1
-        kind, value = self._search.kind, self._search.value
-        return Post(Signal(negotiation=self.token, round=self._round, kind=kind, value=value))
+    def laggards(self, now: float) -> list[str]:
+        return [] if self.outcome else self._rounds.exchange.laggards(now)
 
-    def _close_round(self, now: float) -> list[Output]:
-        search = self._search
-        kind, signal = search.kind, search.value
-        demands = [self._answers[seat] for seat in self._seats]
-        search.hear(np.array(demands))
-        record = RoundClosed(
-            round=self._round,
-            customers=len(demands),
-            kind=kind,
-            signal=signal,
-            g=math.fsum(demands),
-            residual=search.residual,
-            duration_ms=1000 * (now - self._asked_at),
-            messages=self._messages,
-        )
-        if search.settled or search.stuck or self._round >= self._settings.max_rounds:
-            return [record, *self._conclude(demands, now)]
-        return [self._next_round(now), record]
+    def wake(self, now: float) -> list[Output]:
+        if self.outcome is None:
+            return self._then(self._rounds.wake(now), now)
+        self._reminders.note_sent(now)
+        return self._bills()
 
-    def _conclude(self, demands: list[float], now: float) -> list[Output]:
-        settings = self._settings
+    def _then(self, outputs: list[Output], now: float) -> list[Output]:
+        return [*outputs, *self._conclude(now)] if self._rounds.over else outputs
+
+    def _conclude(self, now: float) -> list[Output]:
+        settings, search, demands = self._settings, self._rounds.search, self._rounds.demands
+        ids = [member.id for member in self._members.values()]
         accounts = draw_up(self._cost, settings.game, settings.rule, demands)
         failure = culprit = None
-        if not self._search.settled:
+        if not search.settled:
             failure = (
-                self._search.stuck
+                search.stuck
                 or f"demands were still moving after max_rounds = {settings.max_rounds:,}"
             )
         elif max(demands) >= LARGEST_DEMAND:
             failure = "a demand has no bound at this cost, and needs a max"
-            culprit = quoted(self._ids[demands.index(max(demands))])
+            culprit = quoted(ids[demands.index(max(demands))])
         elif not all(map(math.isfinite, accounts.payments)):
             failure = f"the bills cannot be computed at g = {accounts.g:g}"
         self.public_failure = failure  # customers do not learn who the others are
         if culprit:
             failure = f"{failure} (customer {culprit})"
-        self.outcome = Concluded(failure, settings, self._round, self._ids, demands, accounts)
+        rounds = self._rounds.exchange.round
+        self.outcome = Concluded(failure, settings, rounds, ids, demands, accounts, self.token)
         if failure is None:
-            lines = zip(self._seats, demands, accounts.incentives, accounts.payments, strict=True)
+            lines = zip(self._members, demands, accounts.incentives, accounts.payments, strict=True)
             for seat, q, incentive, payment in lines:
-                self._bills[seat] = Bill(
+                self.unreceipted[seat] = Bill(
                     negotiation=self.token,
                     q=q,
                     g=accounts.g,
@@ -151,8 +109,8 @@ class Negotiation:
                     incentive=incentive,
                     payment=payment,
                 )
-            self._await_all(now)
-        return [self.outcome, *self._unacknowledged_bills()]
+            self._reminders = settings.reminders(now)
+        return [self.outcome, *self._bills()]
 
-    def _unacknowledged_bills(self) -> list[Output]:
-        return [Post(self._bills[seat], seat) for seat in self._seats if seat in self.awaited]
+    def _bills(self) -> list[Output]:
+        return [Post(bill, seat) for seat, bill in self.unreceipted.items()]

@@ -1,6 +1,8 @@
 """What the utility tells whoever runs it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from commonwatt.economics.billing import Accounts
 from commonwatt.protocol.node import Notice
@@ -33,16 +35,40 @@ class Opened(Notice):
     surplus_stands_in: bool  # for `balanced`, among too few customers
 
 
+class ReportUsed(NamedTuple):
+    """One member's part in a round. The times are None if the report came in an earlier one."""
+
+    id: str
+    q: float
+    age: int  # rounds since the signal that it answers
+    age_ms: float
+    round_trip_ms: float | None
+    compute_ms: float | None
+
+
 @dataclass(frozen=True)
 class RoundClosed(Notice):
+    """But for `reports`, these are the columns of rounds.csv."""
+
     round: int
     customers: int
     kind: str
     signal: float
     g: float  # the sum of the answers
     residual: float
-    duration_ms: float  # from the first broadcast to the last answer
-    messages: int  # each broadcast once, and every report
+    duration_ms: float
+    messages: int  # each signal once, however many hear it, and every report
+    bytes: int  # of their payloads
+    retransmissions: int
+    late: int
+    duplicates: int
+    reused: int  # members whose report answers an earlier round
+    oldest_age: int
+    slowest: str
+    price: float
+    negotiation: str
+    elapsed_ms: float  # since that negotiation's first signal
+    reports: Sequence[ReportUsed] = ()  # only if traced
 
 
 @dataclass(frozen=True)
@@ -55,3 +81,4 @@ class Concluded(Notice):
     ids: list[str]
     demands: list[float]
     accounts: Accounts
+    negotiation: str

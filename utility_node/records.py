@@ -15,6 +15,7 @@ from utility_node.status import last_settlement_number, settlement_file
 class Records:
     def __init__(self, folder: MarketFolder) -> None:
         self._folder = folder
+        self._laggards: list[str] = []
         self._number = last_settlement_number(folder)
         self._members: set[str] = set()
         self._state = "waiting"
@@ -40,6 +41,10 @@ class Records:
             self._state = "negotiating" if self._members else "waiting"
             self._failure, self._changed = None, True
 
+    def note_laggards(self, ids: list[str]) -> None:
+        if ids != self._laggards:
+            self._laggards, self._changed = ids, True
+
     def refresh(self) -> None:
         """Call often: the status file's age is how readers know that the utility is alive."""
         if self._changed:
@@ -48,6 +53,7 @@ class Records:
                 "failure": self._failure,
                 "members": sorted(self._members),
                 "settlements": self._number,
+                "late": [each for each in self._laggards if each in self._members],
             }
             store(self._folder.status, status, private=False)
             self._changed = False
@@ -82,6 +88,8 @@ def _settlement(number: int, outcome: Concluded) -> dict[str, Any]:
         "dynamics": terms.dynamics,
         "logit_noise": terms.logit_noise,
         "tolerance": terms.tolerance,
+        "policy": terms.policy,
+        "negotiation": outcome.negotiation,
         "rounds": outcome.rounds,
         "g": accounts.g,
         "price": accounts.price,

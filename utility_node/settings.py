@@ -5,8 +5,9 @@ from typing import Any
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.incentives import IncentiveRule
-from commonwatt.economics.rules import Dynamics, Game, Incentive
-from commonwatt.errors import located
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+from commonwatt.errors import InputError, located
+from utility_node.reminders import USUAL_RETRY_S, Reminders
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,37 @@ class Settings:
     max_rounds: int = 20_000
     logit_noise: float = 0.02
     h: str | None = None
+    policy: Policy = Policy.ALL
+    deadline_ms: float = 100.0
+    quorum: float = 0.9
+    max_missed: int = 10
+    retry_ms: float = 1000 * USUAL_RETRY_S
+    drop_after_s: float = 10.0
+    qos: int = 0
+    trace: bool = False
 
     @property
     def rule(self) -> IncentiveRule:
         return IncentiveRule(self.incentive, self.h)
+
+    def reminders(self, now: float) -> Reminders:
+        return Reminders(self.retry_ms / 1000, self.drop_after_s, now)
+
+    def check_policy(self) -> None:
+        """Refuse what reused reports would make wrong."""
+        if self.policy is Policy.ALL:
+            return
+        if self.dynamics is Dynamics.PROBE:
+            raise InputError(
+                f"policy: {self.policy} reuses earlier reports, but probe needs everyone's answer "
+                "to the same trial. Use the policy all, or another dynamic."
+            )
+        if self.game is not Game.PRICE_TAKING and Cost(self.cost).kinks:
+            raise InputError(
+                f"policy: under {self.policy} customers miss signals, but on a kink of the cost "
+                "they agree on the marginal cost only if all hear every total. Use the policy "
+                "all, or a smooth cost."
+            )
 
     def check_for_open_market(self) -> None:
         """Anyone may join a live market, so its terms must hold for any customers."""
@@ -31,11 +59,12 @@ class Settings:
             cost.check()
         with located("incentive"):
             self.rule.check(cost)
+        self.check_policy()
 
 
 def public_settings(**keys: Any) -> Settings:
     """Of a scenario's keys, those that the utility may know."""
-    choices = {"game": Game, "incentive": Incentive, "dynamics": Dynamics}
+    choices = {"game": Game, "incentive": Incentive, "dynamics": Dynamics, "policy": Policy}
     typed: dict[str, Any] = keys | {
         key: choice(keys[key]) for key, choice in choices.items() if key in keys
     }

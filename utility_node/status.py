@@ -14,15 +14,22 @@ def read_status(folder: MarketFolder) -> dict[str, Any]:
     deadline = time.monotonic() + _STALE_AFTER_S
     while folder.terms.exists() and not folder.status.exists() and time.monotonic() < deadline:
         time.sleep(0.05)  # the market is starting for the first time
-    if (status := fetch(folder.status)) is None:
+    if (status := current_status(folder)) is None:
         raise RunError(
             f"no market has run in {folder.root}. Start one with `commonwatt serve`, or name its "
             "folder with --dir. For compose: docker compose exec utility commonwatt status"
         )
+    return status
+
+
+def current_status(folder: MarketFolder) -> dict[str, Any] | None:
+    if (status := fetch(folder.status)) is None:
+        return None
     if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
-        status |= {"state": "stopped", "members": [], "settlements": last_settlement_number(folder)}
+        stopped = {"state": "stopped", "members": [], "late": []}
+        status |= stopped | {"settlements": last_settlement_number(folder)}
     last = fetch(settlement_file(folder, status["settlements"]))
-    return {"format": FORMAT, **status, "last_settlement": last}
+    return {"format": FORMAT, "late": [], **status, "last_settlement": last}
 
 
 def settlement_file(folder: MarketFolder, number: int) -> Path:

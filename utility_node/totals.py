@@ -15,6 +15,7 @@ from utility_node.cycles import Cycle, CycleFinder
 # more of them would stay within the tolerance.
 _HORIZON = 10_000
 _ROUNDING = 1e-14
+_STAGNANT_ROUNDS = 100
 
 
 class Totals:
@@ -29,6 +30,24 @@ class Totals:
         self._premiums = KinkPremiums(cost, game)
         self._demands: Floats | None = None
         self._recent_steps: deque[float] = deque([math.inf], maxlen=3)
+        self._best_glimpse, self._glimpses_since = math.inf, 0
+
+    @property
+    def nearly_settled(self) -> bool:
+        """Whether it is time for rounds that everyone answers. Only those can show rest, or that
+        nothing but rounding keeps the demands moving."""
+        return self.residual <= self._rest or self._glimpses_since >= _STAGNANT_ROUNDS
+
+    def glimpse(self, demands: Floats, steps: Floats) -> None:
+        """Take answers to different signals, with the last step that each customer took."""
+        self._demands, self.value = demands, math.fsum(demands)
+        self.residual = min(relative_gap(steps, demands, self.value), 1.0)
+        self._recent_steps.append(math.inf)
+        self._cycles = CycleFinder()
+        if self.residual < self._best_glimpse:
+            self._best_glimpse, self._glimpses_since = self.residual, 0
+        elif self.residual <= self._tolerance:
+            self._glimpses_since += 1
 
     def hear(self, demands: Floats) -> None:
         g = math.fsum(demands)

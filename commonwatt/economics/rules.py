@@ -25,3 +25,12 @@ class Dynamics(StrEnum):
     BNN = "bnn"
     LOGIT = "logit"
     UNDAMPED = "undamped"
+
+
+class Policy(StrEnum):
+    """When a round ends."""
+
+    ALL = "all"
+    DEADLINE = "deadline"
+    QUORUM = "quorum"
+    ASYNC = "async"

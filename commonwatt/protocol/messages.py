@@ -11,6 +11,16 @@ from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENG
 Token = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 Demand = Annotated[float, Field(ge=0, le=LARGEST_DEMAND)]
 Count = Annotated[int, Field(ge=1)]
+MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
+
+
+def tag_of(connection: str) -> str:
+    """How a broadcast names one customer without telling the others who that is."""
+    return connection[:8]
+
+
+def _unused(value: object) -> bool:
+    return value is None or value is False or value == ()
 
 
 class Message(BaseModel):
@@ -39,13 +49,24 @@ class Goodbye(Message):
     connection: Token
 
 
-class Report(Message):
-    """A customer's demand, in answer to one signal."""
-
-    name = "report"
+class RoundMessage(Message):
     negotiation: Token
     round: Count
+
+    @property
+    def occasion(self) -> tuple[str, int]:
+        return self.negotiation, self.round
+
+
+class Report(RoundMessage):
+    """A customer's demand, in answer to one signal.
+
+    `compute_ms` is the time from reading the signal to answering it, if the terms ask for timing.
+    """
+
+    name = "report"
     q: Demand
+    compute_ms: Annotated[float | None, Field(ge=0, exclude_if=_unused)] = None
 
 
 class Receipt(Message):
@@ -86,6 +107,7 @@ class Terms(Message):
     customers: Count
     h: Annotated[str | None, Field(max_length=MAX_EXPRESSION_LENGTH)] = None
     logit_noise: Annotated[float, Field(gt=0)] = 0.02
+    timing: Annotated[bool, Field(exclude_if=_unused)] = False
 
 
 class SignalKind(StrEnum):
@@ -97,14 +119,16 @@ class SignalKind(StrEnum):
     MIX = "mix"
 
 
-class Signal(Message):
-    """The one number that the utility broadcasts in a round."""
+class Signal(RoundMessage):
+    """The one number that the utility broadcasts in a round.
+
+    A customer whose `connection` begins with one of the `busy` tags should let this round pass.
+    """
 
     name = "signal"
-    negotiation: Token
-    round: Count
     kind: SignalKind
     value: Annotated[float, Field(ge=0)]
+    busy: Annotated[tuple[Token, ...], Field(exclude_if=_unused)] = ()
 
 
 class Bill(Message):

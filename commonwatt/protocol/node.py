@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from commonwatt.protocol.messages import Message
 
@@ -13,6 +13,14 @@ class Post:
 
     message: Message
     seat: str | None = None
+
+
+class Delivery(NamedTuple):
+    """A message that has arrived. `seat` is the sender's, or None for the utility."""
+
+    seat: str | None
+    message: Message
+    size: int  # of its payload, in bytes
 
 
 class Notice:
@@ -37,6 +45,33 @@ class Node(Protocol):
 
     def connected(self, connection: str, now: float) -> Sequence[Output]: ...
 
-    def received(self, seat: str | None, message: Message, now: float) -> Sequence[Output]: ...
+    def received(self, delivery: Delivery, now: float) -> Sequence[Output]: ...
 
     def wake(self, now: float) -> Sequence[Output]: ...
+
+
+class Layer:
+    """A node that passes everything to the one inside it. Subclasses step in where they must."""
+
+    def __init__(self, inner: Node) -> None:
+        self._inner = inner
+
+    @property
+    def finished(self) -> bool:
+        return self._inner.finished
+
+    @property
+    def wake_at(self) -> float:
+        return self._inner.wake_at
+
+    def farewell(self, connection: str) -> Message | None:
+        return self._inner.farewell(connection)
+
+    def connected(self, connection: str, now: float) -> Sequence[Output]:
+        return self._inner.connected(connection, now)
+
+    def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
+        return self._inner.received(delivery, now)
+
+    def wake(self, now: float) -> Sequence[Output]:
+        return self._inner.wake(now)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pydantic import ValidationError
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY, Message
-from commonwatt.protocol.node import Post
+from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY
+from commonwatt.protocol.node import Delivery, Post
 
 DEFAULT_MARKET = "main"
 MAX_PAYLOAD_BYTES = 16_384
@@ -56,8 +56,8 @@ class Topics:
         topic = f"commonwatt/{self.market}/{route}/{post.message.name}"
         return topic, post.message.model_dump_json()
 
-    def decode(self, topic: str, payload: bytes) -> tuple[str | None, Message] | None:
-        """The sender's seat and its message, or None if that is malformed or unknown."""
+    def decode(self, topic: str, payload: bytes) -> Delivery | None:
+        """None if the message is malformed or unknown."""
         *route, name = topic.split("/")[2:]
         model = (_FROM_CUSTOMERS if self.seat is None else _FROM_UTILITY).get(name)
         if model is None or len(payload) > MAX_PAYLOAD_BYTES:
@@ -67,7 +67,7 @@ class Topics:
         except ValidationError:
             return None
         if self.seat is not None:
-            return None, message
+            return Delivery(None, message, len(payload))
         if not all(_LEVEL.fullmatch(level) for level in route):
             return None
-        return "/".join(route[1:]), message
+        return Delivery("/".join(route[1:]), message, len(payload))

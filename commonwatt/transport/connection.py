@@ -18,6 +18,7 @@ from commonwatt.transport.address import BrokerAddress
 _KEEPALIVE_S = 30
 _HANDSHAKE_S = 20.0
 _LONGEST_POLL_S = 5.0
+_TICK_S = 0.001
 
 
 class BrokerUnreachableError(RunError):
@@ -29,15 +30,16 @@ class BrokerRefusalError(RunError):
 
 
 class Connection:
-    """Logged in and subscribed once constructed. Everything is QoS 0, and nothing is retained."""
+    """Logged in and subscribed once constructed. Nothing is retained."""
 
     def __init__(
         self,
         address: BrokerAddress,
         subscriptions: Sequence[str] = (),
         will: tuple[str, str] | None = None,
+        qos: int = 0,
     ) -> None:
-        self._address = address
+        self._address, self._qos = address, qos
         self._inbox: list[tuple[str, bytes]] = []
         self._answers: list[ReasonCode] = []
         # Whoever knows a client id can evict its owner, so it must not be guessable.
@@ -46,6 +48,7 @@ class Connection:
         self._client.on_connect = lambda _c, _u, _flags, code, _p: self._answers.append(code)
         self._client.on_subscribe = lambda _c, _u, _id, codes, _p: self._answers.extend(codes)
         self._client.on_message = self._keep
+        self._client.max_inflight_messages_set(0)  # or a crowd's bills go out 20 at a time
         if will:
             self._client.will_set(*will)
         self._socket = self._dial()
@@ -54,7 +57,7 @@ class Connection:
         try:
             self._await_answers(1, "the login", "Check the user name and password.")
             if subscriptions:
-                self._client.subscribe([(topic, 0) for topic in subscriptions])
+                self._client.subscribe([(topic, qos) for topic in subscriptions])
                 remedy = f"Let this user read {', '.join(subscriptions)}."
                 self._await_answers(len(subscriptions), "a subscription", remedy)
         except BaseException:
@@ -68,7 +71,7 @@ class Connection:
         self.close()
 
     def publish(self, topic: str, payload: str) -> None:
-        self._client.publish(topic, payload)
+        self._client.publish(topic, payload, self._qos)
 
     def receive(self, timeout: float) -> list[tuple[str, bytes]]:
         """The topics and payloads that have arrived. Waits `timeout` seconds at most."""
@@ -131,11 +134,17 @@ class Connection:
             timeout = min(timeout, 0.001)
         if client.socket() is not None:
             decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
-            if decrypted or self._selector.select(min(timeout, _LONGEST_POLL_S)):
+            if decrypted or self._readable_within(min(timeout, _LONGEST_POLL_S)):
                 client.loop_read()
             client.loop_misc()
         if client.socket() is None:
             raise self._unreachable("the connection was closed")
+
+    def _readable_within(self, timeout: float) -> bool:
+        """May return early. A selector would round up to a millisecond, and so stretch delays."""
+        if 0 < timeout < _TICK_S:
+            time.sleep(timeout)
+        return bool(self._selector.select(max(timeout - _TICK_S, 0.0)))
 
     def _keep(self, _client: Client, _userdata: Any, message: MQTTMessage) -> None:
         if not message.retain:  # a retained message is left over from someone else's run

@@ -20,7 +20,9 @@ class Reconnecting(Notice):
     cause: str
 
 
-def run_node(node: Node, topics: Topics, address: BrokerAddress, observe: Observer) -> None:
+def run_node(
+    node: Node, topics: Topics, address: BrokerAddress, observe: Observer, qos: int = 0
+) -> None:
     """Return when the node has finished. Raise RunError if the broker refuses it, or cannot be
     reached within PATIENCE_S. A broker that was reached once is tried for ever."""
     give_up_at, pause = time.monotonic() + PATIENCE_S, 0.0
@@ -29,7 +31,7 @@ def run_node(node: Node, topics: Topics, address: BrokerAddress, observe: Observ
         farewell = node.farewell(connection_id)
         will = topics.encode(Post(farewell)) if farewell else None
         try:
-            with Connection(address, topics.subscriptions, will) as connection:
+            with Connection(address, topics.subscriptions, will, qos) as connection:
                 give_up_at, pause = math.inf, 0.0
                 try:
                     _converse(node, topics, connection, connection_id, observe)
@@ -57,8 +59,9 @@ def _converse(
 
     carry_out(node.connected(connection_id, time.monotonic()))
     while not node.finished:
-        for topic, payload in connection.receive(max(node.wake_at - time.monotonic(), 0.0)):
-            if decoded := topics.decode(topic, payload):
-                carry_out(node.received(*decoded, time.monotonic()))
-        if (now := time.monotonic()) >= node.wake_at:
+        arrived = connection.receive(max(node.wake_at - time.monotonic(), 0.0))
+        for topic, payload in arrived:
+            if delivery := topics.decode(topic, payload):
+                carry_out(node.received(delivery, time.monotonic()))
+        if (now := time.monotonic()) >= node.wake_at and not node.finished:
             carry_out(node.wake(now))

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from commonwatt import __version__
-from commonwatt_lab.cli import experiments, markets, nodes
+from commonwatt_lab.cli import experiments, markets, nodes, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,6 +17,8 @@ app = typer.Typer(
 for command in (
     experiments.run,
     experiments.solve,
+    studies.study,
+    studies.report,
     experiments.paper,
     markets.serve,
     nodes.agent,

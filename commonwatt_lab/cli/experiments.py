@@ -1,23 +1,28 @@
 """`commonwatt run`, `solve` and `paper`."""
 
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from commonwatt.errors import InputError, located
 from commonwatt.files import to_json
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import FAILED, counted, progress_line, reporting_errors, say, tell
-
-if TYPE_CHECKING:
-    from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.cli.terminal import (
+    FAILED,
+    progress_line,
+    reporting_errors,
+    say,
+    tell,
+    wait_for_enter,
+)
+from commonwatt_lab.wording import counted
 
 ScenarioArgument = Annotated[
     Path | None,
     typer.Argument(
-        help="A scenario's TOML file. Without one, the paper's Example 2.", metavar="SCENARIO"
+        help="A scenario's TOML file, or a run's folder. Without one, the paper's Example 2.",
+        metavar="SCENARIO",
     ),
 ]
 CustomersOption = Annotated[
@@ -35,25 +40,42 @@ def run(
     logit_noise: options.LogitNoiseOption = None,
     tolerance: options.ToleranceOption = None,
     max_rounds: options.MaxRoundsOption = None,
-    broker: Annotated[str, typer.Option(help="auto, embedded, mosquitto, or a URL.")] = "auto",
+    policy: options.PolicyOption = None,
+    deadline_ms: options.DeadlineOption = None,
+    quorum: options.QuorumOption = None,
+    qos: options.QosOption = None,
+    seed: Annotated[int | None, typer.Option(help="Seeds the network's conditions (0).")] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", help="Any scenario key, such as network.delay_ms=20.", metavar="KEY=VALUE"
+        ),
+    ] = None,
+    broker: Annotated[
+        str | None, typer.Option(help="auto (the default), embedded, mosquitto, or a URL.")
+    ] = None,
     ca_file: options.CaFileOption = None,
+    simulated: options.SimulatedOption = False,
     out: Annotated[
         Path | None, typer.Option(help="Keep the run's files in this folder.", metavar="DIR")
     ] = None,
     overwrite: options.OverwriteOption = False,
+    trace: options.TraceOption = False,
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard", help="Follow the run in a browser.")
+    ] = False,
+    dashboard_port: options.DashboardPortOption = None,
     allow_python: options.AllowPythonOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Start a broker, the utility and a process per customer; negotiate; report."""
-    with reporting_errors(as_json):
+    with reporting_errors(as_json), ExitStack() as stack:
+        from commonwatt_lab.cli.choosing import as_before, choose_scenario, read_assignments
         from commonwatt_lab.cli.summary import print_run
         from commonwatt_lab.running import Setup, check_process_count, conduct
 
-        check_process_count(customers or 0)
-        chosen = _choose_scenario(
-            scenario,
-            customers,
-            allow_python,
+        check_process_count(0 if simulated else customers or 0)
+        changes = read_assignments(assignments or []) | options.given_settings(
             game=game,
             incentive=incentive,
             h=h,
@@ -61,16 +83,36 @@ def run(
             logit_noise=logit_noise,
             tolerance=tolerance,
             max_rounds=max_rounds,
+            policy=policy,
+            deadline_ms=deadline_ms,
+            quorum=quorum,
+            qos=qos,
+            seed=seed,
         )
+        chosen = choose_scenario(scenario, customers, allow_python, changes)
+        source = str(scenario or "Example 2")
+        setup = Setup(
+            "auto" if broker is None else broker, ca_file, out, overwrite, simulated, trace, source
+        )
+        if scenario and scenario.is_dir():
+            setup = as_before(setup, scenario, broker is not None)
+        if dashboard or dashboard_port is not None:
+            from commonwatt_lab.dashboard.opening import run_dashboard
+
+            setup = stack.enter_context(run_dashboard(chosen, setup, dashboard_port, tell))
         members = counted(len(chosen.customers), "customer")
-        with progress_line(f"starting the utility and {members}") as show:
-            result = conduct(chosen, Setup(broker, ca_file, out, overwrite), show)
-    if as_json:
-        print(to_json(result.to_dict()))
-    else:
-        print_run(result, out)
+        doing = "simulating" if setup.simulated else "starting"
+        with progress_line(f"{doing} the utility and {members}") as show:
+            result = conduct(chosen, setup, show)
+        if as_json:
+            print(to_json(result.to_dict()), flush=True)
+        else:
+            print_run(result, out)
+        if not result.converged:
+            tell(f"error: did not converge: {result.failure}")
+        if setup.records:
+            wait_for_enter("the dashboard stays up until you press Enter")
     if not result.converged:
-        tell(f"error: did not converge: {result.failure}")
         raise typer.Exit(FAILED)
 
 
@@ -89,9 +131,11 @@ def solve(
     """Compute the equilibria of the three games centrally, and who would gain or lose."""
     with reporting_errors(as_json):
         from commonwatt_lab import solving
+        from commonwatt_lab.cli.choosing import choose_scenario
         from commonwatt_lab.cli.solution_summary import print_solution
 
-        chosen = _choose_scenario(scenario, customers, allow_python, incentive=incentive, h=h)
+        changes = options.given_settings(incentive=incentive, h=h)
+        chosen = choose_scenario(scenario, customers, allow_python, changes)
         solved = solving.solve(chosen, today=today)
     if as_json:
         print(to_json(solved.to_dict()))
@@ -115,20 +159,3 @@ def paper(
             write_paper(out, broker if over_mqtt else None, overwrite, show)
     for name in NAMES:
         say(f"{out / name}.png, .pdf and .csv")
-
-
-def _choose_scenario(
-    path: Path | None, customers: int | None, allow_python: bool, **settings: object
-) -> "Scenario":
-    from commonwatt_lab.scenarios.examples import paper_example
-    from commonwatt_lab.scenarios.toml_file import load_scenario
-
-    overrides = options.given_settings(**settings)
-    if path is None:
-        with located("--customers"):
-            scenario = paper_example() if customers is None else paper_example(customers)
-    elif customers is None:
-        scenario = load_scenario(path, allow_python=allow_python)
-    else:
-        raise InputError(f"--customers sizes Example 2, but {path} has its own. Leave one out.")
-    return replace(scenario, **overrides)

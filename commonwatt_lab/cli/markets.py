@@ -1,6 +1,6 @@
 """`commonwatt serve`, `status` and `invite`: a live market on this machine."""
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -23,7 +23,14 @@ def serve(
     incentive: options.IncentiveOption = None,
     h: options.HOption = None,
     dynamics: options.DynamicsOption = None,
+    policy: options.PolicyOption = None,
+    deadline_ms: options.DeadlineOption = None,
+    quorum: options.QuorumOption = None,
+    qos: options.QosOption = None,
+    trace: options.TraceOption = False,
     broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
+    dashboard: Annotated[bool, typer.Option(help="Serve the dashboard on loopback.")] = True,
+    dashboard_port: options.DashboardPortOption = None,
     folder: options.FolderOption = None,
     allow_python: options.AllowPythonOption = False,
 ) -> None:
@@ -32,17 +39,32 @@ def serve(
         from commonwatt_lab.brokers.programs import choose_broker
         from commonwatt_lab.live import serving
         from commonwatt_lab.live.folder import claimed, market_folder
+        from commonwatt_lab.live.terms import write_terms
         from commonwatt_lab.scenarios.toml_file import load_scenario
 
-        overrides = options.given_settings(game=game, incentive=incentive, h=h, dynamics=dynamics)
+        changes = options.given_settings(
+            game=game,
+            incentive=incentive,
+            h=h,
+            dynamics=dynamics,
+            policy=policy,
+            deadline_ms=deadline_ms,
+            quorum=quorum,
+            qos=qos,
+        )
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
-        opening = serving.opening_for(loaded, **overrides)
+        opening = serving.opening_for(loaded, changes, trace)
         with located("--broker"):
             if not isinstance(kinds := choose_broker(broker), list):
                 raise InputError(
                     "serve starts its own. For a running one, use `commonwatt utility`."
                 )
-        with claimed(kept_in := market_folder(folder)):
+        with claimed(kept_in := market_folder(folder)), ExitStack() as stack:
+            write_terms(kept_in, opening.settings)
+            if dashboard:
+                from commonwatt_lab.dashboard.opening import live_dashboard
+
+                say(f"dashboard: {stack.enter_context(live_dashboard(kept_in, dashboard_port))}")
             serving.serve(opening, kept_in, kinds, say)
 
 

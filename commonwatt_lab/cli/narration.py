@@ -4,7 +4,8 @@ from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import quoted
 from commonwatt.protocol.node import Notice
 from commonwatt.transport.runner import Reconnecting
-from commonwatt_lab.cli.terminal import counted, figure, say, tell
+from commonwatt_lab.cli.terminal import say, tell
+from commonwatt_lab.wording import counted, figure
 from customer_agent.customer import Admitted, Billed, NotBilled, RuleUnused, Unanswered
 from utility_node.notices import Concluded, Joined, Left, Opened, Revised
 

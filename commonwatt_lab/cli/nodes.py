@@ -8,7 +8,8 @@ import typer
 
 from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import counted, reporting_errors, tell
+from commonwatt_lab.cli.terminal import reporting_errors, tell
+from commonwatt_lab.wording import counted
 
 BrokerOption = Annotated[
     str | None,
@@ -28,6 +29,11 @@ def utility(
     logit_noise: options.LogitNoiseOption = None,
     tolerance: options.ToleranceOption = None,
     max_rounds: options.MaxRoundsOption = None,
+    policy: options.PolicyOption = None,
+    deadline_ms: options.DeadlineOption = None,
+    quorum: options.QuorumOption = None,
+    qos: options.QosOption = None,
+    trace: options.TraceOption = False,
     customers: Annotated[
         int, typer.Option(min=1, help="Wait for this many before the first negotiation.")
     ] = 1,
@@ -46,8 +52,8 @@ def utility(
         from commonwatt_lab.cli.narration import narrate
         from commonwatt_lab.live.folder import claimed, market_folder
         from commonwatt_lab.live.keeper import run_recorded
+        from commonwatt_lab.scenarios.changes import bare_settings
         from utility_node.market import Market
-        from utility_node.settings import public_settings
 
         given = options.given_settings(
             game=game,
@@ -57,17 +63,21 @@ def utility(
             logit_noise=logit_noise,
             tolerance=tolerance,
             max_rounds=max_rounds,
+            policy=policy,
+            deadline_ms=deadline_ms,
+            quorum=quorum,
+            qos=qos,
         )
-        settings = public_settings(cost=cost, **given)
+        settings = bare_settings(cost, given, trace)
         settings.check_for_open_market()
         with located("--broker"):
             address = BrokerAddress.parse(broker or "", ca_file)
         topics, kept_in = Topics(market), market_folder(folder, market)
         node = Market(settings, new_token(), customers, once)
         with claimed(kept_in):
-            tell(f"market {quoted(market)} at {address}; results in {kept_in.status.parent}")
+            tell(f"market {quoted(market)} at {address}; results in {kept_in.results}")
             tell(f"waiting for {counted(customers, 'customer')}")
-            run_recorded(node, topics, address, kept_in, narrate)
+            run_recorded(node, topics, address, narrate, kept_in, kept_in.results)
         if node.failure:
             raise RunError(f"did not converge: {node.failure}. Try --dynamics probe.")
 
@@ -89,6 +99,7 @@ def agent(
     least: Annotated[float, typer.Option("--min", help="Load that cannot be shed.")] = 0.0,
     most: Annotated[float | None, typer.Option("--max", help="The largest load.")] = None,
     rule: Annotated[str | None, typer.Option(help="Your own update rule: file.py:name.")] = None,
+    qos: Annotated[int, typer.Option(min=0, max=1, help="MQTT's quality of service.")] = 0,
     broker: BrokerOption = None,
     ca_file: options.CaFileOption = None,
     market: MarketOption = "main",
@@ -114,4 +125,4 @@ def agent(
             tell(f"customer {quoted(name)} with valuation {quoted(valuation)}")
             address = given or find_market(folder)
             tell(f"joining market {quoted(market)} at {address}")
-            participant.take_part(Topics(market, new_seat(address.username)), address)
+            participant.take_part(Topics(market, new_seat(address.username)), address, qos)

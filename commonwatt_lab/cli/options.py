@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import located
 
 
@@ -18,6 +18,22 @@ def _choice(question: str, choices: type[StrEnum]) -> Any:
 GameOption = Annotated[str | None, _choice("What customers maximise", Game)]
 IncentiveOption = Annotated[str | None, _choice("The incentive's rule", Incentive)]
 DynamicsOption = Annotated[str | None, _choice("How the equilibrium is sought", Dynamics)]
+PolicyOption = Annotated[str | None, _choice("What ends a round", Policy)]
+DeadlineOption = Annotated[float | None, typer.Option(help="For the deadline policy (100).")]
+QuorumOption = Annotated[
+    float | None, typer.Option(help="The share of members, for the quorum policy (0.9).")
+]
+QosOption = Annotated[int | None, typer.Option(help="MQTT's quality of service: 0 or 1.")]
+TraceOption = Annotated[
+    bool, typer.Option("--trace", help="Record every customer's times in every round.")
+]
+SimulatedOption = Annotated[
+    bool, typer.Option("--simulated", help="Use no broker, and run in virtual time.")
+]
+DashboardPortOption = Annotated[
+    int | None,
+    typer.Option(min=0, max=65535, help="The dashboard's port (8050 or any free one)."),
+]
 HOption = Annotated[
     str | None,
     typer.Option("--h", help="Your own incentive rule, such as p(1.1*x).", metavar="EXPR"),
@@ -44,15 +60,14 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.
 
 def given_settings(**options: object) -> dict[str, Any]:
     """The options that were given, checked as the scenario keys of the same names."""
-    from commonwatt_lab.scenarios.values import SETTING_CHECKS
+    from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_qos
 
     settings = {}
     for key, value in options.items():
         if value is not None:
             with located(f"--{key.replace('_', '-')}"):
-                settings[key] = SETTING_CHECKS[key](value)
-    if "h" in settings:
-        settings.setdefault("incentive", Incentive.CUSTOM.value)
-    elif settings.get("incentive", Incentive.CUSTOM) != Incentive.CUSTOM:
-        settings["h"] = None  # the scenario's own gives way
+                if key == "qos":
+                    settings["network.qos"] = as_qos(value)
+                else:
+                    settings[key] = SETTING_CHECKS[key](value)
     return settings

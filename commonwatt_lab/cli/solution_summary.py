@@ -2,9 +2,10 @@
 
 from rich.console import Console
 
+from commonwatt.files import printable
 from commonwatt_lab.cli.tables import CUSTOMERS_SHOWN, money_in, new_console, new_table, print_bills
-from commonwatt_lab.cli.terminal import counted, figure, printable
 from commonwatt_lab.results import Solution
+from commonwatt_lab.wording import counted, figure
 
 
 def print_solution(solution: Solution) -> None:

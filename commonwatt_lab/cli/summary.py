@@ -5,7 +5,8 @@ from typing import Any
 
 from rich.table import Column, Table
 
-from commonwatt.economics.rules import Game
+from commonwatt.economics.rules import Game, Policy
+from commonwatt.files import printable
 from commonwatt_lab.cli.tables import (
     CUSTOMERS_SHOWN,
     money_in,
@@ -13,8 +14,8 @@ from commonwatt_lab.cli.tables import (
     print_bills,
     print_customers,
 )
-from commonwatt_lab.cli.terminal import counted, figure, printable
 from commonwatt_lab.results import RunResult
+from commonwatt_lab.wording import SIMULATED_NOTE, counted, figure
 
 _MEMBERS_SHOWN = 60
 
@@ -27,7 +28,12 @@ def print_run(result: RunResult, out: Path | None) -> None:
     console.print(f"{verdict} {counted(result.rounds, 'round')}", style=f"bold {colour}")
     game = _game(result.game, result.incentive_rule)
     members = counted(len(result.customers), "customer")
-    console.print(f"{members}, {game}, {result.dynamics}, broker {result.broker}\n")
+    policy = f", {result.policy} policy" * (result.policy != Policy.ALL)
+    broker = f", broker {result.broker}" * (not result.simulated)
+    console.print(f"{members}, {game}, {result.dynamics}{policy}{broker}")
+    if result.simulated:
+        console.print(SIMULATED_NOTE, style="yellow")
+    console.print()
     reference, latency = result.reference, result.latency_ms
     facts = Table.grid(Column(no_wrap=True), Column(justify="right", no_wrap=True), padding=(0, 2))
     facts.add_row("Total demand", figure(result.g), f"reference {figure(reference.g)}")
@@ -46,7 +52,18 @@ def print_run(result: RunResult, out: Path | None) -> None:
     facts.add_row("Distance to reference", f"{reference.max_error:.1e}", "largest relative error")
     spread = f"median; p95 {latency.p95:.2f} ms, p99 {latency.p99:.2f} ms"
     facts.add_row("Round latency", f"{latency.p50:.2f} ms", spread)
-    facts.add_row("Messages", f"{result.messages:,}", f"after {result.startup_s:.1f} s of start-up")
+    startup = f"after {result.startup_s:.1f} s of start-up" * (not result.simulated)
+    facts.add_row("Time in rounds", f"{result.settle_ms / 1000:,.3f} s", startup)
+    facts.add_row("Messages", f"{result.messages:,}", f"{result.bytes:,} bytes of payload")
+    if result.retransmissions or result.late or result.duplicates:
+        others = f"{result.late:,} reports late, {result.duplicates:,} duplicate"
+        facts.add_row("Retransmissions", f"{result.retransmissions:,}", others)
+    if (link := result.network).lost:
+        facts.add_row("Lost", f"{link.lost / link.sent:.1%}", f"of {link.sent:,} on the links")
+    if len(result.customers) > 1 and result.settle_ms:
+        slowest = result.slowest[0]
+        share = f"{slowest.rounds / result.rounds:.0%}"
+        facts.add_row("Most often slowest", share, f"of rounds: {printable(slowest.id)}")
     if result.departed:
         names = printable(", ".join(result.departed[:CUSTOMERS_SHOWN]))
         facts.add_row("Departed", f"{len(result.departed):,}", names)
@@ -63,6 +80,8 @@ def print_status(status: dict[str, Any]) -> None:
     if members:
         more = f", and {len(members) - _MEMBERS_SHOWN:,} more" * (len(members) > _MEMBERS_SHOWN)
         console.print(printable(", ".join(members[:_MEMBERS_SHOWN])) + more)
+    if late := status["late"]:
+        console.print(f"Late: {printable(', '.join(late[:_MEMBERS_SHOWN]))}")
     if status["failure"]:
         console.print(printable(f"The last negotiation failed: {status['failure']}."))
     if (last := status["last_settlement"]) is None:

@@ -6,8 +6,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from commonwatt_lab.cli.terminal import figure, printable
+from commonwatt.files import printable
 from commonwatt_lab.results import Outcome
+from commonwatt_lab.wording import figure
 
 CUSTOMERS_SHOWN = 12
 

@@ -1,26 +1,20 @@
 """Messages, progress and exit statuses."""
 
 import logging
-import math
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import TextIOWrapper
 
 import typer
 
 from commonwatt.errors import CommonwattError, InputError
-from commonwatt.files import to_json
+from commonwatt.files import printable, to_json
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _PLAIN_PROGRESS_EVERY_S = 2.0
-
-
-def printable(text: str) -> str:
-    """Users' text with its control characters spelt out, so that it cannot drive the terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def tell(text: str) -> None:
@@ -31,16 +25,12 @@ def say(text: str) -> None:
     print(printable(text), flush=True)
 
 
-def figure(value: float, among: float = 0.0) -> str:
-    """Six decimals, or six digits where that is too few or too many. What is only rounding error
-    `among` sums of the given size shows as 0."""
-    if abs(value) <= 1e-12 * among < math.inf:
-        return "0"
-    return f"{value:,.6f}" if 1e-3 <= abs(value) < 1e9 else f"{value:.5e}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def wait_for_enter(prompt: str) -> None:
+    """Only where a person is at the keyboard; a script must not hang."""
+    if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
+        tell(prompt)
+        with suppress(KeyboardInterrupt):
+            sys.stdin.readline()
 
 
 class _Notes(logging.Handler):

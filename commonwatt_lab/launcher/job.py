@@ -22,6 +22,8 @@ class Job:
     broker: list[str] | BrokerAddress | None  # kinds to try, one that runs, or customers only
     start_method: str
     live: MarketFolder | None = None
+    rounds: Path | None = None  # a run's folder, where the utility logs its rounds
+    records: MarketFolder | None = None  # where a run's utility keeps its status
 
 
 # Pickle is safe here: the folder is private to one run, and gone when that ends.

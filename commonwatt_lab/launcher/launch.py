@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from commonwatt.errors import RunError
+from commonwatt_lab.launcher.counters import make_counters, total_counts
 from commonwatt_lab.launcher.events import Event
 from commonwatt_lab.launcher.job import JOB, OUTCOME, Job, customer_file, put, take
-from commonwatt_lab.scenarios.scenario import Customer, profile_of
+from commonwatt_lab.lifetime import child_environment
+from commonwatt_lab.network.wiring import Participant
 from utility_node.notices import Concluded
 
 # Forking shares the imported libraries, but is safe only on Linux.
@@ -27,15 +29,9 @@ class Launch:
     def __init__(self, folder: Path, log: IO[bytes]) -> None:
         self._folder, self._log = folder, log
         self._events: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
-        search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         self._warden = subprocess.Popen(
             [sys.executable, "-m", "commonwatt_lab.launcher.warden", str(folder)],
-            env={
-                **os.environ,
-                "PYTHONPATH": search_path,
-                "PYTHONSAFEPATH": "1",
-                "OPENBLAS_NUM_THREADS": "1",
-            },
+            env=child_environment(),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -64,6 +60,9 @@ class Launch:
             outcome: Concluded = take(self._folder, OUTCOME)
             return outcome
         return None
+
+    def link_counts(self) -> list[int]:
+        return total_counts(self._folder)
 
     def stop(self) -> None:
         assert self._warden.stdin is not None
@@ -94,7 +93,7 @@ class Launch:
 
 
 @contextmanager
-def launched(job: Job, customers: Sequence[Customer]) -> Iterator[Launch]:
+def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
     """No process and no file of the launch outlives the block."""
     with (
         tempfile.TemporaryDirectory(prefix="commonwatt-", ignore_cleanup_errors=True) as name,
@@ -103,7 +102,8 @@ def launched(job: Job, customers: Sequence[Customer]) -> Iterator[Launch]:
         folder = Path(name)
         put(folder, JOB, job)
         for index, each in enumerate(customers):
-            put(folder, customer_file(index), (each.id, profile_of(each)))
+            put(folder, customer_file(index), each)
+        make_counters(folder, len(customers))
         launch = Launch(folder, log)
         try:
             yield launch

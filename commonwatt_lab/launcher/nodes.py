@@ -2,9 +2,9 @@
 
 import signal
 import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
 
 from commonwatt.errors import CommonwattError
@@ -13,10 +13,12 @@ from commonwatt.protocol.topics import Topics, new_seat, new_token
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.runner import run_node
 from commonwatt_lab.cli.narration import describe
+from commonwatt_lab.launcher.counters import counters_of
 from commonwatt_lab.launcher.events import Event, emit
 from commonwatt_lab.launcher.job import OUTCOME, Job, customer_file, put, take
 from commonwatt_lab.live.discovery import await_login
-from commonwatt_lab.live.keeper import keep_market
+from commonwatt_lab.live.keeper import keep_market, run_recorded
+from commonwatt_lab.network.wiring import Participant
 from customer_agent.customer import Customer
 from customer_agent.plugins.plugin import PluginError
 from customer_agent.profile import opened
@@ -61,7 +63,7 @@ def _be_utility(job: Job, folder: Path, address: BrokerAddress) -> None:
     def pass_on(notice: Notice) -> None:
         match notice:
             case RoundClosed():
-                emit(Event.ROUND, **asdict(notice))
+                emit(Event.ROUND, **vars(notice) | {"reports": ()})
             case Joined():
                 emit(Event.JOINED, id=notice.id)
             case Left():
@@ -71,20 +73,21 @@ def _be_utility(job: Job, folder: Path, address: BrokerAddress) -> None:
             case Concluded():
                 put(folder, OUTCOME, notice)
 
-    market = Market(job.settings, new_token(), quorum=job.customers, once=True)
-    run_node(market, Topics(job.market), address, pass_on)
+    market = Market(job.settings, new_token(), expected=job.customers, once=True)
+    run_recorded(market, Topics(job.market), address, pass_on, job.records, job.rounds)
 
 
 def _be_customer(index: int, job: Job, folder: Path, address: BrokerAddress) -> None:
-    customer_id, profile = take(folder, customer_file(index))
+    participant: Participant = take(folder, customer_file(index))
     topics = Topics(job.market, new_seat(address.username))
     with ExitStack() as stack:
         try:
-            preferences = stack.enter_context(opened(profile))
+            preferences = stack.enter_context(opened(participant.profile))
         except PluginError as error:
             emit(Event.NODE_FAILED, customer=index, reason=str(error), excused=True)
             preferences = None
-        customer = Customer(customer_id, preferences)
-        run_node(customer, topics, address, lambda _: None)
+        customer = Customer(participant.id, preferences)
+        node = participant.wire(customer, time.perf_counter, counters_of(folder, index))
+        run_node(node, topics, address, lambda _: None, job.settings.qos)
     if job.live and customer.failure:
         raise CommonwattError(customer.failure)

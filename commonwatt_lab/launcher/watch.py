@@ -3,36 +3,41 @@
 import logging
 import threading
 import time
-from array import array
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from commonwatt.errors import RunError, quoted
+from commonwatt_lab.course import Course
 from commonwatt_lab.launcher.events import Event
+from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.launcher.launch import Launch
-from commonwatt_lab.run_folder import RunFolder
+from commonwatt_lab.network.wiring import Participant
 from utility_node.notices import Concluded, RoundClosed
+from utility_node.settings import Settings
 
 STALL_LIMIT_S = 45.0
 _POLL_S = 0.1
 _log = logging.getLogger("commonwatt")
-ShowStatus = Callable[[str], None]
 
 
 class Watch:
-    def __init__(self, ids: Sequence[str], folder: RunFolder | None, show: ShowStatus) -> None:
-        self._ids, self._folder, self._show = ids, folder, show
+    def __init__(
+        self,
+        job: Job,
+        participants: Sequence[Participant],
+        course: Course,
+        keep_pids: Callable[[dict[str, Any]], None],
+    ) -> None:
+        self._ids = [each.id for each in participants]
+        self._course, self._keep_pids = course, keep_pids
+        settings = job.settings
+        self._limit_s = STALL_LIMIT_S * max(settings.drop_after_s / Settings.drop_after_s, 1)
         self._began = time.monotonic()
         self._joined: set[str] = set()
-        self._excused: list[str] = []
         self._opened = self._over = False
         self._pids: dict[str, Any] = {"broker": None, "utility": None, "customers": {}}
-        self.broker_kind: str | None = None
-        self.startup_s = 0.0
-        self.messages = 0
-        self.durations_ms = array("d")
 
-    def follow(self, launch: Launch, cancelled: threading.Event) -> Concluded:
+    def follow(self, launch: Launch, cancelled: threading.Event) -> Concluded | None:
         stalled_s, progress = 0.0, self._progress()
         while not self._over:
             if cancelled.is_set():
@@ -43,28 +48,26 @@ class Watch:
             stalled_s += min(time.monotonic() - before, 1.0)  # a laptop's sleep is no failure
             if progress != self._progress():
                 stalled_s, progress = 0.0, self._progress()
-            elif stalled_s > STALL_LIMIT_S:
+            elif stalled_s > self._limit_s:
                 raise RunError(self._explain_stall())
-        if (outcome := launch.outcome()) is None:
-            remedy = self._excused[0] if self._excused else "Check the broker, and run again."
-            raise RunError(f"every customer failed, left or fell silent. {remedy}")
-        return outcome
+        self._course.link_counts = launch.link_counts()
+        return launch.outcome()
 
     def _progress(self) -> tuple[int, ...]:
         """Customers that keep leaving and returning make events, but no progress."""
-        return len(self._pids["customers"]), len(self._joined), len(self.durations_ms)
+        return len(self._pids["customers"]), len(self._joined), self._course.rounds
 
     def _handle(self, event: Event, fields: dict[str, Any]) -> None:
         match event:
             case Event.ROUND:
                 self._record(RoundClosed(**fields))
             case Event.BROKER_STARTED:
-                self.broker_kind, self._pids["broker"] = fields["kind"], fields["pid"]
+                self._course.broker, self._pids["broker"] = fields["kind"], fields["pid"]
             case Event.NODE_STARTED:
                 self._note_pid(fields["customer"], fields["pid"])
             case Event.JOINED:
                 self._joined.add(fields["id"])
-                self._show(f"waiting: {len(self._joined)} of {len(self._ids)} connected")
+                self._course.show(f"waiting: {len(self._joined)} of {len(self._ids)} connected")
             case Event.LEFT:
                 _log.warning("customer %s left: %s.", quoted(fields["id"]), fields["cause"])
             case Event.OPENED:
@@ -74,9 +77,7 @@ class Watch:
             case Event.NODE_EXITED:
                 self._lose(fields["customer"], f"exit status {fields['status']}. Run again.")
             case Event.NODE_FAILED if fields["excused"]:
-                name = quoted(self._ids[fields["customer"]])
-                _log.warning("customer %s failed: %s", name, fields["reason"])
-                self._excused.append(f"{name}: {fields['reason']}")
+                self._course.note_failure(self._ids[fields["customer"]], fields["reason"])
             case Event.NODE_FAILED:
                 self._lose(fields["customer"], fields["reason"])
             case Event.RUN_FAILED:
@@ -87,17 +88,12 @@ class Watch:
             self._pids["utility"] = pid
             return
         self._pids["customers"][self._ids[customer]] = pid
-        if self._folder and len(self._pids["customers"]) == len(self._ids):
-            self._folder.write_processes(self._pids)
+        if len(self._pids["customers"]) == len(self._ids):
+            self._keep_pids(self._pids)
 
     def _record(self, closed: RoundClosed) -> None:
-        self.startup_s = self.startup_s or time.monotonic() - self._began
-        self.messages += closed.messages
-        self.durations_ms.append(closed.duration_ms)
-        number = len(self.durations_ms)
-        if self._folder:
-            self._folder.add_round(number, closed)
-        self._show(f"round {number:,}: g = {closed.g:.8g}, residual {closed.residual:.1e}")
+        self._course.startup_s = self._course.startup_s or time.monotonic() - self._began
+        self._course.note_round(closed)
 
     def _lose(self, customer: int | None, reason: str) -> None:
         if customer is None:
@@ -114,6 +110,6 @@ class Watch:
             names = ", ".join(missing[:5])
             cause = f"{len(missing)} of {len(self._ids)} customers ({names}) have not connected"
         return (
-            f"{cause} for {STALL_LIMIT_S:g} s. Check that the broker is up, admits this many "
+            f"{cause} for {self._limit_s:g} s. Check that the broker is up, admits this many "
             "clients on one login, and lets them use the topics under commonwatt/."
         )

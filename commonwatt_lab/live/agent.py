@@ -1,6 +1,7 @@
 """One customer in the foreground, which follows edits to the files that describe it."""
 
 import random
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -21,6 +22,7 @@ from customer_agent.customer import Customer
 from customer_agent.plugins.plugin import PluginError, PluginName
 from customer_agent.preferences import Preferences
 from customer_agent.profile import opened
+from customer_agent.stopwatch import Stopwatch
 from customer_agent.valuations.table import is_per_unit
 
 
@@ -49,8 +51,9 @@ class Agent:
     def __exit__(self, *_: object) -> None:
         self._plugins.close()
 
-    def take_part(self, topics: Topics, address: BrokerAddress) -> None:
-        run_node(WithChores(self._customer, self._chores), topics, address, narrate)
+    def take_part(self, topics: Topics, address: BrokerAddress, qos: int) -> None:
+        node = WithChores(Stopwatch(self._customer, time.perf_counter), self._chores)
+        run_node(node, topics, address, narrate, qos)
         if self._customer.failure:
             raise RunError(self._customer.failure)
 

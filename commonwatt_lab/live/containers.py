@@ -13,27 +13,35 @@ from commonwatt_lab.cli.narration import narrate
 from commonwatt_lab.cli.terminal import reporting_errors, say
 
 _FOLDER = MarketFolder(Path("/market"))
-_BROKER_PORT = 1883
+_BROKER_PORT, _DASHBOARD_PORT = 1883, 8050
 
 
 def be_lab() -> None:
     from commonwatt.files import write_whole
     from commonwatt_lab.brokers.configuration import write_mosquitto
+    from commonwatt_lab.dashboard.opening import live_dashboard
     from commonwatt_lab.live.serving import opening_for, serve
+    from commonwatt_lab.live.terms import write_terms
     from commonwatt_lab.scenarios.toml_file import load_scenario
     from utility_node.logins import Logins
 
     scenario = None
     if name := PureWindowsPath(os.environ.get("SCENARIO", "")).name:  # knows both separators
-        allowed = os.environ.get("ALLOW_PYTHON", "").lower() in ("1", "true", "yes")
-        scenario = load_scenario(Path("/scenario", name), allow_python=allowed)
-    opening = opening_for(scenario)
+        scenario = load_scenario(Path("/scenario", name), allow_python=_is_on("ALLOW_PYTHON"))
+    opening = opening_for(scenario, {}, trace=_is_on("TRACE"))
+    write_terms(_FOLDER, opening.settings)
     logins = Logins(_FOLDER.secrets)
     passwords = {**logins.restock(), "health": logins.password("health")}
     write_mosquitto(_FOLDER.broker, _BROKER_PORT, passwords, interface="0.0.0.0")
     write_whole(_FOLDER.broker / "health", passwords["health"], private=True)
     say(f"cost {opening.settings.cost}; customers from a scenario: {len(opening.customers)}")
-    serve(opening, _FOLDER, None, say)
+    with live_dashboard(_FOLDER, _DASHBOARD_PORT, in_container=True):
+        say("dashboard: at the address that `docker compose port lab 8050` prints")
+        serve(opening, _FOLDER, None, say)
+
+
+def _is_on(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("1", "true", "yes")
 
 
 def be_utility() -> None:

@@ -1,21 +1,24 @@
 """The utility's process in a live market: it enrols, negotiates and records."""
 
 import secrets
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 
-from commonwatt.errors import RunError
-from commonwatt.market_folder import MarketFolder, fetch, store
+from commonwatt.market_folder import MarketFolder, store
 from commonwatt.protocol.node import Notice, Output
 from commonwatt.protocol.topics import DEFAULT_MARKET, Topics, new_token
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.chores import WithChores
 from commonwatt.transport.runner import Observer, run_node
 from commonwatt_lab.live.heartbeat import beat
+from commonwatt_lab.live.terms import read_terms
 from utility_node.desk import open_desk
 from utility_node.logins import UTILITY_LOGIN, Logins
 from utility_node.market import Market
+from utility_node.notices import RoundClosed
 from utility_node.records import keeping_records
-from utility_node.settings import Settings, public_settings
+from utility_node.round_log import RoundLog
 
 
 def keep_market(
@@ -29,7 +32,7 @@ def keep_market(
     """Runs until interrupted, on the terms in the folder, and follows changes to them."""
     logins, token = Logins(folder.secrets), secrets.token_hex(16)
     address = replace(broker, username=UTILITY_LOGIN, password=logins.password(UTILITY_LOGIN))
-    market = Market(_read_terms(folder), new_token(), personal_logins=True)
+    market = Market(read_terms(folder), new_token(), personal_logins=True)
     with open_desk(logins, token, desk_host) as port:
         join = {
             "desk": f"{desk_host}:{port}",
@@ -38,34 +41,39 @@ def keep_market(
             "published": str(published or broker),
         }
         store(folder.join, join, private=True)
-        run_recorded(market, Topics(DEFAULT_MARKET), address, folder, observe, follow_terms=True)
+        topics = Topics(DEFAULT_MARKET)
+        run_recorded(market, topics, address, observe, folder, folder.results, follow_terms=True)
 
 
 def run_recorded(
     market: Market,
     topics: Topics,
     address: BrokerAddress,
-    folder: MarketFolder,
     observe: Observer,
+    folder: MarketFolder | None,
+    rounds: Path | None,
     follow_terms: bool = False,
 ) -> None:
-    with keeping_records(folder) as records:
+    """Keeps the status and the settlements in `folder`, and a log of the rounds in `rounds`."""
+    with ExitStack() as stack:
+        records = stack.enter_context(keeping_records(folder)) if folder else None
+        log = stack.enter_context(closing(RoundLog(rounds))) if rounds else None
 
         def chores(now: float) -> list[Output]:
-            if follow_terms:
-                market.change_terms(_read_terms(folder), now)
-            records.refresh()
-            beat()
+            if folder and follow_terms:
+                market.change_terms(read_terms(folder), now)
+            if records:
+                records.note_laggards(market.laggards(now))
+                records.refresh()
+                beat()
             return []
 
         def record(notice: Notice) -> None:
-            records.note(notice)
+            if isinstance(notice, RoundClosed):
+                if log:
+                    log.add(notice)
+            elif records:
+                records.note(notice)
             observe(notice)
 
-        run_node(WithChores(market, chores), topics, address, record)
-
-
-def _read_terms(folder: MarketFolder) -> Settings:
-    if (terms := fetch(folder.terms)) is None:
-        raise RunError(f"{folder.terms} is missing. Start the market again.")
-    return public_settings(**terms)
+        run_node(WithChores(market, chores), topics, address, record, market.settings.qos)

@@ -2,20 +2,22 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from commonwatt.errors import RunError, quoted
-from commonwatt.market_folder import MarketFolder, store
+from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import DEFAULT_MARKET
 from commonwatt_lab.launcher import launch
 from commonwatt_lab.launcher.events import Event
 from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.live.heartbeat import beat
-from commonwatt_lab.running import check_process_count
+from commonwatt_lab.network.wiring import Participant
+from commonwatt_lab.running import check_process_count, participants_in
+from commonwatt_lab.scenarios.changes import bare_settings, changed
 from commonwatt_lab.scenarios.examples import PAPER_COST
-from commonwatt_lab.scenarios.scenario import Customer, Scenario
-from utility_node.settings import Settings, public_settings
+from commonwatt_lab.scenarios.scenario import Scenario, settings_of
+from utility_node.settings import Settings
 
 _log = logging.getLogger("commonwatt")
 
@@ -23,16 +25,18 @@ _log = logging.getLogger("commonwatt")
 @dataclass(frozen=True)
 class Opening:
     settings: Settings
-    customers: Sequence[Customer]
+    customers: Sequence[Participant]
 
 
-def opening_for(scenario: Scenario | None, **overrides: Any) -> Opening:
+def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool) -> Opening:
     """With no scenario, the market opens empty, at the cost of the paper's examples."""
     if scenario is None:
-        opening = Opening(public_settings(cost=PAPER_COST, **overrides), ())
+        opening = Opening(bare_settings(PAPER_COST, changes, trace), ())
     else:
-        scenario = replace(scenario, **overrides)
-        opening = Opening(public_settings(**vars(scenario)), scenario.customers)
+        scenario = changed(scenario, changes)
+        opening = Opening(
+            settings_of(scenario, trace), participants_in(scenario, scenario.customers)
+        )
     check_process_count(len(opening.customers))
     opening.settings.check_for_open_market()
     return opening
@@ -41,8 +45,8 @@ def opening_for(scenario: Scenario | None, **overrides: Any) -> Opening:
 def serve(
     opening: Opening, folder: MarketFolder, brokers: list[str] | None, show: Callable[[str], None]
 ) -> None:
-    """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere."""
-    store(folder.terms, asdict(opening.settings), private=False)
+    """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere.
+    The terms must be in the folder already."""
     customers = opening.customers
     job = Job(
         opening.settings, DEFAULT_MARKET, len(customers), brokers, launch.START_METHOD, folder
@@ -52,7 +56,7 @@ def serve(
             beat()
             match processes.next_event(0.5):
                 case {"event": Event.BROKER_STARTED, "kind": kind, "port": port}:
-                    show(f"{kind} broker on 127.0.0.1:{port}; results in {folder.status.parent}")
+                    show(f"{kind} broker on 127.0.0.1:{port}; results in {folder.results}")
                     show("join with: commonwatt agent --valuation '12*log(1+q)'")
                 case {"event": Event.SAID, "text": text}:
                     show(text)

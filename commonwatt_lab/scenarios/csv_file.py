@@ -11,8 +11,9 @@ from commonwatt_lab.scenarios.csv_rows import HEADER_WITHIN_ROWS, SEPARATORS, Ro
 from commonwatt_lab.scenarios.decimals import Decimals
 from commonwatt_lab.scenarios.forms import Origin, is_expression
 from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.scenario import CUSTOMER_KEYS, MAX_CUSTOMERS, Customer, check_count
+from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, Customer, check_count
 
+_COLUMNS = ("id", "valuation", "min", "max", "rule")
 _log = logging.getLogger("commonwatt")
 
 
@@ -23,7 +24,7 @@ def read_customers(
     separator, (header_line, header) = _find_header(text, path)
     with located(f"{path}, line {header_line}"):
         columns = _columns(header)
-    if unused := [quoted(name) for name in columns if name and name not in CUSTOMER_KEYS]:
+    if unused := [quoted(name) for name in columns if name and name not in _COLUMNS]:
         _log.warning("%s: not used: column %s.", path, ", ".join(unused))
     below = (row for row in read_rows(text, separator, path) if row[0] > header_line)
     rows = list(islice((row for row in below if row[1] != header), MAX_CUSTOMERS + 1))
@@ -51,7 +52,7 @@ def _find_header(text: str, path: Path) -> tuple[str, Row]:
     """The first row that best resembles a header, so title lines may come before it."""
 
     def resemblance(candidate: tuple[str, Row]) -> int:
-        return len({cell.lower() for cell in candidate[1][1]} & set(CUSTOMER_KEYS))
+        return len({cell.lower() for cell in candidate[1][1]} & set(_COLUMNS))
 
     candidates = [
         (separator, row)
@@ -68,14 +69,14 @@ def _columns(header: list[str]) -> list[str]:
     columns = [cell.lower() for cell in header]
     for cell, name in zip(header, columns, strict=True):
         # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
-        absent = [known for known in CUSTOMER_KEYS if known not in columns]
+        absent = [known for known in _COLUMNS if known not in columns]
         meant = [known for known in absent if name.startswith(known)] or resembling(
             name, [known for known in absent if known[0] == name[:1]]
         )
-        if name not in CUSTOMER_KEYS and meant:
+        if name not in _COLUMNS and meant:
             remedy = "If not, give it a name that is less alike, and it will be left out."
             raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}? {remedy}")
-        if name in CUSTOMER_KEYS and columns.count(name) > 1:
+        if name in _COLUMNS and columns.count(name) > 1:
             raise InputError(f"the column {quoted(cell)} stands twice. Remove one.")
     for name in ("id", "valuation"):
         if name not in columns:

@@ -1,37 +1,42 @@
 """A scenario and its customers. Both check themselves when they are made."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Dynamics, Incentive
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND
+from commonwatt_lab.network import plan
+from commonwatt_lab.network.conditions import Conditions
 from commonwatt_lab.scenarios.forms import (
     as_valuation,
     named_file,
     read_plugin_name,
     read_valuation,
 )
+from commonwatt_lab.scenarios.network import as_network, as_own_network
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_number, as_text
 from customer_agent.customer import check_id
 from customer_agent.profile import Profile
 from customer_agent.valuations.valuation import Valuation, check_limits
-from utility_node.settings import Settings
+from utility_node.settings import Settings, public_settings
 
 MAX_CUSTOMERS = 100_000
-_CUSTOMER_CHECKS: dict[str, Callable[[object], object]] = {
+CUSTOMER_CHECKS: dict[str, Callable[[object], object]] = {
     "id": as_text,
     "valuation": as_valuation,
     "min": as_number,
     "max": as_number,
     "rule": as_text,
+    "network": as_own_network,
 }
-CUSTOMER_KEYS = tuple(_CUSTOMER_CHECKS)
+CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Customer:
 
     `valuation` is a concave expression in q, (quantity, willingness to pay) points, the path of a
     file with either, or "file.py:name". `rule` is the "file.py:name" of its own update rule.
+    `network` holds conditions for its link alone, such as {"delay_ms": 200}.
     """
 
     id: str
@@ -48,13 +54,14 @@ class Customer:
     min: float = 0.0
     max: float | None = None
     rule: str | None = None
+    network: Mapping[str, float] | None = field(default=None, hash=False)
     _profile: Profile = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         problems = Problems()
-        for name, check in _CUSTOMER_CHECKS.items():
-            if name not in ("max", "rule") or getattr(self, name) is not None:
+        for name, check in CUSTOMER_CHECKS.items():
+            if name not in ("max", "rule", "network") or getattr(self, name) is not None:
                 with problems.at(name):
                     object.__setattr__(self, name, check(getattr(self, name)))
         problems.raise_any()
@@ -88,13 +95,20 @@ class Scenario:
     seed: int = 0
     logit_noise: float = Settings.logit_noise
     h: str | None = None
+    policy: str = Settings.policy.value
+    deadline_ms: float = Settings.deadline_ms
+    quorum: float = Settings.quorum
+    max_missed: int = Settings.max_missed
+    retry_ms: float | None = None
+    drop_after_s: float = Settings.drop_after_s
+    network: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "customers", tuple(self.customers))
         if not all(isinstance(customer, Customer) for customer in self.customers):
             raise InputError("customers: make each one with Customer(id, valuation).")
         problems = Problems()
-        for name, check in {"cost": as_text, **SETTING_CHECKS}.items():
+        for name, check in {"cost": as_text, **SETTING_CHECKS, "network": as_network}.items():
             with problems.at(name):
                 object.__setattr__(self, name, check(getattr(self, name)))
         check_count(len(self.customers))
@@ -108,6 +122,26 @@ class Scenario:
         with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             rule.check(Cost(self.cost), len(self.customers))
+        settings = settings_of(self)
+        settings.check_policy()
+        plan.check_workable(settings, links_of(self))
+
+
+def links_of(scenario: Scenario) -> dict[str, Conditions]:
+    own = {each.id: each.network for each in scenario.customers}
+    if not (scenario.network or any(own.values())):
+        return dict.fromkeys(own, Conditions())
+    return plan.assign(scenario.network, own, scenario.seed)
+
+
+def settings_of(scenario: Scenario, trace: bool = False) -> Settings:
+    """What the utility is told."""
+    told = {
+        "retry_ms": scenario.retry_ms or plan.fitting_retry_ms(links_of(scenario)),
+        "qos": scenario.network.get("qos", 0),
+        "trace": trace,
+    }
+    return public_settings(**vars(scenario) | told)
 
 
 def profile_of(customer: Customer) -> Profile:

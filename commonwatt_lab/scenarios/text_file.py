@@ -4,8 +4,10 @@ import codecs
 import logging
 import re
 import stat
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TextIO
 
 from commonwatt.errors import InputError, located, quoted
 
@@ -41,6 +43,18 @@ def read_text(path: Path, code_page: str | None = None) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
     return text
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """For our own recordings, which may be of any size. What is not Unicode can only be an id."""
+    try:
+        with path.open("rb") as file:
+            encoding = _marked_encoding(file.read(2000)) or "utf-8-sig"
+        with path.open(encoding=encoding, errors="replace", newline="") as text:
+            yield text
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
 
 
 def as_code_page(name: str) -> str:

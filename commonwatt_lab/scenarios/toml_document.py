@@ -9,8 +9,8 @@ from commonwatt.errors import InputError, quoted
 from commonwatt_lab.scenarios.text_file import read_text
 
 Address = tuple[str | int, ...]  # such as ("customers", 2, "min")
-_HEADER = re.compile(r"""\s*\[(\[?)\s*["']?([^\]"'\s]+)""")
-_KEY = re.compile(r"""\s*["']?([\w-]+)["']?\s*[=.]""")
+_HEADER = re.compile(r"""\s*+\[(\[?)([\w .\t"'-]++)\]""")
+_KEY = re.compile(r"""\s*+([\w .\t"'-]++)=""")
 # tomllib takes quadratic time and memory over a long dotted key.
 _DEEP_KEY = re.compile(
     r"""(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){20}""",
@@ -68,14 +68,26 @@ class TomlDocument:
     def _index(self) -> dict[Address, int]:
         numbers: dict[Address, int] = {}
         table: Address = ()
-        counts: dict[str, int] = {}
+        entries: dict[Address, int] = {}  # the latest of each list of tables
         for number, line in enumerate(self._lines, start=1):
             if header := _HEADER.match(line):
-                name = header[2]
-                numbers.setdefault((name,), number)
-                counts[name] = counts.get(name, -1) + 1
-                table = (name, counts[name]) if header[1] else (name,)
-                numbers.setdefault(table, number)
+                table = ()
+                *outer, last = _parts(header[2])
+                for name in outer:
+                    table = (*table, name)
+                    table = (*table, entries[table]) if table in entries else table
+                address = table = (*table, last)
+                if header[1]:
+                    entries[table] = entries.get(table, -1) + 1
+                    address = table = (*table, entries[table])
             elif key := _KEY.match(line):
-                numbers.setdefault((*table, key[1]), number)
+                address = (*table, *_parts(key[1]))
+            else:
+                continue
+            for length in range(1, len(address) + 1):
+                numbers.setdefault(address[:length], number)
         return numbers
+
+
+def _parts(dotted: str) -> list[str]:
+    return [part.strip(" \t\"'") for part in dotted.split(".")[:20]]

@@ -10,6 +10,7 @@ from commonwatt.economics.cost import Cost
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt_lab.scenarios.csv_file import read_customers
 from commonwatt_lab.scenarios.forms import Origin
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_network
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.scenario import (
     CUSTOMER_KEYS,
@@ -21,15 +22,23 @@ from commonwatt_lab.scenarios.scenario import (
 )
 from commonwatt_lab.scenarios.text_file import as_code_page, read_text
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text, with_implied
 
 SCENARIO_FORMAT = 1
-_TOP_KEYS = ("format", "encoding", *SETTING_CHECKS, "customers_file", "utility", "customers")
+_TOP_KEYS = (
+    "format",
+    "encoding",
+    *SETTING_CHECKS,
+    "customers_file",
+    "utility",
+    "customers",
+    "network",
+)
 _WHERE_KEYS_BELONG = {
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
     "cost": "Put it under a [utility] line.",
-    "network": "This version cannot emulate network conditions; remove the section.",
+    **dict.fromkeys([*CONDITION_CHECKS, "qos"], "Put it under a [network] line."),
 }
 
 ScenarioSource = Scenario | str | os.PathLike[str]
@@ -38,7 +47,11 @@ ScenarioSource = Scenario | str | os.PathLike[str]
 def load_scenario(path: str | os.PathLike[str], *, allow_python: bool = False) -> Scenario:
     """Read a scenario's TOML file and the files that it names. Raises InputError, also if it
     names Python code and `allow_python` is false."""
-    return _Reader(TomlDocument(Path(path)), allow_python).scenario()
+    return read_scenario(TomlDocument(Path(path)), allow_python)
+
+
+def read_scenario(document: TomlDocument, allow_python: bool) -> Scenario:
+    return _Reader(document, allow_python).scenario()
 
 
 def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
@@ -47,9 +60,9 @@ def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
     return load_scenario(source, allow_python=allow_python)
 
 
-def _key_of(problem: str) -> str:
-    """A problem begins with its key, if it has one."""
-    return problem.split()[0].rstrip(":")
+def _keys_of(problem: str) -> list[str]:
+    """A problem begins with the keys that lead to it, if it has any."""
+    return [part.partition(" ")[0] for part in problem.split(": ")]
 
 
 class _Reader:
@@ -72,6 +85,10 @@ class _Reader:
                 with self._problems.at(f"{self._place(key)}: {key}"):
                     settings[key] = check(self._content[key])
         cost = self._cost()
+        try:
+            settings["network"] = as_network(self._content.get("network", {}))
+        except InputError as error:
+            self._problems.add(*(self._placed(f"network: {each}") for each in error.problems))
         placed = self._listed_customers() + self._filed_customers(self._code_page())
         find_duplicates(placed, self._problems)
         self._problems.raise_any()
@@ -80,18 +97,20 @@ class _Reader:
             check_count(len(customers))
         with located(f"{self._place('utility', 'cost')}: cost"):
             check_cost(cost, customers)
-        if "h" in settings:
-            settings.setdefault("incentive", "custom")
         try:
-            return Scenario(cost=cost, customers=customers, **settings)
+            return Scenario(cost=cost, customers=customers, **with_implied(settings))
         except InputError as error:
-            placed_problems = (f"{self._place(_key_of(each))}: {each}" for each in error.problems)
-            raise InputError(*placed_problems) from None
+            raise InputError(*map(self._placed, error.problems)) from None
+
+    def _placed(self, problem: str) -> str:
+        return f"{self._place(*_keys_of(problem))}: {problem}"
 
     def _check_keys(self, table: dict[str, Any], known: Sequence[str], address: Address) -> bool:
         unknown = [key for key in table if key not in known]
         for key in unknown:
             remedy = _WHERE_KEYS_BELONG.get(key) or suggest(key, known)
+            if key in CONDITION_CHECKS and address[:1] == ("customers",):
+                remedy = f"For this customer alone, write network = {{{key} = ...}}."
             self._problems.add(f"{self._place(*address, key)}: unknown key {quoted(key)}. {remedy}")
         return not unknown
 
@@ -131,7 +150,7 @@ class _Reader:
                 customer = Customer(**self._origin.anchor({"id": f"customer-{index + 1}", **table}))
             except InputError as error:
                 for problem in error.problems:
-                    place = self._place("customers", index, _key_of(problem))
+                    place = self._place("customers", index, *_keys_of(problem))
                     self._problems.add(f"{place}: customer {name}: {problem}")
             else:
                 customers.append((self._place("customers", index, "id"), customer))

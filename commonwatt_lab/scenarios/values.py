@@ -7,8 +7,10 @@ from enum import StrEnum
 from functools import partial
 from typing import Any
 
-from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, quoted, suggest
+
+Check = Callable[[object], Any]
 
 
 def as_text(value: object) -> str:
@@ -18,25 +20,43 @@ def as_text(value: object) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         as_number(value)
         return str(value)
-    raise InputError(f"expected text, found {_describe(value)}. Put it in quotes.")
+    raise InputError(f"expected text, found {describe(value)}. Put it in quotes.")
 
 
 def as_number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"expected a number, found {_describe(value)}. Write it without quotes.")
+        raise InputError(f"expected a number, found {describe(value)}. Write it without quotes.")
     try:
         return float(value) + 0.0
     except OverflowError:
         raise InputError("this number is too large. Keep numbers below 1e308.") from None
 
 
-def _between(low: float, high: float, value: object) -> float:
+def between(low: float, high: float, value: object) -> float:
     if not low <= (number := as_number(value)) <= high:
         raise InputError(f"{number:g} is out of range. Use a number from {low:g} to {high:g}.")
     return number
 
 
-def _whole(low: int, value: object) -> int:
+def as_chance(value: object) -> float:
+    if not 0 <= (number := as_number(value)) <= 1:
+        raise InputError(f"{number:g} is out of range. Use a share from 0 to 1: 0.05 for 5%.")
+    return number
+
+
+def as_qos(value: object) -> int:
+    if as_number(value) not in (0, 1):
+        raise InputError(f"QoS {as_number(value):g} is not offered. Use 0 or 1.")
+    return int(as_number(value))
+
+
+def _as_quorum(value: object) -> float:
+    if not 0 < (number := as_number(value)) <= 1:
+        raise InputError(f"{number:g} is out of range. Use a share of the members, such as 0.9.")
+    return number
+
+
+def whole(low: int, value: object) -> int:
     number = as_number(value)
     if not (low <= number < math.inf and number.is_integer()):
         raise InputError(f"{number:g} is out of range. Use a whole number from {low} up.")
@@ -51,20 +71,39 @@ def _one_of(choices: type[StrEnum], value: object) -> str:
     return str(text)
 
 
-def _describe(value: object) -> str:
+def describe(value: object) -> str:
     if isinstance(value, str):
         return f"the text {quoted(value)}"
     names = {bool: "true or false", dict: "a table", list: "a list", type(None): "nothing"}
     return names.get(type(value), f"a {type(value).__name__}")
 
 
-SETTING_CHECKS: dict[str, Callable[[object], Any]] = {
+SETTING_CHECKS: dict[str, Check] = {
     "game": partial(_one_of, Game),
     "incentive": partial(_one_of, Incentive),
     "h": lambda value: None if value is None else as_text(value),
     "dynamics": partial(_one_of, Dynamics),
-    "tolerance": partial(_between, 1e-12, 0.1),
-    "max_rounds": partial(_whole, 1),
-    "seed": partial(_whole, 0),
-    "logit_noise": partial(_between, 1e-300, 1e300),
+    "tolerance": partial(between, 1e-12, 0.1),
+    "max_rounds": partial(whole, 1),
+    "seed": partial(whole, 0),
+    "logit_noise": partial(between, 1e-300, 1e300),
+    "policy": partial(_one_of, Policy),
+    "deadline_ms": partial(between, 0.1, 3_600_000),
+    "quorum": _as_quorum,
+    "max_missed": partial(whole, 1),
+    "retry_ms": lambda value: None if value is None else between(1, 3_600_000, value),
+    "drop_after_s": partial(between, 0.1, 3600),
 }
+
+
+def with_implied(settings: dict[str, Any]) -> dict[str, Any]:
+    """Whoever gives a rule's or a policy's own setting, and names none, means that one."""
+    implied: dict[str, Any] = {}
+    if settings.get("h") is not None:
+        implied["incentive"] = Incentive.CUSTOM.value
+    if "policy" not in settings and {"deadline_ms", "quorum"} <= settings.keys():
+        raise InputError("quorum: deadline_ms is given too. Say which applies, with policy.")
+    for key, policy in (("deadline_ms", Policy.DEADLINE), ("quorum", Policy.QUORUM)):
+        if key in settings:
+            implied["policy"] = policy.value
+    return implied | settings

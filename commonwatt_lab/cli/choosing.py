@@ -1,0 +1,64 @@
+"""The scenario and the setup that a command's arguments describe."""
+
+import logging
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO
+from commonwatt_lab.run_files.reading import to_repeat
+from commonwatt_lab.running import Setup
+from commonwatt_lab.scenarios.changes import COUNT, changed, checked
+from commonwatt_lab.scenarios.examples import paper_example
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.toml_file import load_scenario
+
+_log = logging.getLogger("commonwatt")
+
+
+def choose_scenario(
+    path: Path | None, customers: int | None, allow_python: bool, changes: dict[str, Any]
+) -> Scenario:
+    """`path` may be a run's folder."""
+    if path is None:
+        customers = changes.get(COUNT, customers)
+        with located("--customers"):
+            scenario = paper_example() if customers is None else paper_example(customers)
+    elif customers is None:
+        file = to_repeat(path)[0] if path.is_dir() else path
+        scenario = load_scenario(file, allow_python=allow_python)
+    else:
+        raise InputError(f"--customers sizes Example 2, but {path} has its own. Leave one out.")
+    return changed(scenario, changes) if changes else scenario
+
+
+def read_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """KEY=VALUE, with the value as in TOML, though text needs no quotes."""
+    changes = {}
+    with located("--set"):
+        for assignment in assignments:
+            key, equals, text = (part.strip() for part in assignment.partition("="))
+            if not equals:
+                raise InputError(f"{quoted(key)} has no value. Write network.delay_ms=20.")
+            try:
+                value = tomllib.loads(f"value = {text}")["value"]
+            except (ValueError, RecursionError):
+                value = text
+            changes[key] = checked(key, value)
+    return changes
+
+
+def as_before(setup: Setup, folder: Path, broker_named: bool) -> Setup:
+    """Run again as the run in the folder was, as far as no flag says otherwise."""
+    earlier = to_repeat(folder)[1]
+    setup = setup._replace(trace=setup.trace or bool(earlier.get("trace") and setup.out))
+    if broker_named or setup.simulated:
+        return setup
+    if earlier.get("simulated"):
+        return setup._replace(simulated=True)
+    if (broker := earlier.get("broker", "auto")) in (MOSQUITTO, EMBEDDED, "auto"):
+        return setup._replace(broker=broker)
+    _log.warning("that run used %s, whose login is not kept. Name it with --broker.", broker)
+    return setup

@@ -1,0 +1,117 @@
+"""The page's routes."""
+
+import json
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from http import HTTPStatus
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, Response
+from starlette.routing import Route
+
+from commonwatt.economics.rules import Game
+from commonwatt.errors import CommonwattError, InputError, located
+from commonwatt.market_folder import MarketFolder
+from commonwatt_lab.dashboard.form import curve_of, read_form
+from commonwatt_lab.dashboard.guests import MOST_GUESTS, Guests
+from commonwatt_lab.dashboard.view import MarketView
+from commonwatt_lab.live.terms import read_terms, write_terms
+from commonwatt_lab.pages import asset, chart_library, render
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text
+
+Fields = dict[str, Any]
+_ASSETS = ("style.css", "charts.js", "dashboard.js", "steering.js")
+
+
+def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> Starlette:
+    """With no `guests` the page only shows, as a run has its own customers and game."""
+
+    def page(_: Request) -> Response:
+        content = {"steerable": guests is not None, "games": Game, "most_agents": MOST_GUESTS}
+        return HTMLResponse(render("dashboard.html", **content))
+
+    def state(_: Request) -> Response:
+        now = view.state()
+        return _json(now | {"injected": guests.listed(set(now["members"])) if guests else []})
+
+    def metrics(_: Request) -> Response:
+        return Response(view.metrics(), media_type=CONTENT_TYPE_LATEST)
+
+    routes = [Route("/", page), Route("/api/state", state), Route("/metrics", metrics)]
+    routes += [_static(name, partial(asset, name)) for name in _ASSETS]
+    routes.append(_static("plotly.js", chart_library))
+    if guests:
+        routes += _steering(view, folder, guests)
+    return Starlette(routes=routes, exception_handlers={CommonwattError: _explain})
+
+
+def _steering(view: MarketView, folder: MarketFolder, guests: Guests) -> list[Route]:
+    switching = threading.Lock()
+
+    def preview(fields: Fields) -> Fields:
+        cost = read_terms(folder).cost
+        return curve_of(read_form(fields, cost), cost)
+
+    def inject(fields: Fields) -> Fields:
+        terms = read_terms(folder)
+        customer = read_form(fields, terms.cost)
+        guests.add(customer, view.state()["members"], terms.qos)
+        return {"id": customer.id}
+
+    def remove(fields: Fields) -> Fields:
+        with located("id"):
+            name = as_text(fields.get("id"))
+        guests.remove(name)
+        return {"id": name}
+
+    def switch(fields: Fields) -> Fields:
+        with located("game"):
+            game = Game(SETTING_CHECKS["game"](fields.get("game")))
+        with switching:
+            terms = replace(read_terms(folder), game=game)
+            terms.check_for_open_market()
+            write_terms(folder, terms)
+        return {"game": game}
+
+    return [
+        _action("POST", "/api/preview", preview),
+        _action("POST", "/api/customers", inject),
+        _action("DELETE", "/api/customers", remove),
+        _action("PUT", "/api/game", switch),
+    ]
+
+
+def _action(method: str, path: str, act: Callable[[Fields], Fields]) -> Route:
+    async def endpoint(request: Request) -> Response:
+        try:
+            fields = await request.json()
+        except (ValueError, RecursionError):
+            fields = None
+        if not isinstance(fields, dict):
+            raise InputError("the request is not a JSON object. Send one.")
+        return _json(await run_in_threadpool(act, fields))
+
+    return Route(path, endpoint, methods=[method])
+
+
+def _static(name: str, read: Callable[[], str]) -> Route:
+    kind = "text/css" if name.endswith(".css") else "text/javascript"
+    return Route(f"/assets/{name}", lambda _: Response(read(), media_type=kind))
+
+
+def _explain(_: Request, error: Exception) -> Response:
+    ours = not isinstance(error, InputError)
+    status = HTTPStatus.SERVICE_UNAVAILABLE if ours else HTTPStatus.BAD_REQUEST
+    return _json({"error": str(error)}, status)
+
+
+def _json(content: Fields, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    """In ASCII, since a user's text need not be valid Unicode."""
+    headers = {"Cache-Control": "no-store"}
+    return Response(json.dumps(content, allow_nan=False), status, headers, "application/json")

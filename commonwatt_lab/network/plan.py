@@ -1,0 +1,74 @@
+"""Which conditions each customer gets, and whether rounds can work under them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from commonwatt.economics.rules import Policy
+from commonwatt.errors import InputError, quoted
+from commonwatt_lab.network.conditions import Conditions, Dice
+from utility_node.reminders import attempts_within
+from utility_node.settings import Settings
+
+_NOT_CONDITIONS = ("qos", "groups", "customers", "share")
+_BEARABLE_DROP_CHANCE = 1e-4  # for one customer in one round
+_ALLOWANCE_MS, _ALLOWANCE_EACH_MS = 20.0, 0.5  # for the broker and the processes themselves
+
+
+def assign(
+    network: Mapping[str, Any], own: Mapping[str, Mapping[str, float] | None], seed: int
+) -> dict[str, Conditions]:
+    """`own` maps every id to its own table. That overrides groups, and those the whole network."""
+    tables = {name: _conditions_in(network) for name in own}
+    for title, group in network.get("groups", {}).items():
+        for name in _members(title, group, list(own), seed):
+            tables[name] |= _conditions_in(group)
+    return {name: Conditions(**{**table, **(own[name] or {})}) for name, table in tables.items()}
+
+
+def _conditions_in(table: Mapping[str, Any]) -> dict[str, float]:
+    return {key: value for key, value in table.items() if key not in _NOT_CONDITIONS}
+
+
+def _members(title: str, group: Mapping[str, Any], ids: list[str], seed: int) -> Sequence[str]:
+    if "share" not in group:
+        named: Sequence[str] = group["customers"]
+        if strangers := set(named).difference(ids):
+            raise InputError(
+                f"network: group {quoted(title)}: no customer has the id "
+                f"{quoted(min(strangers))}. Correct it, or leave it out."
+            )
+        return named
+    count = max(math.floor(group["share"] * len(ids) + 0.5), group["share"] > 0)
+    return sorted(ids, key=lambda name: Dice(seed, name).roll("group", title))[:count]
+
+
+def fitting_retry_ms(links: Mapping[str, Conditions]) -> float:
+    """Ask again soon only where messages get lost; elsewhere that would be needless traffic."""
+    longest_ms = max((each.long_round_trip_ms for each in links.values()), default=0.0)
+    soon_ms = longest_ms + _ALLOWANCE_MS + _ALLOWANCE_EACH_MS * len(links)
+    return soon_ms if any(each.loss for each in links.values()) else max(soon_ms, Settings.retry_ms)
+
+
+def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:
+    patience_s = settings.drop_after_s
+    for link, name in {link: name for name, link in reversed(list(links.items()))}.items():
+        trip_s = link.long_round_trip_ms / 1000
+        if trip_s >= patience_s:
+            raise InputError(
+                f"network: an answer from {quoted(name)} takes up to {trip_s:g} s, but a customer "
+                f"is dropped after {patience_s:g} s. Shorten its delays, or raise drop_after_s."
+            )
+        attempts = attempts_within(settings.retry_ms / 1000, patience_s, trip_s)
+        if (chance := (1 - (1 - link.loss) ** 2) ** attempts) > _BEARABLE_DROP_CHANCE:
+            raise InputError(
+                f"network: with loss = {link.loss:g} each way, all {attempts} attempts to reach "
+                f"{quoted(name)} would fail in {chance:.2%} of rounds, and it would be dropped. "
+                "Lower loss or retry_ms, or raise drop_after_s."
+            )
+    shortest_ms = min(each.shortest_round_trip_ms for each in links.values())
+    if settings.policy is Policy.DEADLINE and settings.deadline_ms <= shortest_ms:
+        raise InputError(
+            f"deadline_ms: no report can arrive within {settings.deadline_ms:g} ms, since the "
+            f"shortest round trip takes {shortest_ms:g} ms. Use a longer deadline."
+        )

@@ -1,0 +1,118 @@
+// Shows the market's state. Users' text only ever goes in through textContent.
+"use strict";
+
+const POLL_MS = 700;
+const TONES = { settled: "good", negotiating: "warn", impasse: "bad", stopped: "bad" };
+const byId = (id) => document.getElementById(id);
+const shown = new Map();
+
+function figure(value, among = 0) {
+  if (value === null || value === undefined) return "–";
+  if (Math.abs(value) <= 1e-12 * among) return "0";
+  const size = Math.abs(value);
+  if (size < 1e-3 || size >= 1e9) return value.toExponential(3);
+  return value.toLocaleString("en", { minimumFractionDigits: 4, maximumFractionDigits: 4 });
+}
+
+const whole = (count) => count.toLocaleString("en");
+const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+function element(tag, content, className = "") {
+  const made = Object.assign(document.createElement(tag), { className });
+  made.append(...[content].flat());
+  if (typeof content === "string" && content.length > 24) made.title = content;
+  return made;
+}
+
+function fillTable(id, rows) {
+  byId(id).replaceChildren(...rows.map((row) => element("tr", row.map((cell) => element("td", cell)))));
+}
+
+// Redrawing what has not changed would lose the reader's selection and swallow clicks.
+function ifChanged(name, value, draw) {
+  const text = JSON.stringify(value);
+  if (shown.get(name) !== text) draw(value);
+  shown.set(name, text);
+}
+
+function say(id, text) {
+  Object.assign(byId(id), { textContent: text ?? "", hidden: !text });
+}
+
+function showRounds(rounds) {
+  const { last } = rounds;
+  byId("now-g").textContent = figure(last?.g);
+  byId("now-price").textContent = figure(last?.price);
+  byId("now-round").textContent = last ? whole(rounds.count) : "–";
+  byId("now-residual").textContent = last?.residual?.toExponential(1) ?? "–";
+  byId("now-latency").textContent = last ? `${rounds.median_ms.toFixed(rounds.median_ms < 100 ? 2 : 0)} ms` : "–";
+  const common = { x: "round", fromZero: true, revision: rounds.negotiation };
+  const line = (name, y) => ({ name, x: rounds.round, y });
+  const series = [line("g, the sum of the reports", rounds.g), { ...line("price", rounds.price), dashed: true }];
+  drawChart(byId("convergence"), { ...common, y: "", series });
+  drawChart(byId("latency"), { ...common, y: "ms", series: [line("round", rounds.duration_ms)] });
+  const share = (count) => `${Math.round((100 * count) / rounds.count)}%`;
+  fillTable("slowest", rounds.slowest.map(([id, count]) => [id, whole(count), share(count)]));
+}
+
+function showMembers({ members, late }) {
+  const lagging = new Set(late);
+  byId("now-members").textContent = whole(members.length);
+  byId("member-count").textContent = `${whole(members.length)} connected, ${whole(late.length)} late`;
+  byId("members").replaceChildren(
+    ...late.map((id) => element("li", ["late: ", element("bdi", id)], "warn")),
+    ...members.filter((id) => !lagging.has(id)).map((id) => element("li", id, "good")),
+  );
+}
+
+function showSettlement(last) {
+  const money = last ? last.g * last.price : 0;
+  byId("settlement").textContent = last
+    ? `Number ${whole(last.number)}, at ${new Date(last.time).toLocaleTimeString()}: ${last.game} game, ` +
+      `${counted(last.rounds, "round")}, g = ${figure(last.g)}, price ${figure(last.price)}, ` +
+      `utility's balance ${figure(last.utility_balance, money)}.`
+    : "Nothing has been settled yet.";
+  const bill = (each) => [each.id, figure(each.q, 1e-3), figure(each.payment, money), figure(each.incentive, money)];
+  fillTable("bills", (last?.customers ?? []).map(bill));
+}
+
+function showState(name) {
+  Object.assign(byId("state"), { textContent: name, className: `badge ${TONES[name] ?? ""}` });
+}
+
+function show(state) {
+  const { terms } = state;
+  showState(state.state);
+  const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
+  byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${terms.dynamics} · policy ${terms.policy}`;
+  say("trouble", state.failure && `No settlement: ${state.failure}.`);
+  ifChanged("rounds", state.rounds, showRounds);
+  ifChanged("members", { members: state.members, late: state.late }, showMembers);
+  ifChanged("settlement", state.last_settlement, showSettlement);
+  document.dispatchEvent(new CustomEvent("market", { detail: state }));
+}
+
+async function ask(method, path, content) {
+  const headers = { "Content-Type": "application/json" };
+  let response;
+  try {
+    response = await fetch(path, { method, headers, body: content && JSON.stringify(content) });
+  } catch {
+    throw new Error("The dashboard's server does not answer. What is shown may be out of date.");
+  }
+  const answer = await response.json().catch(() => ({ error: response.statusText }));
+  if (!response.ok) throw new Error(answer.error);
+  return answer;
+}
+
+async function poll() {
+  try {
+    if (!document.hidden) show(await ask("GET", "api/state"));
+  } catch (error) {
+    showState("offline");
+    say("trouble", error.message);
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+document.addEventListener("DOMContentLoaded", poll);

@@ -1,0 +1,44 @@
+"""What a report is made of. pages/report.html lays it out, and pages/charts.js draws the charts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Chart = dict[str, Any]
+_WORTH_A_LOG_SCALE = 40
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text: Sequence[int] = ()  # the columns that hold prose
+    tall: bool = False
+
+
+@dataclass(frozen=True)
+class Card:
+    title: str
+    chart: Chart | None = None
+    table: Table | None = None
+    note: str = ""
+    wide: bool = False
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    cards: Sequence[Card]
+    note: str = ""
+    warnings: Sequence[str] = ()
+
+
+def spans_decades(values: Sequence[float | None]) -> bool:
+    known = [value for value in values if value is not None]
+    return bool(known) and 0 < _WORTH_A_LOG_SCALE * min(known) <= max(known)
+
+
+def y_scale(series: Sequence[dict[str, Any]]) -> Chart:
+    logarithmic = spans_decades([y for each in series for y in each["y"]])
+    return {"series": series, "logY": logarithmic, "fromZero": not logarithmic}

@@ -1,0 +1,60 @@
+"""What a run or a live market left in its folder, whether or not it came to an end."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError
+from commonwatt.market_folder import MarketFolder
+from commonwatt_lab.reports.columns import Columns
+from commonwatt_lab.run_files.folder import PROVENANCE, RESULT, SCENARIO
+from commonwatt_lab.run_files.reading import read_stored
+from commonwatt_lab.scenarios.toml_document import TomlDocument
+from utility_node.round_log import ROUNDS, TRACE
+
+_OF_ROUNDS = ("round", "g", "residual", "duration_ms", "oldest_age")
+_OF_TRACE = ("round_trip_ms", "compute_ms", "transit_ms")
+
+
+@dataclass(frozen=True)
+class Recording:
+    path: Path
+    name: str
+    result: dict[str, Any]  # a live market's is its last settlement
+    provenance: dict[str, Any]
+    scenario: dict[str, Any]
+    rounds: Columns | None
+    trace: Columns | None
+    live: bool
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.result.get("simulated") or self.provenance.get("simulated"))
+
+    @property
+    def label(self) -> str:
+        return self.name + " (simulated)" * self.simulated
+
+
+def read_recording(path: Path, name: str) -> Recording:
+    if (results := MarketFolder(path).results).is_dir() and not (path / RESULT).exists():
+        path = results
+    settlements = [each for each in path.glob("settlements/*.json") if each.stem.isdecimal()]
+    last = max(settlements, key=lambda each: int(each.stem), default=None)
+    result = read_stored(last or path / RESULT)
+    if result is None and not any((path / each).exists() for each in (ROUNDS, PROVENANCE)):
+        raise InputError(
+            f"{path}: this is no folder of a run, a study or a live market. "
+            "Name one that `run --out`, `study` or `serve` wrote."
+        )
+    rounds = Columns(path / ROUNDS, _OF_ROUNDS, "slowest") if (path / ROUNDS).exists() else None
+    return Recording(
+        path,
+        name,
+        result or {},
+        provenance=read_stored(path / PROVENANCE) or {},
+        scenario=TomlDocument(path / SCENARIO).content if (path / SCENARIO).exists() else {},
+        rounds=rounds if rounds and rounds.numbers else None,
+        trace=Columns(path / TRACE, _OF_TRACE, "id") if (path / TRACE).exists() else None,
+        live=(path / "status.json").exists(),
+    )

@@ -1,0 +1,177 @@
+"""Tables of runs: what was run, what came of it, who was slow, and the bills."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from commonwatt.expressions.operations import Floats
+from commonwatt_lab.reports.columns import Columns
+from commonwatt_lab.reports.layout import Card, Table
+from commonwatt_lab.reports.recording import Recording
+from commonwatt_lab.wording import counted, figure, plain, rough
+
+_STRAGGLERS_SHOWN, _BILLS_SHOWN = 10, 2000
+_NONE = "–"
+Fact = Callable[[Recording], str]
+
+
+def _count(key: str) -> Fact:
+    return lambda run: f"{run.result[key]:,}"
+
+
+def _amount(key: str) -> Fact:
+    return lambda run: figure(run.result[key], run.result["g"] * run.result["price"])
+
+
+def _percentile(share: int) -> Fact:
+    def fact(run: Recording) -> str:
+        if run.rounds is None:
+            raise KeyError
+        return f"{np.nanpercentile(run.rounds.numbers['duration_ms'], share):,.2f} ms"
+
+    return fact
+
+
+def _policy(run: Recording) -> str:
+    policy: str = run.result.get("policy") or run.scenario["policy"]
+    key = {"deadline": "deadline_ms", "quorum": "quorum"}.get(policy)
+    return f"{policy} ({key} = {plain(run.scenario[key])})" if key in run.scenario else policy
+
+
+def spelt_out(table: dict[str, Any]) -> str:
+    parts = (
+        f"{key} ({spelt_out(value)})" if isinstance(value, dict) else f"{key} = {plain(value):.80}"
+        for key, value in table.items()
+    )
+    return ", ".join(parts)
+
+
+def _network(run: Recording) -> str:
+    own = sum("network" in each for each in run.scenario["customers"])
+    parts = spelt_out(run.scenario.get("network", {})), f"{own:,} with their own" * bool(own)
+    return "; ".join(filter(None, parts)) or "no conditions"
+
+
+def describe_machine(machine: dict[str, Any]) -> str:
+    cores = counted(machine["cores"], "core")
+    return f"{machine['host']}: {machine['processor']}, {cores}, {machine['system']}"
+
+
+def describe_versions(versions: dict[str, str]) -> str:
+    return ", ".join(map(" ".join, versions.items()))
+
+
+_RESULT: dict[str, Fact] = {
+    "Converged": lambda run: "yes" if run.result["converged"] else "no",
+    "Settlement number": _count("number"),
+    "Customers": lambda run: f"{len(run.result['customers']):,}",
+    "Departed": lambda run: f"{len(run.result['departed']):,}",
+    "Total demand": lambda run: figure(run.result["g"]),
+    "Price": lambda run: figure(run.result["price"]),
+    "Surplus": _amount("surplus"),
+    "Utility's balance": _amount("utility_balance"),
+    "Distance to reference": lambda run: f"{run.result['reference']['max_error']:.1e}",
+    "Rounds": _count("rounds"),
+    "Time in rounds": lambda run: f"{run.result['settle_ms'] / 1000:,.3f} s",
+    "Median round": _percentile(50),
+    "95th percentile": _percentile(95),
+    "99th percentile": _percentile(99),
+    "Messages": _count("messages"),
+    "Bytes": _count("bytes"),
+    "Retransmissions": _count("retransmissions"),
+    "Late reports": _count("late"),
+    "Duplicate reports": _count("duplicates"),
+    "Lost on the links": lambda run: "{:.1%}".format(
+        run.result["network"]["lost"] / run.result["network"]["sent"]
+    ),
+}
+_SETUP: dict[str, Fact] = {
+    "Scenario": lambda run: run.provenance["scenario"] or "made in Python",
+    "Cost": lambda run: run.result.get("cost") or run.scenario["utility"]["cost"],
+    "Game": lambda run: run.result.get("game") or run.scenario["game"],
+    "Incentive rule": lambda run: run.result.get("incentive_rule") or run.scenario["incentive"],
+    "Dynamics": lambda run: run.result.get("dynamics") or run.scenario["dynamics"],
+    "Policy": _policy,
+    "Network": _network,
+    "Seed": lambda run: run.provenance["seed"],
+    "Broker": lambda run: (
+        run.provenance.get("broker_version") or run.provenance.get("broker") or run.result["broker"]
+    ),
+    "QoS": lambda run: run.provenance["qos"],
+    "Started": lambda run: run.provenance["started"],
+    "Machine": lambda run: describe_machine(run.provenance["machine"]),
+    "Versions": lambda run: describe_versions(run.provenance["versions"]),
+}
+
+
+def facts(runs: Sequence[Recording]) -> list[Card]:
+    several = len(runs) > 1
+    prose = range(1, len(runs) + 1)
+    return [
+        Card("Result", table=_fact_table(_RESULT, runs, ()), wide=several),
+        Card("Setup", table=_fact_table(_SETUP, runs, prose), wide=several, folded=len(runs) > 3),
+    ]
+
+
+def _fact_table(wanted: dict[str, Fact], runs: Sequence[Recording], text: Sequence[int]) -> Table:
+    def cell(fact: Fact, run: Recording) -> str:
+        # An unfinished run, a live market and an earlier release each lack some.
+        with suppress(KeyError, TypeError, ZeroDivisionError):
+            return str(fact(run))
+        return _NONE
+
+    rows = [[name, *(cell(fact, run) for run in runs)] for name, fact in wanted.items()]
+    known = [row for row in rows if set(row[1:]) != {_NONE}]
+    return Table(["", *(run.label for run in runs)], known, text, tall=True)
+
+
+def stragglers(run: Recording, title: str, folded: bool) -> Card:
+    rounds = run.rounds
+    if rounds is None or not rounds.ids:
+        return Card(title, note="No slowest customers are on record.", wide=True)
+    durations = rounds.numbers["duration_ms"]
+    counts, held_ms = np.bincount(rounds.owners), np.bincount(rounds.owners, durations)
+    medians = _medians(run.trace) if run.trace else {}
+    header = ["Customer", "Rounds as the slowest", "Share of rounds", "Their time, ms"]
+    note = "Those whose rounds took the most time in all."
+    if medians:
+        header += ["Median round trip, ms", "Own computation, ms", "The rest, ms"]
+    else:
+        note += " With --trace, a run also splits each round trip into computation and the rest."
+    rows = []
+    for at in np.lexsort((-counts, -held_ms))[:_STRAGGLERS_SHOWN]:
+        name, share = rounds.ids[at], f"{counts[at] / len(durations):.1%}"
+        times = medians.get(name, [_NONE] * 3) if medians else []
+        rows.append([name, f"{counts[at]:,}", share, rough(held_ms[at]), *times])
+    return Card(title, table=Table(header, rows), note=note, wide=True, folded=folded)
+
+
+def _medians(trace: Columns) -> dict[str, list[str]]:
+    def median(values: Floats) -> str:
+        known = values[np.isfinite(values)]
+        return f"{np.median(known):,.3f}" if len(known) else _NONE
+
+    rows_of = np.split(np.argsort(trace.owners), np.cumsum(np.bincount(trace.owners))[:-1])
+    return {
+        name: [median(column[rows]) for column in trace.numbers.values()]
+        for name, rows in zip(trace.ids, rows_of, strict=False)
+    }
+
+
+def bills(run: Recording, title: str, folded: bool) -> Card:
+    result = run.result
+    if "customers" not in result or not result.get("billed", True):
+        return Card(title, note="Nobody was billed.", wide=True)
+    customers, money = result["customers"], result["g"] * result["price"]
+    amounts = [name for name in ("payment", "incentive", "surplus") if name in customers[0]]
+    rows = [
+        [each["id"], figure(each["q"]), *(figure(each[name], money) for name in amounts)]
+        for each in customers[:_BILLS_SHOWN]
+    ]
+    note = "The incentive is a credit, and is already in the payment."
+    if len(customers) > _BILLS_SHOWN:
+        note += f" These are the first {_BILLS_SHOWN:,} of {len(customers):,}."
+    table = Table(["Customer", "Demand", *map(str.title, amounts)], rows)
+    return Card(title, table=table, note=note, wide=True, folded=folded)

@@ -1,0 +1,38 @@
+"""Writes a run's folder. result.json carries the format of the whole folder."""
+
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError
+from commonwatt.files import to_json, write_whole, writing_to
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.writing import to_toml
+from utility_node.round_log import ROUNDS, TRACE
+
+RESULT, PROCESSES, PROVENANCE = "result.json", "processes.json", "provenance.json"
+# Not scenario.toml: the user's own may lie in the same folder.
+SCENARIO, PYTHON = "scenario-as-run.toml", "python-as-run"
+_FILES = (RESULT, ROUNDS, TRACE, PROCESSES, PROVENANCE, SCENARIO)
+
+
+class RunFolder:
+    def __init__(self, path: Path, overwrite: bool, scenario: Scenario) -> None:
+        self.path = path.absolute()
+        text, copies = to_toml(scenario, PYTHON)
+        with writing_to(path, InputError):
+            if not overwrite and any((path / name).exists() for name in _FILES):
+                raise InputError(
+                    f"{path} already holds a run. Name another folder, or add --overwrite."
+                )
+            code = {path / place: source.read_bytes() for source, place in copies.items()}
+            path.mkdir(parents=True, exist_ok=True)
+            write_whole(path / SCENARIO, text)
+            for name in set(_FILES) - {SCENARIO}:
+                (path / name).unlink(missing_ok=True)
+            for copy, content in code.items():
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(content)
+
+    def write(self, name: str, content: dict[str, Any]) -> None:
+        with writing_to(self.path):
+            write_whole(self.path / name, to_json(content) + "\n")

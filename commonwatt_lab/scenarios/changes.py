@@ -1,0 +1,108 @@
+"""Changes to a scenario, by the dotted names of its keys: network.loss, customers.mill.max."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from commonwatt.economics.rules import Incentive
+from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
+from commonwatt_lab.scenarios.scenario import CUSTOMER_CHECKS, Customer, Scenario
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, whole, with_implied
+from utility_node.settings import Settings, public_settings
+
+COST, COUNT = "utility.cost", "customers"
+_GROUPS, _CUSTOMERS = "network.groups.", "customers."
+_PLAIN: dict[str, Check] = {
+    **SETTING_CHECKS,
+    COST: as_text,
+    COUNT: partial(whole, 1),
+    **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
+}
+_OF_A_CUSTOMER: dict[str, Check] = {
+    **{key: check for key, check in CUSTOMER_CHECKS.items() if key not in ("id", "network")},
+    **{f"network.{key}": check for key, check in CONDITION_CHECKS.items()},
+}
+
+
+def checked(key: str, value: object) -> Any:
+    """The value, if it is of the kind and in the range that its key takes."""
+    checks, leaf = _PLAIN, key
+    if key.startswith(_GROUPS):
+        checks, leaf = GROUP_CHECKS, _in_group(key)[1]
+    elif key.startswith(_CUSTOMERS):
+        checks, leaf = _OF_A_CUSTOMER, _in_customer(key)[1]
+    if leaf not in checks:
+        longer = [each for each in checks if each.endswith(f".{leaf}")]
+        remedy = f"Did you mean {longer[0]!r}?" if longer else suggest(leaf, checks)
+        raise InputError(f"unknown key {quoted(key)}. {remedy}")
+    with located(key):
+        return checks[leaf](value)
+
+
+def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
+    """Top-level changes, with what they imply for the keys that they leave out."""
+    settings = with_implied(settings)
+    if settings.get("incentive", Incentive.CUSTOM) != Incentive.CUSTOM:
+        return {"h": None} | settings  # the scenario's own gives way
+    return settings
+
+
+def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Settings:
+    """The utility's settings where there is no scenario to change."""
+    qos = changes.get("network.qos", 0)
+    return public_settings(cost=cost, qos=qos, trace=trace, **with_implied(dict(changes)))
+
+
+def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """All at once, since one change may be sound only beside another. Values must be `checked`."""
+    fields = _with_implied({key: changes[key] for key in changes if key in SETTING_CHECKS})
+    network: dict[str, Any] = copy.deepcopy(dict(scenario.network))
+    own: dict[str, dict[str, Any]] = {}
+    for key, value in changes.items():
+        if key.startswith(_GROUPS):
+            title, leaf = _in_group(key)
+            network.setdefault("groups", {}).setdefault(title, {})[leaf] = value
+        elif key.startswith("network."):
+            network[key.removeprefix("network.")] = value
+        elif key.startswith(_CUSTOMERS):
+            name, leaf = _in_customer(key)
+            own.setdefault(name, {})[leaf] = value
+    count = changes.get(COUNT, len(scenario.customers))
+    if count > len(scenario.customers):
+        raise InputError(
+            f"customers: the scenario has only {len(scenario.customers):,}. Use fewer."
+        )
+    customers = [_with(each, own.pop(each.id, {})) for each in scenario.customers[:count]]
+    if own:
+        raise InputError(f"customers: none has the id {quoted(min(own))}. Correct it.")
+    cost = changes.get(COST, scenario.cost)
+    return replace(scenario, cost=cost, customers=customers, network=network, **fields)
+
+
+def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
+    if not changes:
+        return customer
+    network = dict(customer.network or {})
+    for key in [key for key in changes if key.startswith("network.")]:
+        network[key.removeprefix("network.")] = changes.pop(key)
+    with located(f"customer {quoted(customer.id)}"):
+        return replace(customer, network=network or None, **changes)
+
+
+def _in_group(key: str) -> tuple[str, str]:
+    title, _, leaf = key.removeprefix(_GROUPS).rpartition(".")
+    if not title:
+        raise InputError(f"{quoted(key)} is incomplete. Write network.groups.NAME.KEY.")
+    return title, leaf
+
+
+def _in_customer(key: str) -> tuple[str, str]:
+    name, _, leaf = key.removeprefix(_CUSTOMERS).rpartition(".")
+    if not name:
+        raise InputError(f"{quoted(key)} is incomplete. Write customers.ID.KEY.")
+    if name.endswith(".network"):
+        return name.removesuffix(".network"), f"network.{leaf}"
+    return name, leaf

@@ -1,0 +1,52 @@
+"""A scenario as one TOML file that needs nothing beside it but copies of its Python."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from commonwatt_lab.scenarios.scenario import Customer, Scenario, profile_of
+from commonwatt_lab.scenarios.toml_file import SCENARIO_FORMAT
+from commonwatt_lab.scenarios.values import SETTING_CHECKS
+from customer_agent.plugins.plugin import PluginName
+
+
+@dataclass
+class _Copies:
+    """Where each Python file's copy goes. Two files may have the same name."""
+
+    folder: str
+    places: dict[Path, str] = field(default_factory=dict)
+
+    def name(self, plugin: PluginName) -> str:
+        place = f"{self.folder}/{len(self.places) + 1}/{plugin.path.name}"
+        return f"{self.places.setdefault(plugin.path, place)}:{plugin.function}"
+
+
+def to_toml(scenario: Scenario, python_folder: str) -> tuple[str, dict[Path, str]]:
+    """The text, and the relative path at which it expects each Python file."""
+    copies = _Copies(python_folder)
+    settings = {key: getattr(scenario, key) for key in SETTING_CHECKS}
+    content = {
+        "format": SCENARIO_FORMAT,
+        **{key: value for key, value in settings.items() if value is not None},
+        "utility": {"cost": scenario.cost},
+        **({"network": scenario.network} if scenario.network else {}),
+        "customers": [_as_table(customer, copies) for customer in scenario.customers],
+    }
+    return tomli_w.dumps(content), copies.places
+
+
+def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
+    profile = profile_of(customer)
+    valuation = profile.valuation
+    table = {
+        "id": customer.id,
+        "valuation": copies.name(valuation) if isinstance(valuation, PluginName) else valuation,
+        "min": customer.min or None,
+        "max": customer.max,
+        "rule": profile.rule and copies.name(profile.rule),
+        "network": customer.network or None,
+    }
+    return {key: value for key, value in table.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Runs the real state machines over an in-memory link, in virtual time."""

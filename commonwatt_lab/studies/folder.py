@@ -1,0 +1,121 @@
+"""A study's folder: a folder for each run, and the tables that sum them up."""
+
+import csv
+import hashlib
+import io
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from commonwatt import __version__
+from commonwatt.errors import InputError
+from commonwatt.files import as_cell, to_json, write_whole, writing_to
+from commonwatt_lab.results import RESULT_FORMAT
+from commonwatt_lab.run_files.folder import PYTHON
+from commonwatt_lab.run_files.provenance import machine, versions
+from commonwatt_lab.run_files.reading import read_stored
+from commonwatt_lab.running import Setup
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.writing import to_toml
+from commonwatt_lab.studies.statistics import METRICS, Run, summarise
+from commonwatt_lab.studies.study import Study
+
+STUDY, RESULTS, RUNS = "study.json", "results.csv", "runs.csv"
+
+
+class StudyFolder:
+    def __init__(self, path: Path, study: Study, setup: Setup) -> None:
+        self.path, self._study, self._setup = path, study, setup
+        earlier = read_stored(path / STUDY)
+        if earlier is None:
+            foreign = any((path / name).exists() for name in (RESULTS, RUNS))
+        else:
+            identity = earlier.get("study"), earlier.get("simulated")
+            foreign = identity != (study.path.name, setup.simulated)
+        if foreign and not setup.overwrite:
+            raise InputError(
+                f"{path} holds the tables of another study, or of this one "
+                f"{'over MQTT' if setup.simulated else 'simulated'}. "
+                "Name another folder with --out, or add --overwrite."
+            )
+
+    def place_for(self, scenario: Scenario) -> str:
+        """Named for all that decides the result, so an edited study reuses what still holds."""
+        text, copies = to_toml(scenario, PYTHON)
+        setup = self._setup
+        broker = setup.broker.rpartition("@")[2]  # a password is no part of the experiment
+        digest = hashlib.sha256(
+            repr((text, __version__, broker, setup.simulated, setup.trace)).encode()
+        )
+        for source in copies:
+            digest.update(source.read_bytes())
+        return f"runs/{digest.hexdigest()[:12]}"
+
+    def write(self, runs_by_cell: Sequence[Sequence[Run]]) -> dict[str, Any]:
+        """Returns what study.json then holds."""
+        study, label = self._study, {"simulated": self._setup.simulated}
+        cells = list(zip(study.cells, runs_by_cell, strict=True))
+        summaries = [summarise(runs) for runs in runs_by_cell]
+        content = {
+            "format": RESULT_FORMAT,
+            "study": study.path.name,
+            **label,
+            "complete": all(len(runs) == study.repeats for runs in runs_by_cell),
+            "converged": all(each["converged"] == study.repeats for each in summaries),
+            "repeats": study.repeats,
+            "set": _finite(study.fixed),
+            "keys": list(study.sweep),
+            "versions": versions(),
+            "machine": machine(),
+            "cells": [
+                {
+                    "values": _finite(cell),
+                    **summary,
+                    "folders": [r.folder for r in runs if r.folder],
+                }
+                for (cell, runs), summary in zip(cells, summaries, strict=True)
+            ],
+        }
+        results = (cell | label | each for (cell, _), each in zip(cells, summaries, strict=True))
+        singles = (
+            cell | label | _run_row(run, repeat)
+            for cell, runs in cells
+            for repeat, run in enumerate(runs, start=1)
+        )
+        with writing_to(self.path):
+            write_whole(self.path / STUDY, to_json(content) + "\n")
+            write_whole(self.path / RESULTS, _as_csv(results))
+            write_whole(self.path / RUNS, _as_csv(singles))
+        return content
+
+
+def _finite(values: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity, and a swept `max` may be one."""
+    plain: dict[str, Any] = json.loads(json.dumps(values), parse_constant=str)
+    return plain
+
+
+def _run_row(run: Run, repeat: int) -> dict[str, Any]:
+    return {
+        "repeat": repeat,
+        "run_seed": run.seed,
+        "settled": run.settled,
+        "converged": run.failure is None,
+        **{name: run.figures.get(name) for name in METRICS},
+        "folder": run.folder,
+        "failure": run.failure,
+    }
+
+
+def _as_csv(rows: Iterable[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if number == 0:
+            writer.writerow(map(as_cell, row))
+        writer.writerow(
+            value if isinstance(value, int | float | None) else as_cell(str(value))
+            for value in row.values()
+        )
+    return text.getvalue()

@@ -1,0 +1,69 @@
+"""What is kept of each run, and its mean over a cell's repeats."""
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+from scipy.special import stdtrit
+
+_CONFIDENCE = 0.95
+METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
+    "rounds": itemgetter("rounds"),
+    "settle_ms": itemgetter("settle_ms"),
+    "round_p50_ms": lambda result: result["latency_ms"]["p50"],
+    "round_p95_ms": lambda result: result["latency_ms"]["p95"],
+    "round_p99_ms": lambda result: result["latency_ms"]["p99"],
+    **{
+        name: itemgetter(name)
+        for name in ("messages", "bytes", "retransmissions", "late", "duplicates")
+    },
+    **{name: itemgetter(name) for name in ("g", "price", "surplus", "utility_balance")},
+    "max_error": lambda result: result["reference"]["max_error"],
+    "departed": lambda result: len(result["departed"]),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One repeat of one cell. With no `folder`, it was refused before it began."""
+
+    failure: str | None
+    folder: str | None = None
+    seed: int | None = None
+    settled: bool = False
+    figures: dict[str, float | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: dict[str, Any], folder: str, seed: int) -> "Run":
+        figures = {name: read(result) for name, read in METRICS.items()}
+        return cls(result["failure"], folder, seed, result["billed"], figures)
+
+
+def mean_with_interval(values: Sequence[float]) -> tuple[float | None, float | None, float | None]:
+    """Student's interval for the mean. One value gives none."""
+    if len(values) < 2:
+        return values[0] if values else None, None, None
+    mean = statistics.mean(values)
+    quantile = float(stdtrit(len(values) - 1, (1 + _CONFIDENCE) / 2))
+    margin = quantile * statistics.stdev(values) / math.sqrt(len(values))
+    return mean, mean - margin, mean + margin
+
+
+def summarise(runs: Sequence[Run]) -> dict[str, Any]:
+    """Runs that never settled are counted, but stay out of the means: theirs is no time to
+    settle."""
+    settled = [run for run in runs if run.settled]
+    summary: dict[str, Any] = {
+        "runs": len(runs),
+        "settled": len(settled),
+        "converged": sum(run.failure is None for run in runs),
+    }
+    for name in METRICS:
+        values = [value for run in settled if (value := run.figures[name]) is not None]
+        summary |= zip(
+            (name, f"{name}_low", f"{name}_high"), mean_with_interval(values), strict=True
+        )
+    return summary | {"failure": next((run.failure for run in runs if run.failure), None)}

@@ -1,0 +1,147 @@
+"""Reads a study file, and makes the scenario of each of its cells."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError, quoted, suggest
+from commonwatt_lab.scenarios.changes import COUNT, changed, checked
+from commonwatt_lab.scenarios.examples import paper_example
+from commonwatt_lab.scenarios.forms import Origin
+from commonwatt_lab.scenarios.problems import Problems
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.toml_document import TomlDocument
+from commonwatt_lab.scenarios.toml_file import read_scenario
+from commonwatt_lab.scenarios.values import as_text, whole
+
+STUDY_FORMAT = 1
+MAX_RUNS = 10_000
+_SCENARIO, _CUSTOMERS_FILE = "scenario", "customers_file"
+_TOP_KEYS = ("format", "encoding", _SCENARIO, "repeats", "set", "sweep")
+Cell = dict[str, Any]  # one value of each swept key
+
+
+@dataclass
+class Study:
+    path: Path
+    repeats: int
+    fixed: dict[str, Any]
+    sweep: dict[str, list[Any]]
+    allow_python: bool
+    _loaded: dict[tuple[Any, ...], Scenario] = field(default_factory=dict)
+
+    @property
+    def cells(self) -> list[Cell]:
+        combinations = itertools.product(*self.sweep.values())
+        return [dict(zip(self.sweep, values, strict=True)) for values in combinations]
+
+    def scenario_for(self, cell: Cell, repeat: int) -> Scenario:
+        """Each repeat, counted from 0, adds one to the seed."""
+        changes = self.fixed | cell
+        base = self.base_of(cell)
+        origin = Origin(self.path.parent, self.allow_python)
+        for key, value in changes.items():
+            leaf = key.rpartition(".")[2]
+            if key.startswith(f"{COUNT}."):
+                changes[key] = origin.anchor({leaf: value})[leaf]
+        changes["seed"] = changes.get("seed", base.seed) + repeat
+        return changed(base, changes)
+
+    def base_of(self, cell: Cell) -> Scenario:
+        changes = self.fixed | cell
+        name, customers_file = changes.get(_SCENARIO), changes.get(_CUSTOMERS_FILE)
+        count = None if name else changes.get(COUNT, 10)
+        if (key := (name, customers_file, count)) not in self._loaded:
+            self._loaded[key] = paper_example(count) if count else self._load(name, customers_file)
+        return self._loaded[key]
+
+    def _load(self, name: Any, customers_file: str | None) -> Scenario:
+        document = TomlDocument(self._beside(name))
+        if customers_file:
+            document.content[_CUSTOMERS_FILE] = str(self._beside(customers_file).absolute())
+        return read_scenario(document, self.allow_python)
+
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / name.replace("\\", "/")
+
+
+def load_study(path: Path, allow_python: bool) -> Study:
+    """Faults of single keys and values are raised here. Those of a combination fail its cell."""
+    document, problems = TomlDocument(path), Problems()
+    content, place = document.content, document.place
+    if content.get("format", STUDY_FORMAT) != STUDY_FORMAT:
+        raise InputError(
+            f"{place('format')}: this version reads only format = {STUDY_FORMAT}. "
+            "Correct the number, or upgrade commonwatt."
+        )
+    if "utility" in content:
+        raise InputError(
+            f"{path}: this is a scenario. Run it with `commonwatt run`, or name it in a study "
+            f'file: scenario = "{path.name}".'
+        )
+    for key in content.keys() - set(_TOP_KEYS):
+        remedy = f"{suggest(key, _TOP_KEYS)} A scenario's keys go under [set] or [sweep]."
+        problems.add(f"{place(key)}: unknown key {quoted(key)}. {remedy}")
+    study = Study(path, 1, {}, {}, allow_python)
+    with problems.at(f"{place('repeats')}: repeats"):
+        study.repeats = whole(1, content.get("repeats", 1))
+    if _SCENARIO in content:
+        with problems.at(place(_SCENARIO)):
+            study.fixed[_SCENARIO] = _checked(_SCENARIO, content[_SCENARIO])
+    for section in ("set", "sweep"):
+        if not isinstance(table := content.get(section, {}), dict):
+            problems.add(f"{place(section)}: start this section with a line [{section}].")
+            continue
+        for key, value in _flattened(table):
+            with problems.at(place(section, *key.split("."))):
+                if section == "set":
+                    study.fixed[key] = _checked(key, value)
+                else:
+                    study.sweep[key] = _checked_list(key, value)
+    problems.raise_any()
+    _check_whole(study)
+    return study
+
+
+def _check_whole(study: Study) -> None:
+    runs = study.repeats * math.prod(map(len, study.sweep.values()))
+    if runs > MAX_RUNS:
+        raise InputError(
+            f"{study.path}: this makes {runs:,} runs, and the limit is {MAX_RUNS:,}. "
+            "Sweep fewer values, or split the study."
+        )
+    given = study.fixed.keys() | study.sweep.keys()
+    if _CUSTOMERS_FILE in given and _SCENARIO not in given:
+        raise InputError(f"{study.path}: customers_file needs a scenario, for its cost. Name one.")
+    if _SCENARIO in given:  # a fault in a file should show now, not an hour from now
+        for cell in study.cells:
+            study.base_of(cell)
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _checked(key: str, value: object) -> Any:
+    if key == "repeats":
+        raise InputError("repeats belongs at the top of the file, above every [section].")
+    return as_text(value) if key in (_SCENARIO, _CUSTOMERS_FILE) else checked(key, value)
+
+
+def _checked_list(key: str, values: object) -> list[Any]:
+    if not isinstance(values, list) or not values:
+        _checked(key, values)
+        raise InputError(f"{key}: list its values in brackets, or move it under [set].")
+    if len(values) > MAX_RUNS:
+        raise InputError(f"{key}: there are more than {MAX_RUNS:,} values, the limit. Use fewer.")
+    sound = [_checked(key, value) for value in values]
+    if len(set(map(repr, sound))) < len(sound):
+        raise InputError(f"{key}: a value stands twice. List each once, and use repeats.")
+    return sound

@@ -1,0 +1,47 @@
+"""Figures and labels that the terminal and the pages put alike."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
+
+
+def figure(value: float | None, among: float = 0.0) -> str:
+    """Six decimals, or six digits where that is too few or too many. What is only rounding error
+    `among` sums of the given size shows as 0."""
+    if value is None:
+        return "–"
+    if abs(value) <= 1e-12 * among < math.inf:
+        return "0"
+    return f"{value:,.6f}" if 1e-3 <= abs(value) < 1e9 else f"{value:.5e}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def plain(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def name_cell(values: Mapping[str, object]) -> str:
+    named = ", ".join(f"{key} = {plain(value)}" for key, value in values.items())
+    return named or "the scenario"
+
+
+def rough(value: float, like: float | None = None) -> str:
+    """Three digits, or all before the point. With `like`, as many decimals as that would get."""
+    size = abs(value if like is None else like)
+    if not size or (like is None and float(value).is_integer()):
+        return f"{value:,.0f}"
+    return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
+
+
+def with_interval(cell: Mapping[str, Any], name: str) -> str:
+    mean, high = cell[name], cell[f"{name}_high"]
+    if mean is None:
+        return "–"
+    if high is None or high == mean:
+        return rough(mean)
+    return f"{rough(mean, mean)} ± {rough(high - mean, mean)}"

@@ -1,0 +1,155 @@
+"""The signals and reports of one negotiation: who was asked what, and who has answered."""
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from commonwatt.economics.rules import Policy
+from commonwatt.protocol.messages import (
+    MOST_BUSY,
+    Report,
+    Signal,
+    SignalKind,
+    Terms,
+    tag_of,
+)
+from commonwatt.protocol.node import Post
+from utility_node.members import Member
+from utility_node.reminders import USUAL_RETRY_S, Reminders
+from utility_node.settings import Settings
+
+_NOTICEABLE_S = 0.05
+
+
+@dataclass(eq=False)
+class Question:
+    signal: Signal
+    size: int
+    round: int  # the signal's own number too, except under `async`
+    asked_at: float
+    reminders: Reminders
+
+
+class Answer(NamedTuple):
+    question: Question
+    q: float
+    step: float  # from the same member's answer before
+    round_trip_s: float
+    compute_ms: float | None
+
+
+@dataclass
+class Tally:
+    messages: int = 0
+    bytes: int = 0
+    retransmissions: int = 0
+    late: int = 0
+    duplicates: int = 0
+
+
+class Exchange:
+    """A member owes one answer at a time. Several steps taken on totals that do not hold the
+    earlier ones yet would make the demands oscillate."""
+
+    def __init__(self, terms: Terms, settings: Settings, members: Mapping[str, Member]) -> None:
+        self._terms, self._settings, self._members = terms, settings, members
+        self._signals = 0
+        self.round = 0
+        self.owed: dict[str, Question] = {}  # by seat, the oldest first
+        self.latest: dict[str, Answer] = {}
+        self.heard: dict[str, None] = {}  # in this round, in order of first arrival
+        self.tally = Tally()
+        self.remind_at = math.inf  # never too late, but may be too early
+
+    def begin_round(self) -> None:
+        self.round += 1
+        self.heard, self.tally = {}, Tally()
+
+    def ask_all(self, kind: SignalKind, value: float, now: float, spare_busy: bool) -> Post:
+        """One broadcast. With `spare_busy`, it excuses those who still owe an answer."""
+        busy = self.owed if spare_busy and len(self.owed) <= MOST_BUSY else {}
+        tags = tuple(tag_of(self._members[seat].connection) for seat in busy)
+        if not busy:
+            self.remind_at = math.inf
+        question = self._pose(kind, value, now, tags)
+        self.owed = busy | {seat: question for seat in self._members if seat not in busy}
+        return self._send(question)
+
+    def ask_one(self, seat: str, now: float) -> Post:
+        """Tell one member the total as it stands."""
+        g = math.fsum(answer.q for answer in self.latest.values())
+        self.owed[seat] = self._pose(SignalKind.TOTAL, g, now)
+        return self._send(self.owed[seat], seat)
+
+    def hear(self, seat: str, report: Report, size: int, now: float) -> bool:
+        """Whether the report is the answer that this member owed."""
+        tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
+        tally.messages += 1
+        tally.bytes += size
+        if question is None or report.round != question.signal.round:
+            if last and report.round <= last.question.signal.round:
+                tally.duplicates += 1
+            elif report.round <= self._signals:
+                tally.late += 1
+            return False
+        if question.round < self.round and self._settings.policy is not Policy.ASYNC:
+            tally.late += 1
+        del self.owed[seat]
+        step = report.q - last.q if last else math.inf
+        took_s = now - question.asked_at
+        self.latest[seat] = Answer(question, report.q, step, took_s, report.compute_ms)
+        self.heard[seat] = None
+        return True
+
+    def silent(self, now: float) -> list[str]:
+        """The seats that have had all their reminders."""
+        due = self._due(now).items()
+        return [seat for question, seats in due if question.reminders.exhausted for seat in seats]
+
+    def remind(self, now: float) -> list[Post]:
+        """Send again whatever is overdue; it may have been lost."""
+        posts = []
+        for question, seats in self._due(now).items():
+            receivers: Iterable[str | None] = seats
+            if self._settings.policy is Policy.ALL:
+                receivers = [None]
+            for seat in receivers:
+                if question.round == 1 or question.reminders.waited_s >= USUAL_RETRY_S:
+                    posts.append(Post(self._terms, seat))
+                posts.append(self._send(question, seat))
+                self.tally.retransmissions += 1
+            question.reminders.note_sent(now)
+        self.remind_at = min((each.reminders.due for each in self.owed.values()), default=math.inf)
+        return posts
+
+    def laggards(self, now: float) -> list[str]:
+        """The seats that take far longer than most: over the answer they owe, or their last."""
+        trips = {seat: answer.round_trip_s for seat, answer in self.latest.items()}
+        usual_s = statistics.median_low(trips.values()) if trips else USUAL_RETRY_S
+        for seat, question in self.owed.items():
+            trips[seat] = max(trips.get(seat, 0.0), now - question.asked_at)
+        return [seat for seat, took_s in trips.items() if took_s > 3 * usual_s + _NOTICEABLE_S]
+
+    def _pose(
+        self, kind: SignalKind, value: float, now: float, busy: tuple[str, ...] = ()
+    ) -> Question:
+        self._signals += 1
+        token = self._terms.negotiation
+        signal = Signal(negotiation=token, round=self._signals, kind=kind, value=value, busy=busy)
+        reminders = self._settings.reminders(now)
+        self.remind_at = min(self.remind_at, reminders.due)
+        return Question(signal, len(signal.model_dump_json()), self.round, now, reminders)
+
+    def _send(self, question: Question, seat: str | None = None) -> Post:
+        self.tally.messages += 1
+        self.tally.bytes += question.size
+        return Post(question.signal, seat)
+
+    def _due(self, now: float) -> dict[Question, list[str]]:
+        due: dict[Question, list[str]] = {}
+        for seat, question in self.owed.items():
+            if question.reminders.due <= now:
+                due.setdefault(question, []).append(seat)
+        return due

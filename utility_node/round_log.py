@@ -1,0 +1,83 @@
+"""Writes each round to a CSV file as it ends, and keeps nothing in memory."""
+
+import csv
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from commonwatt.files import as_cell, writing_to
+from utility_node.notices import RoundClosed
+
+ROUNDS, TRACE = "rounds.csv", "trace.csv"
+_FIGURES = [each.name for each in fields(RoundClosed) if each.name != "reports"]
+ROUND_COLUMNS = (*_FIGURES, "simulated")
+TRACE_COLUMNS = (
+    *("round", "id", "q", "age", "age_ms"),
+    *("round_trip_ms", "compute_ms", "transit_ms", "simulated"),
+)
+_LONGEST_ROW = 8192
+
+
+class _Table:
+    """Carries on where an earlier writer stopped, even if that was in the middle of a row."""
+
+    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+        with path.open("ab+") as file:
+            start = file.seek(max(file.seek(0, os.SEEK_END) - 2 * _LONGEST_ROW, 0))
+            whole = (tail := file.read())[: tail.rfind(b"\n") + 1]
+            file.truncate(start + len(whole))
+        number = whole.rstrip(b"\n").rpartition(b"\n")[2].partition(b",")[0]
+        self.last_round = int(number) if number.isdigit() else 0
+        self._file = path.open("a", encoding="utf-8", newline="")
+        self._writer = csv.writer(self._file, lineterminator="\n")
+        if not whole:
+            self.add([columns])
+
+    def add(self, rows: Iterable[Iterable[object]]) -> None:
+        self._writer.writerows(rows)
+        self._file.flush()  # so that the file can be followed
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class RoundLog:
+    """Rows are numbered through the whole file, across negotiations and restarts."""
+
+    def __init__(self, folder: Path, simulated: bool = False) -> None:
+        self._folder, self._simulated = folder, simulated
+        with writing_to(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            self._rounds = _Table(folder / ROUNDS, ROUND_COLUMNS)
+        self._trace: _Table | None = None
+        self._number = self._rounds.last_round
+
+    def add(self, closed: RoundClosed) -> None:
+        self._number += 1
+        row = {name: getattr(closed, name) for name in _FIGURES} | {
+            "round": self._number,
+            "duration_ms": round(closed.duration_ms, 4),
+            "elapsed_ms": round(closed.elapsed_ms, 4),
+            "slowest": as_cell(closed.slowest),
+        }
+        with writing_to(self._folder):
+            self._rounds.add([[*row.values(), self._simulated]])
+            if closed.reports:
+                self._trace = self._trace or _Table(self._folder / TRACE, TRACE_COLUMNS)
+                self._trace.add(self._traced(closed))
+
+    def close(self) -> None:
+        with writing_to(self._folder):
+            self._rounds.close()
+            if self._trace:
+                self._trace.close()
+
+    def _traced(self, closed: RoundClosed) -> Iterable[Iterable[object]]:
+        for name, q, age, age_ms, trip_ms, compute_ms in closed.reports:
+            transit_ms = None if trip_ms is None or compute_ms is None else trip_ms - compute_ms
+            times = (
+                "" if each is None else f"{each:.4f}"
+                for each in (age_ms, trip_ms, compute_ms, transit_ms)
+            )
+            yield self._number, as_cell(name), q, age, *times, self._simulated

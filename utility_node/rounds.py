@@ -1,0 +1,134 @@
+"""Opens and closes rounds as the policy says, until the search has ended."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from commonwatt.economics.cost import Cost
+from commonwatt.economics.rules import Dynamics, Policy
+from commonwatt.protocol.messages import Report, Terms
+from commonwatt.protocol.node import Output
+from utility_node.exchange import Exchange
+from utility_node.members import Member
+from utility_node.notices import ReportUsed, RoundClosed
+from utility_node.probe import Probe
+from utility_node.search import Search
+from utility_node.settings import Settings
+from utility_node.totals import Totals
+
+
+class Rounds:
+    """The first round and the confirming ones wait for every member, whatever the policy. Only
+    rounds that all have answered can settle a search."""
+
+    def __init__(
+        self, terms: Terms, settings: Settings, cost: Cost, members: Mapping[str, Member]
+    ) -> None:
+        self._token, self._settings, self._cost = terms.negotiation, settings, cost
+        self._members = members
+        method = Probe if settings.dynamics is Dynamics.PROBE else Totals
+        self.search: Search = method(cost, settings.game, settings.tolerance)
+        self.exchange = Exchange(terms, settings, members)
+        self._policy = Policy.ALL  # of the round under way
+        self._needed = len(members)  # answers that end it
+        self._opened_at = self._began_at = 0.0
+        self._deadline = math.inf
+        self.demands: list[float] = []
+        self.over = False
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._deadline, self.exchange.remind_at)
+
+    def open(self, now: float) -> list[Output]:
+        self._opened_at = now
+        return self._begin(now)
+
+    def received(self, seat: str, report: Report, size: int, now: float) -> list[Output]:
+        if not self.exchange.hear(seat, report, size, now):
+            return []
+        if self._may_close():
+            return self._close(now)
+        return [self.exchange.ask_one(seat, now)] if self._policy is Policy.ASYNC else []
+
+    def wake(self, now: float) -> list[Output]:
+        if now < self._deadline:
+            return [*self.exchange.remind(now)]
+        self._deadline, self._needed = math.inf, 1  # a round with no news would be no round
+        return self._close(now) if self._may_close() else []
+
+    def _may_close(self) -> bool:
+        exchange = self.exchange
+        if len(exchange.heard) < self._needed:
+            return False
+        if self._policy is Policy.ASYNC or not exchange.owed:
+            return True
+        oldest = next(iter(exchange.owed.values()))
+        return exchange.round - oldest.round < self._settings.max_missed
+
+    def _begin(self, now: float) -> list[Output]:
+        settings, exchange, search = self._settings, self.exchange, self.search
+        exchange.begin_round()
+        loose = exchange.round > 1 and isinstance(search, Totals) and not search.nearly_settled
+        self._policy = settings.policy if loose else Policy.ALL
+        self._began_at, self._deadline, self._needed = now, math.inf, len(self._members)
+        if self._policy is Policy.DEADLINE:
+            self._deadline = now + settings.deadline_ms / 1000
+        elif self._policy is Policy.QUORUM:
+            self._needed = math.ceil(round(settings.quorum * len(self._members), 9))
+        elif self._policy is Policy.ASYNC and exchange.owed:
+            idle = [seat for seat in self._members if seat not in exchange.owed]
+            return [exchange.ask_one(seat, now) for seat in idle]
+        spare_busy = self._policy is not Policy.ALL
+        return [exchange.ask_all(search.kind, search.value, now, spare_busy)]
+
+    def _close(self, now: float) -> list[Output]:
+        exchange, search = self.exchange, self.search
+        kind, signal = search.kind, search.value
+        answers = [exchange.latest[seat] for seat in self._members]
+        self.demands = [answer.q for answer in answers]
+        ages = [exchange.round - answer.question.round for answer in answers]
+        if not any(ages) and len({answer.question for answer in answers}) == 1:
+            search.hear(np.array(self.demands))
+        else:
+            assert isinstance(search, Totals)
+            search.glimpse(np.array(self.demands), np.array([answer.step for answer in answers]))
+        g = math.fsum(self.demands)
+        record = RoundClosed(
+            round=exchange.round,
+            customers=len(answers),
+            kind=kind,
+            signal=signal,
+            g=g,
+            residual=search.residual,
+            duration_ms=1000 * (now - self._began_at),
+            **vars(exchange.tally),
+            reused=len(ages) - ages.count(0),
+            oldest_age=max(ages),
+            slowest=self._members[self._slowest()].id,
+            price=self._cost.price(g),
+            negotiation=self._token,
+            elapsed_ms=1000 * (now - self._opened_at),
+            reports=self._trace(now) if self._settings.trace else (),
+        )
+        self.over = bool(
+            search.settled or search.stuck or exchange.round >= self._settings.max_rounds
+        )
+        return [record] if self.over else [*self._begin(now), record]
+
+    def _slowest(self) -> str:
+        """Whoever the round has missed for longest or, if nobody, whose report came last."""
+        exchange = self.exchange
+        if exchange.owed and self._policy is not Policy.ASYNC:
+            return next(iter(exchange.owed))
+        return next(reversed(exchange.heard))
+
+    def _trace(self, now: float) -> list[ReportUsed]:
+        exchange, used = self.exchange, []
+        for seat, member in self._members.items():
+            question, q, _, round_trip_s, compute_ms = exchange.latest[seat]
+            age = exchange.round - question.round, 1000 * (now - question.asked_at)
+            times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
+            used.append(ReportUsed(member.id, q, *age, *times))
+        return used
