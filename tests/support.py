@@ -6,8 +6,11 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
+import pandas
 import psutil
 import pytest
 
@@ -150,3 +153,19 @@ class LiveMarket:
             )
 
         return wait_for(settlement)
+
+
+def read_table(path):
+    """As a user would: pandas with no options."""
+    return pandas.read_csv(path)
+
+
+def request(url, method, path, content=None, **headers):
+    headers = {"Content-Type": "application/json"} | {
+        k.replace("_", "-"): v for k, v in headers.items()
+    }
+    with closing(HTTPConnection(url.removeprefix("http://"), timeout=60)) as connection:
+        body = content if isinstance(content, str | None) else json.dumps(content)
+        connection.request(method, path, body, headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()

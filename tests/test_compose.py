@@ -8,7 +8,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import ROOT, wait_for, write_scenario
+from support import ROOT, request, wait_for, write_scenario
 
 from commonwatt_lab import Customer, Scenario, load_scenario, solve
 from commonwatt_lab.brokers.local import free_port
@@ -20,6 +20,13 @@ def has_engine():
 
 
 pytestmark = [pytest.mark.compose, pytest.mark.timeout(600)]
+ASK_THE_LAB = """
+import http.client, sys
+for path in sys.argv[1:]:
+    lab = http.client.HTTPConnection("lab:8050")
+    lab.request("GET", path, headers={"Host": "localhost", "X-Forwarded-For": "127.0.0.1"})
+    print(lab.getresponse().status)
+"""
 
 
 def docker(*arguments, check=True):
@@ -120,7 +127,9 @@ def test_inject_scale_and_stop(start, tmp_path, monkeypatch):
     details = json.loads(docker("inspect", *containers()))
     assert {each["Config"]["User"] for each in details} == {"1883:1883"}
     ports = [each["NetworkSettings"]["Ports"].values() for each in details]
-    assert [p["HostIp"] for each in ports for bound in each for p in bound or []] == ["127.0.0.1"]
+    assert [p["HostIp"] for each in ports for bound in each for p in bound or []] == [
+        "127.0.0.1"
+    ] * 2
 
     services = [*containers("lab"), *containers("broker"), utility]
     docker("compose", "stop")
@@ -146,6 +155,19 @@ def test_own_scenario(monkeypatch, tmp_path):
     assert_matches_reference(settlement, {each.id: each for each in village.customers})
     assert readable_in(*containers("lab"), "5*q - 0.5*q^2")
     assert not readable_in(*containers("utility"), "5*q - 0.5*q^2")
+
+    url = f"http://{docker('compose', 'port', 'lab', 8050).strip()}"
+    assert (
+        request(url, "POST", "/api/customers", {"id": "guest", "valuation": "8*sqrt(q)"})[0] == 200
+    )
+    customers = {each.id: each for each in [*village.customers, Customer("guest", "8*sqrt(q)")]}
+    assert_matches_reference(settled(len(customers)), customers)
+    state = json.loads(request(url, "GET", "/api/state")[1])
+    assert state["rounds"]["count"] == state["last_settlement"]["rounds"]
+    assert request(url, "PUT", "/api/game", {"game": "strategic"})[0] == 200
+    wait_for(lambda: status()["last_settlement"]["game"] == "strategic")
+    from_inside = ["compose", "exec", "-T", "utility", "python", "-c", ASK_THE_LAB]
+    assert docker(*from_inside, "/api/state", "/metrics").split() == ["403", "200"]
 
     tmp_path.chmod(0o755)
     scenario = write_scenario(tmp_path, {"solo": "7*q"}, game="price-taking")

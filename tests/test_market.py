@@ -6,7 +6,7 @@ import pytest
 from link import GENERAL, Link, negotiate
 
 from commonwatt.protocol.messages import Goodbye, Report
-from commonwatt.protocol.node import Post
+from commonwatt.protocol.node import Delivery, Post
 from commonwatt.protocol.topics import Topics
 from customer_agent.customer import Billed
 from utility_node.market import Market
@@ -103,7 +103,8 @@ def test_second_customer_with_the_same_id_is_refused():
 
 def test_reports_out_of_turn_are_ignored():
     link, high, _ = in_mid_negotiation()
-    link.send("stranger/x", [Post(Report(negotiation="t-1", round=4, q=50))])
+    stranger = Delivery("stranger/x", Report(negotiation="t-1", round=4, q=50), 0)
+    link.send(None, link.market.received(stranger, link.now))
     for negotiation, number in [("t-1", 3), ("t-1", 5), ("other", 4)]:
         link.send(high, [Post(Report(negotiation=negotiation, round=number, q=50))])
     link.run()

@@ -3,6 +3,7 @@ entitled to it, which shows that the test would have seen it."""
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import trustme
@@ -32,8 +33,8 @@ def private(broker, tmp_path):
 @pytest.fixture
 def connect(private):
     with ExitStack() as stack:
-        yield lambda login, *topics, will=None: stack.enter_context(
-            Connection(private.address(login), topics, will)
+        yield lambda login, *topics, will=None, qos=0: stack.enter_context(
+            Connection(private.address(login), topics, will, qos)
         )
 
 
@@ -67,7 +68,9 @@ def handled(connection, utility, login):
         "$SYS/#",
     ],
 )
-def test_customer_cannot_read_anothers_report_or_bill(connect, broker, topic):
+@pytest.mark.parametrize("qos", [0, 1])
+def test_customer_cannot_read_anothers_report_or_bill(connect, broker, topic, qos):
+    connect = partial(connect, qos=qos)
     utility = connect("utility", f"{M}/from/+/+/+")
     victim = connect(VICTIM, f"{M}/to/{VICTIM}/x/+")
     if broker == "embedded":  # it refuses outright; Mosquitto accepts and delivers nothing
@@ -78,6 +81,19 @@ def test_customer_cannot_read_anothers_report_or_bill(connect, broker, topic):
     heard_up_to(utility, "report")
     utility.publish(f"{M}/to/{VICTIM}/x/bill", "bill")
     heard_up_to(victim, "bill")
+    utility.publish(f"{M}/all/signal", "public")
+    assert heard_up_to(snoop, "public") == ["public"]
+
+
+@pytest.mark.parametrize("topic", ["$MQTT/sub/#", "$MQTT/sub/+", "$MQTT/#"])
+def test_customer_cannot_read_the_brokers_own_deliveries_at_qos_1(connect, topic):
+    utility, victim = connect("utility", f"{M}/from/+/+/+", qos=1), connect(VICTIM, qos=1)
+    try:
+        snoop = connect(SNOOP, f"{M}/all/+", topic)
+    except BrokerRefusalError:
+        snoop = connect(SNOOP, f"{M}/all/+")
+    victim.publish(f"{M}/from/{VICTIM}/x/report", "report")
+    heard_up_to(utility, "report")
     utility.publish(f"{M}/all/signal", "public")
     assert heard_up_to(snoop, "public") == ["public"]
 

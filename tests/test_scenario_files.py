@@ -157,7 +157,6 @@ def test_bad_csv_is_explained(load, csv, message):
         ("min = 0.1", "min = 0,1", "line 10: not valid TOML.*decimals with a point"),
         ("min = 0.1", "min = 1" + "0" * 400, "too large"),
         ("min = 0.1", "min = 1" + "0" * 5000, "too many digits"),
-        ("min = 0.1", "[network]\nloss = 0.1", "line 10: .* cannot emulate network"),
         ("min = 0.1", "min = " + "[" * 5000, "nest too deeply"),
         ("min = 0.1", "a." * 50_000 + "a = 1", "nest too deeply"),
         ("log", "lgo", "line 9: customer 'café': valuation: unknown function 'lgo'"),

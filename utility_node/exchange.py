@@ -103,6 +103,13 @@ class Exchange:
         self.heard[seat] = None
         return True
 
+    def age_of(self, answer: Answer) -> int:
+        """In rounds. Under `async`, a signal for each member counts as one."""
+        signals_since = self._signals - answer.question.signal.round
+        if self._settings.policy is Policy.ASYNC:
+            return signals_since // len(self._members)
+        return signals_since
+
     def silent(self, now: float) -> list[str]:
         """The seats that have had all their reminders."""
         due = self._due(now).items()

@@ -62,6 +62,7 @@ class RoundClosed(Notice):
     retransmissions: int
     late: int
     duplicates: int
+    complete: bool  # every member answered this round's one signal
     reused: int  # members whose report answers an earlier round
     oldest_age: int
     slowest: str

@@ -88,8 +88,9 @@ class Rounds:
         kind, signal = search.kind, search.value
         answers = [exchange.latest[seat] for seat in self._members]
         self.demands = [answer.q for answer in answers]
-        ages = [exchange.round - answer.question.round for answer in answers]
-        if not any(ages) and len({answer.question for answer in answers}) == 1:
+        ages = list(map(exchange.age_of, answers))
+        complete = not any(ages) and len({answer.question for answer in answers}) == 1
+        if complete:
             search.hear(np.array(self.demands))
         else:
             assert isinstance(search, Totals)
@@ -104,6 +105,7 @@ class Rounds:
             residual=search.residual,
             duration_ms=1000 * (now - self._began_at),
             **vars(exchange.tally),
+            complete=complete,
             reused=len(ages) - ages.count(0),
             oldest_age=max(ages),
             slowest=self._members[self._slowest()].id,
@@ -127,8 +129,8 @@ class Rounds:
     def _trace(self, now: float) -> list[ReportUsed]:
         exchange, used = self.exchange, []
         for seat, member in self._members.items():
-            question, q, _, round_trip_s, compute_ms = exchange.latest[seat]
-            age = exchange.round - question.round, 1000 * (now - question.asked_at)
+            question, q, _, round_trip_s, compute_ms = answer = exchange.latest[seat]
+            age = exchange.age_of(answer), 1000 * (now - question.asked_at)
             times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
             used.append(ReportUsed(member.id, q, *age, *times))
         return used

@@ -24,7 +24,7 @@ function preview() {
       if (!isLatest()) return;
       byId("preview").hidden = false;
       const series = [{ name: "value", x: q, y: value }, { name: "value of one more unit", x: q, y: marginal, dashed: true }];
-      drawChart(byId("preview"), { x: "demand q", y: "", fromZero: true, series, revision: latestRequest });
+      drawChart(byId("curve"), { x: "demand q", y: "", fromZero: true, series, revision: latestRequest });
     } catch (error) {
       if (isLatest()) byId("preview").hidden = true;
       throw error;

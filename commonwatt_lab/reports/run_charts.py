@@ -47,7 +47,8 @@ def latency(runs: Sequence[Recording]) -> list[Card]:
 
 def side_by_side(runs: Sequence[Recording]) -> list[Card]:
     def bars(y: str, values: list[float]) -> dict[str, Any]:
-        series = [{"kind": "bars", "x": [run.label for run in runs], "y": values}]
+        pairs = zip(runs, values, strict=True)
+        series = [{"name": run.label, "kind": "bars", "x": [" "], "y": [y]} for run, y in pairs]
         return {"x": "", "y": y, "categories": True} | y_scale(series)
 
     durations = [_column(run, "duration_ms") for run in runs]

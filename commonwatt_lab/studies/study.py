@@ -137,7 +137,8 @@ def _checked(key: str, value: object) -> Any:
 
 def _checked_list(key: str, values: object) -> list[Any]:
     if not isinstance(values, list) or not values:
-        _checked(key, values)
+        if values != []:
+            _checked(key, values)  # an unknown key is the greater fault
         raise InputError(f"{key}: list its values in brackets, or move it under [set].")
     if len(values) > MAX_RUNS:
         raise InputError(f"{key}: there are more than {MAX_RUNS:,} values, the limit. Use fewer.")
