@@ -1,5 +1,5 @@
-// Draws a chart from a plain description: { x, y, logX, logY, fromZero, categories, ticks, series }.
-// Each series has a name, x and y, and perhaps kind ("points" or "bars"), dashed, steps, low and high.
+// Draws a chart from a plain description: { x, y, right, logX, logY, fromZero, categories, ticks, series }.
+// Each series has a name, x and y, and perhaps kind ("points" or "bars"), right, dashed, steps, low and high.
 "use strict";
 
 const COLOURS = ["#0b66a8", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555"];
@@ -15,7 +15,8 @@ function traceOf(series, index, chart) {
   const color = COLOURS[index % COLOURS.length];
   const dash = series.dashed ? "dash" : DASHES[Math.floor(index / COLOURS.length) % DASHES.length];
   const x = chart.categories ? series.x.map(asText) : series.x;
-  const trace = { name: asText(series.name ?? ""), x, y: series.y, marker: { color } };
+  const trace = { name: asText(series.name ?? ""), x, y: series.y, marker: { color }, cliponaxis: false };
+  if (series.right) trace.yaxis = "y2";
   if (series.high) {
     const gaps = (ends) => ends.map((end, at) => (end === null ? 0 : Math.abs(end - series.y[at])));
     const colour = series.kind === "bars" ? "#1c2430" : color;
@@ -80,6 +81,11 @@ function drawChart(element, chart) {
     bargap: chart.categories ? 0.25 : 0.04,
     uirevision: chart.revision ?? "kept",
   };
+  if (chart.right) {
+    const side = { overlaying: "y", side: "right", showgrid: false, rangemode: "tozero", tickmode: "auto" };
+    layout.yaxis2 = { ...axisOf(chart.right, false), ...side };
+  }
+  if (chart.x === "round" && chart.series.every((series) => series.x.at(-1) < 8)) xaxis.dtick = 1;
   drawLegend(element, chart, traces);
   return Plotly.react(element, traces, layout, { displayModeBar: false, responsive: true });
 }

@@ -14,6 +14,7 @@ function figure(value, among = 0) {
   return value.toLocaleString("en", { minimumFractionDigits: 4, maximumFractionDigits: 4 });
 }
 
+const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 const whole = (count) => count.toLocaleString("en");
 const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 
@@ -48,8 +49,8 @@ function showRounds(rounds) {
   byId("now-latency").textContent = last ? `${rounds.median_ms.toFixed(rounds.median_ms < 100 ? 2 : 0)} ms` : "–";
   const common = { x: "round", fromZero: true, revision: rounds.negotiation };
   const line = (name, y) => ({ name, x: rounds.round, y });
-  const series = [line("g, the sum of the reports", rounds.g), { ...line("price", rounds.price), dashed: true }];
-  drawChart(byId("convergence"), { ...common, y: "", series });
+  const series = [line("g, the sum of the reports", rounds.g), { ...line("price", rounds.price), dashed: true, right: true }];
+  drawChart(byId("convergence"), { ...common, y: "g", right: "price", series });
   drawChart(byId("latency"), { ...common, y: "ms", series: [line("round", rounds.duration_ms)] });
   const share = (count) => `${Math.round((100 * count) / rounds.count)}%`;
   fillTable("slowest", rounds.slowest.map(([id, count]) => [id, whole(count), share(count)]));
@@ -60,8 +61,8 @@ function showMembers({ members, late }) {
   byId("now-members").textContent = whole(members.length);
   byId("member-count").textContent = `${whole(members.length)} connected, ${whole(late.length)} late`;
   byId("members").replaceChildren(
-    ...late.map((id) => element("li", ["late: ", element("bdi", id)], "warn")),
-    ...members.filter((id) => !lagging.has(id)).map((id) => element("li", id, "good")),
+    ...late.toSorted(inOrder).map((id) => element("li", ["late: ", element("bdi", id)], "warn")),
+    ...members.filter((id) => !lagging.has(id)).sort(inOrder).map((id) => element("li", id, "good")),
   );
 }
 
@@ -73,7 +74,7 @@ function showSettlement(last) {
       `utility's balance ${figure(last.utility_balance, money)}.`
     : "Nothing has been settled yet.";
   const bill = (each) => [each.id, figure(each.q, 1e-3), figure(each.payment, money), figure(each.incentive, money)];
-  fillTable("bills", (last?.customers ?? []).map(bill));
+  fillTable("bills", (last?.customers ?? []).toSorted((a, b) => inOrder(a.id, b.id)).map(bill));
 }
 
 function showState(name) {

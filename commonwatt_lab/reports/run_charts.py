@@ -27,6 +27,8 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
 
 
 def latency(runs: Sequence[Recording]) -> list[Card]:
+    if not any(_column(run, "duration_ms").any() for run in runs):
+        return [Card("No round took any time", note="A simulation's time comes from [network].")]
     durations = [(run.label, _column(run, "duration_ms")) for run in runs]
     durations = [(label, each[np.isfinite(each)]) for label, each in durations]
     shares = [_cumulative(label, each) for label, each in durations if len(each)]

@@ -132,31 +132,41 @@ def stragglers(run: Recording, title: str, folded: bool) -> Card:
     if rounds is None or not rounds.ids:
         return Card(title, note="No slowest customers are on record.", wide=True)
     durations = rounds.numbers["duration_ms"]
-    counts, held_ms = np.bincount(rounds.owners), np.bincount(rounds.owners, durations)
+    counts = dict(zip(rounds.ids, np.bincount(rounds.owners).tolist(), strict=True))
+    held_ms = dict(zip(rounds.ids, np.bincount(rounds.owners, durations).tolist(), strict=True))
     medians = _medians(run.trace) if run.trace else {}
     header = ["Customer", "Rounds as the slowest", "Share of rounds", "Their time, ms"]
-    note = "Those whose rounds took the most time in all."
+    note = "Those whose rounds took the most time in all"
     if medians:
         header += ["Median round trip, ms", "Own computation, ms", "The rest, ms"]
+        note += ", then those with the longest round trips."
     else:
-        note += " With --trace, a run also splits each round trip into computation and the rest."
+        note += ". With --trace, a run also splits each round trip into computation and the rest."
+    unknown: list[float | None] = [None] * 3 * bool(medians)
+
+    def rank(name: str) -> tuple[float, int, float]:
+        trip_ms = medians.get(name, [None])[0]
+        return held_ms.get(name, 0.0), counts.get(name, 0), trip_ms or 0.0
+
     rows = []
-    for at in np.lexsort((-counts, -held_ms))[:_STRAGGLERS_SHOWN]:
-        name, share = rounds.ids[at], f"{counts[at] / len(durations):.1%}"
-        times = medians.get(name, [_NONE] * 3) if medians else []
-        rows.append([name, f"{counts[at]:,}", share, rough(held_ms[at]), *times])
+    for name in sorted(counts | medians, key=rank, reverse=True)[:_STRAGGLERS_SHOWN]:
+        total_ms, count, _ = rank(name)
+        times = (_NONE if each is None else f"{each:,.3f}" for each in medians.get(name, unknown))
+        rows.append([name, f"{count:,}", f"{count / len(durations):.1%}", rough(total_ms), *times])
     return Card(title, table=Table(header, rows), note=note, wide=True, folded=folded)
 
 
-def _medians(trace: Columns) -> dict[str, list[str]]:
-    def median(values: Floats) -> str:
+def _medians(trace: Columns) -> dict[str, list[float | None]]:
+    def median(values: Floats) -> float | None:
         known = values[np.isfinite(values)]
-        return f"{np.median(known):,.3f}" if len(known) else _NONE
+        return float(np.median(known)) if len(known) else None
 
+    if not trace.ids:
+        return {}
     rows_of = np.split(np.argsort(trace.owners), np.cumsum(np.bincount(trace.owners))[:-1])
     return {
         name: [median(column[rows]) for column in trace.numbers.values()]
-        for name, rows in zip(trace.ids, rows_of, strict=False)
+        for name, rows in zip(trace.ids, rows_of, strict=True)
     }
 
 

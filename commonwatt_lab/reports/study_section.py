@@ -7,7 +7,8 @@ from commonwatt_lab.reports.layout import Card, Chart, Section, Table, spans_dec
 from commonwatt_lab.reports.run_tables import describe_machine, describe_versions, spelt_out
 from commonwatt_lab.wording import counted, name_cell, plain, with_interval
 
-_PLOTTED = {"rounds": ("Rounds", "rounds"), "settle_ms": ("Time to settle", "ms")}
+_ROUNDS = "rounds", "Rounds", "rounds"
+_TIME, _MESSAGES = ("settle_ms", "Time to settle", "ms"), ("messages", "Messages", "messages")
 _LISTED = {
     "rounds": "Rounds",
     "settle_ms": "Time to settle, ms",
@@ -22,10 +23,11 @@ _MOST_SERIES = 24
 def study_section(study: dict[str, Any]) -> Section:
     cells = study["cells"]
     varied = [key for key in study["keys"] if len({str(c["values"][key]) for c in cells}) > 1]
+    takes_time = any(cell["settle_ms"] for cell in cells)  # not if simulated with no delay
     charts = [
         Card(f"{title} against {key}", *_against(key, varied, cells, name, unit))
         for key in varied
-        for name, (title, unit) in _PLOTTED.items()
+        for name, title, unit in (_ROUNDS, _TIME if takes_time else _MESSAGES)
     ]
     note = (
         f"{counted(len(cells), 'cell')} of {counted(study['repeats'], 'run')} each. Means of the "
