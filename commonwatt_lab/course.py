@@ -11,6 +11,7 @@ import numpy as np
 from commonwatt.errors import quoted
 from commonwatt_lab.network.link import Count
 from commonwatt_lab.results import Latency
+from utility_node.discipline import Rejections
 from utility_node.notices import RoundClosed
 
 ShowStatus = Callable[[str], None]
@@ -26,6 +27,7 @@ class Course:
         self.settle_ms = 0.0
         self.slowest: Counter[str] = Counter()
         self.link_counts: Sequence[int] = [0] * len(Count)
+        self.rejected: Rejections = {}
         self.startup_s = 0.0
         self.broker: str | None = None
         self.failures: list[str] = []
@@ -34,7 +36,8 @@ class Course:
     def note_round(self, closed: RoundClosed) -> None:
         self.rounds += 1
         self.settle_ms += closed.duration_ms
-        self.slowest[closed.slowest] += 1
+        if closed.slowest:
+            self.slowest[closed.slowest] += 1
         for name in SUMMED:
             self.sums[name] += getattr(closed, name)
         self._durations.write(struct.pack("d", closed.duration_ms))

@@ -146,6 +146,7 @@ class RunResult(Outcome):
     duplicates: int
     slowest: list[Straggler]
     network: LinkCounts
+    rejected: dict[str, dict[str, int]]  # by customer, then by fault
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt run --json` prints, and result.json holds."""

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import sys
 import threading
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -20,12 +21,14 @@ from commonwatt_lab.brokers.programs import choose_broker
 from commonwatt_lab.course import Course, ShowStatus
 from commonwatt_lab.launcher import launch
 from commonwatt_lab.launcher.job import Job
+from commonwatt_lab.launcher.pids import Pids
 from commonwatt_lab.launcher.watch import Watch
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.reference.solution import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict
 from commonwatt_lab.run_files.folder import PROCESSES, PROVENANCE, RESULT, RunFolder
 from commonwatt_lab.run_files.provenance import about_broker, provenance_of
+from commonwatt_lab.scenarios.events import Action, timetable
 from commonwatt_lab.scenarios.scenario import (
     Customer,
     Scenario,
@@ -35,7 +38,7 @@ from commonwatt_lab.scenarios.scenario import (
     settings_of,
 )
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
-from commonwatt_lab.simulation.simulating import check_simulable, simulate
+from commonwatt_lab.simulation.simulating import Simulation, check_simulable
 from commonwatt_lab.verdict import SIMULATED, judge
 
 MAX_PROCESSES = 2000
@@ -111,6 +114,9 @@ def conduct(
     choice = check_setup(scenario, setup)
     settings = settings_of(scenario, setup.trace)
     participants = participants_in(scenario, _solvable_customers(scenario))
+    ids = [each.id for each in participants]
+    concerned = {None, *ids}  # a customer whose Python has failed is never started
+    happenings = [each for each in timetable(scenario.events) if each.customer in concerned]
     cancelled = cancelled or threading.Event()
     broker = SIMULATED if choice is None else choice[0] if isinstance(choice, list) else str(choice)
     folder = None if setup.out is None else RunFolder(Path(setup.out), setup.overwrite, scenario)
@@ -127,18 +133,23 @@ def conduct(
     with closing(Course(show)) as course:
         describe_run()
         try:
-            rounds = setup.records.results if setup.records else None
-            rounds = folder.path if folder else rounds
+            out = folder.path if folder else None
             if choice is None:
-                outcome = simulate(settings, participants, course, rounds, cancelled)
+                simulation = Simulation(settings, participants, happenings, course)
+                outcome = simulation.run(out, scenario.seed, cancelled)
             else:
-                job = Job(settings, new_token(), len(participants), choice, launch.START_METHOD)
-                job = replace(job, rounds=rounds, records=setup.records)
-                watch = Watch(job, participants, course, partial(write, PROCESSES))
+                job = Job(settings, new_token(), ids, choice, launch.START_METHOD)
+                job = replace(job, happenings=happenings, out=out, records=setup.records)
+                watch = Watch(job, course, Pids(ids, partial(write, PROCESSES)))
                 with launch.launched(job, participants) as processes:
                     outcome = watch.follow(processes, cancelled)
+            if unreached := [each.round for each in happenings if each.round > course.rounds]:
+                _log.warning(
+                    "the run ended before round %s, so later events did not happen.", unreached[0]
+                )
             if outcome is None:
-                remedy = next(iter(course.failures), "Check the broker, and run again.")
+                remedy = "Check the broker and any [network] and [[events]], and run again."
+                remedy = next(iter(course.failures), remedy)
                 raise RunError(f"every customer failed, left or fell silent. {remedy}")
             result = judge(scenario, outcome, course, course.broker or broker)
         except (RunError, KeyboardInterrupt) as error:
@@ -157,11 +168,19 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
     if setup.simulated:
         if setup.broker != "auto":
             raise InputError("a simulation uses no broker. Leave out --broker or --simulated.")
-        check_simulable(settings_of(scenario), links_of(scenario).values())
+        check_simulable(settings_of(scenario), links_of(scenario).values(), bool(scenario.events))
         return None
     check_process_count(len(scenario.customers))
     with located("broker"):
-        return choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
+        choice = choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
+    actions = {event["do"] for event in scenario.events}
+    if Action.RESTART_BROKER in actions and isinstance(choice, BrokerAddress):
+        raise InputError(
+            "events: only a broker of the run's own can be restarted. Leave out the URL."
+        )
+    if Action.FREEZE in actions and sys.platform == "win32":
+        raise InputError("events: Windows cannot freeze a process. Use --simulated.")
+    return choice
 
 
 def participants_in(scenario: Scenario, customers: Sequence[Customer]) -> list[Participant]:

@@ -74,6 +74,10 @@ def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -
         late=course.sums["late"],
         duplicates=course.sums["duplicates"],
         slowest=[Straggler(*each) for each in course.slowest.most_common(_STRAGGLERS_LISTED)],
+        rejected={
+            name: {str(fault): count for fault, count in counts.items()}
+            for name, counts in sorted(course.rejected.items())
+        },
         network=LinkCounts(*course.link_counts),
     )
 

@@ -1,8 +1,11 @@
 """Figures and labels that the terminal and the pages put alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import islice
 from typing import Any
+
+from commonwatt.errors import quoted
 
 SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
 
@@ -21,6 +24,20 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def some_of(ids: Collection[str], shown: int = 5) -> str:
+    names = ", ".join(map(quoted, islice(ids, shown)))
+    return names + f" and {len(ids) - shown:,} more" * (len(ids) > shown)
+
+
+def faulty(rejected: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
+    """The counts of those who sent more than repeats and leftovers."""
+    return {
+        name: ", ".join(f"{count:,} {fault}" for fault, count in counts.items())
+        for name, counts in rejected.items()
+        if counts.keys() - {"stale", "duplicate"}
+    }
+
+
 def plain(value: object) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
@@ -36,6 +53,12 @@ def rough(value: float, like: float | None = None) -> str:
     if not size or (like is None and float(value).is_integer()):
         return f"{value:,.0f}"
     return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
+
+
+def outcome_of(cell: Mapping[str, Any]) -> str:
+    """A run that lost customers has settled a smaller market, which the reader must know."""
+    smaller = f", {cell['with_departures']} with departures" * bool(cell["with_departures"])
+    return f"{cell['converged']} of {cell['runs']}{smaller}"
 
 
 def with_interval(cell: Mapping[str, Any], name: str) -> str:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import InputError, quoted
 from commonwatt.limits import MAX_ID_LENGTH
+from commonwatt.protocol.faults import Fault, Unreadable
 from commonwatt.protocol.messages import (
+    PROTOCOL_VERSION,
     Bill,
     Closing,
     Goodbye,
@@ -36,8 +38,13 @@ class Admitted(Notice):
 
 
 @dataclass(frozen=True)
+class Dropped(Notice):
+    """The utility took it for gone. It asks to join again."""
+
+
+@dataclass(frozen=True)
 class Unanswered(Notice):
-    """The first hello found no utility."""
+    """A hello found no utility."""
 
 
 @dataclass(frozen=True)
@@ -81,13 +88,14 @@ class Customer:
         self._accepted: deque[str] = deque(maxlen=16)  # old terms can overtake new ones
         self._responder: Responder | None = None
         self._round = 0
-        self._billed_for: str | None = None
+        self._billed_for: deque[str] = deque(maxlen=256)
+        self._dropped = False
         self.is_member = self.finished = False
         self.failure: str | None = None
         self.wake_at = math.inf  # finite exactly while a hello is unanswered
 
-    def farewell(self, connection: str) -> Message:
-        return Goodbye(connection=connection)
+    def farewell(self, connection: str, will: bool = False) -> Message:
+        return Goodbye(connection=connection, will=will)
 
     def connected(self, connection: str, now: float) -> list[Output]:
         self._connection = connection
@@ -105,6 +113,8 @@ class Customer:
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:
         match message := delivery.message:
+            case Signal() | Terms() if self._dropped:
+                return []  # after a freeze, thousands may be waiting that are not meant for it
             case Signal() if message.negotiation == self._negotiation:
                 return self._report(message)
             case Terms() if message.negotiation not in self._accepted:
@@ -113,14 +123,23 @@ class Customer:
                 return self._acknowledge(message)
             case Impasse():
                 return [NotBilled(message.reason)]
+            case RollCall(dropped=True) if not self._dropped:
+                self._dropped, self.is_member = True, False
+                return [*self._hello(now), Dropped()]
             case RollCall():
                 return self._hello(now)
             case Welcome() if self.wake_at < math.inf:
                 self.wake_at, self.finished = math.inf, self._preferences is None
+                self._dropped, self._hellos = False, 0
                 was_member, self.is_member = self.is_member, True
                 return [] if was_member else [Admitted()]
             case Refusal():
                 self._finish(f"the utility refused this customer: {message.reason}")
+            case Unreadable(fault=Fault.VERSION) if not self.is_member:
+                self._finish(
+                    f"the utility speaks protocol version {message.version}, and this customer "
+                    f"version {PROTOCOL_VERSION}. Install the same commonwatt on both."
+                )
             case Closing():
                 self._finish(message.failure)
         return []
@@ -154,8 +173,8 @@ class Customer:
 
     def _acknowledge(self, bill: Bill) -> list[Output]:
         outputs: list[Output] = [Post(Receipt(negotiation=bill.negotiation))]
-        if bill.negotiation != self._billed_for:
-            self._billed_for = bill.negotiation
+        if bill.negotiation not in self._billed_for:
+            self._billed_for.append(bill.negotiation)
             surplus = None
             if self._preferences and self._responder and bill.negotiation == self._negotiation:
                 surplus = self._preferences.valuation.value(bill.q) - bill.payment

@@ -21,7 +21,8 @@ class Link(Switchboard):
     def __init__(self, market, copies=lambda topic, receiver: 1):
         self.market, self.copies = market, copies
         self.notices, self.connections = defaultdict(list), {}
-        super().__init__(market, lambda seat, notice: self.notices[seat].append(notice))
+        super().__init__(lambda seat, notice: self.notices[seat].append(notice))
+        self.nodes[None] = market
 
     def join(self, customer_id, valuation, least=0.0, most=None):
         preferences = valuation
@@ -39,8 +40,9 @@ class Link(Switchboard):
     def leave(self, seat):
         self.send(seat, [Post(self.nodes.pop(seat).farewell(self.connections[seat]))])
 
-    def run(self, until=lambda: False, seconds=1e5):
-        super().run(until, seconds)
+    def run(self, until=None):
+        """With no condition, for a minute: a market never stops calling the roll."""
+        super().run(until or (lambda: False), 1e5 if until else 60)
 
     def heard(self, kind, seat=None):
         return [notice for notice in self.notices[seat] if isinstance(notice, kind)]

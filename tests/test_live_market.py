@@ -76,16 +76,25 @@ def test_second_market_in_one_folder_is_refused(start):
     assert "already running" in second.stderr
 
 
-def test_failed_negotiation_is_told_to_all_without_naming_anyone(start, tmp_path):
+def test_failed_negotiation_is_told_to_all(start, tmp_path):
+    market = LiveMarket(start, write_scenario(tmp_path, {"home": "10*q"}, max_rounds=200))
+    market.settled("home")
+    rival = start("agent", "--id", "rival", "--valuation", "9.99999*q")
+    wait_for(lambda: "no settlement: demands were still moving" in rival.err)
+    status = commonwatt_json("status")
+    assert (status["state"], status["last_settlement"]["number"]) == ("impasse", 1)
+
+
+def test_unbounded_customer_is_expelled_and_the_others_are_not_told(start, tmp_path):
     market = LiveMarket(start, write_scenario(tmp_path, {"home": "4*log(1+q)"}, cost="2*g"))
     bystander = start("agent", "--id", "bystander", "--valuation", "q")
-    market.settled("home", "bystander")
-    start("agent", "--id", "greedy", "--valuation", "3*q")
-    wait_for(lambda: "no settlement: a demand has no bound" in bystander.err)
+    before = market.settled("home", "bystander")
+    greedy = start("agent", "--id", "greedy", "--valuation", "3*q")
+    assert greedy.wait(60) == 1
+    assert "has no bound at this cost, and needs a max" in greedy.err
+    assert market.settled("home", "bystander", after=before["number"])["g"] == pytest.approx(1)
+    assert "'greedy' left: it was expelled" in market.server.out
     assert "greedy" not in bystander.err
-    status = commonwatt_json("status")
-    assert status["state"] == "impasse"
-    assert "greedy" in status["failure"]
 
 
 @pytest.mark.skipif(not shutil.which("node"), reason="Node is not installed")

@@ -112,10 +112,25 @@ def test_reports_out_of_turn_are_ignored():
 
 
 @pytest.mark.parametrize(
-    "q", ["NaN", "Infinity", "-1", "1e13", '"1"', "null", "[1]", '1, "v": 2', "1" + " " * 20000]
+    ("q", "fault"),
+    [
+        ("NaN", "not-finite"),
+        ("Infinity", "not-finite"),
+        ("-1e999", "not-finite"),
+        ("-1", "negative"),
+        ("1e13", "too-large"),
+        ("1" + "0" * 400, "too-large"),
+        ('"1"', "malformed"),
+        ("null", "malformed"),
+        ("true", "malformed"),
+        ("[1]", "malformed"),
+        ("1,", "malformed"),
+        ('1, "v": 2', "other-version"),
+        ("1" + " " * 20000, "oversized"),
+    ],
 )
-def test_malformed_report_is_not_decoded(q):
+def test_faulty_report_is_told_by_its_kind(q, fault):
     topics, topic = Topics("m"), "commonwatt/m/from/a/b/report"
     payload = '{{"negotiation": "n", "round": 1, "later": 0, "q": {}}}'
-    assert topics.decode(topic, payload.format(1).encode())[1].q == 1
-    assert topics.decode(topic, payload.format(q).encode()) is None
+    assert topics.decode(topic, payload.format(1).encode()).message.q == 1
+    assert topics.decode(topic, payload.format(q).encode()).message.fault == fault

@@ -161,6 +161,7 @@ def test_customer_that_knows_nothing_of_busy_tags_still_settles():
         ({"quorum": 8}, "share of the members"),
         ({"policy": "asynchronous"}, "Did you mean 'async'"),
         ({"policy": "async", "network": {}}, "time stands still"),
+        ({"policy": "async", "network": {"delay_ms": 0.001}}, "time stands still"),
     ],
 )
 def test_combination_that_cannot_work_is_refused(changes, reason):

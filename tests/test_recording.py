@@ -81,7 +81,8 @@ def test_simulated_trace_is_exact_and_labelled(tmp_path):
 
 def test_ids_stay_text_in_a_spreadsheet(tmp_path):
     ids = ["=1+1", "@SUM(A1)", " -2", "two\nlines", 'a,"b"', "'quoted", "Zoë"]
-    scenario = Scenario(cost="g^2", customers=[Customer(each, "sqrt(q)") for each in ids])
+    customers = [Customer(each, "sqrt(q)") for each in ids]
+    scenario = Scenario(cost="g^2", customers=customers, network={"jitter_ms": 1, "delay_ms": 1})
     run(scenario, simulated=True, out=tmp_path, trace=True)
     cells = {"'=1+1", "'@SUM(A1)", "' -2", "two\\nlines", 'a,"b"', "''quoted", "Zoë"}
     assert set(read_table(tmp_path / "trace.csv").id) == cells

@@ -124,6 +124,7 @@ def test_rounds_saved_by_a_spreadsheet_read_the_same(folder, encoding):
             lambda text: text.replace("\n2,", "\n2\n", 1),
             "line 3: the cells do not fit",
         ),
+        ("rounds.csv", lambda text: text.replace("47.0", '"1,004"', 1), "'1,004' is not a number"),
         ("rounds.csv", lambda text: "", "no header"),
     ],
 )

@@ -27,7 +27,7 @@ from commonwatt import RunError
 from commonwatt_lab import load_scenario, paper_example, run, run_async
 from commonwatt_lab.brokers.configuration import new_passwords
 from commonwatt_lab.brokers.local import local_broker
-from commonwatt_lab.launcher import launch, watch
+from commonwatt_lab.launcher import launch
 
 
 @pytest.mark.parametrize(
@@ -224,10 +224,9 @@ def test_wheel_runs_outside_the_checkout(tmp_path, broker):
 
 
 @needs_mosquitto
-def test_broker_that_passes_nothing_on_ends_the_wait(tmp_path, monkeypatch):
+def test_broker_that_passes_nothing_on_ends_the_wait(tmp_path):
     """A customer's login may not read the reports, so as the utility's it hears nobody."""
-    monkeypatch.setattr(watch, "STALL_LIMIT_S", 3)
     with local_broker(["mosquitto"], tmp_path, new_passwords(1)) as started:
         url = started.address("c1").with_credentials()
         with pytest.raises(RunError, match=r"2 of 2 customers \('customer-1', 'customer-2'\)"):
-            run(paper_example(2), broker=url)
+            run(replace(paper_example(2), drop_after_s=1), broker=url)

@@ -127,7 +127,11 @@ def test_edited_study_reuses_only_what_still_holds(tmp_path):
     steps, table = made("9*q", [1, 2])
     assert (len(steps), list(table.g)) == (2, pytest.approx([4, 4]))
     with pytest.raises(InputError, match="or of this one simulated"):
-        swept(tmp_path, "", simulated=False)
+        swept(tmp_path, "set.customers = 2", simulated=False)
+    (tmp_path / "other").mkdir()
+    other = load_study(write_study(tmp_path / "other", "set.customers = 2"), allow_python=False)
+    with pytest.raises(InputError, match="another study"):
+        sweep(other, Setup(out=tmp_path / "out", simulated=True), print)
 
 
 @pytest.mark.parametrize(
@@ -146,6 +150,8 @@ def test_edited_study_reuses_only_what_still_holds(tmp_path):
         ("scenario = 'gone.toml'", "gone.toml: cannot be read"),
         ("[set]\ncustomers.nobody.max = 1", "no cell can run: .* 'nobody'"),
         ("[utility]\ncost = 'g'", "this is a scenario"),
+        ("", "nothing is swept"),
+        ("repeats = 2\nsweep.seed = [1, 2]", "would share runs"),
         ("format = 2", "only format = 1"),
     ],
 )

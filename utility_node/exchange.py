@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from commonwatt.economics.rules import Policy
+from commonwatt.protocol.faults import Fault
 from commonwatt.protocol.messages import (
     MOST_BUSY,
     Report,
@@ -15,8 +16,9 @@ from commonwatt.protocol.messages import (
     Terms,
     tag_of,
 )
-from commonwatt.protocol.node import Post
+from commonwatt.protocol.node import Output, Post
 from utility_node.members import Member
+from utility_node.notices import Slow
 from utility_node.reminders import USUAL_RETRY_S, Reminders
 from utility_node.settings import Settings
 
@@ -56,6 +58,7 @@ class Exchange:
     def __init__(self, terms: Terms, settings: Settings, members: Mapping[str, Member]) -> None:
         self._terms, self._settings, self._members = terms, settings, members
         self._signals = 0
+        self.sent = 0  # repeats too
         self.round = 0
         self.owed: dict[str, Question] = {}  # by seat, the oldest first
         self.latest: dict[str, Answer] = {}
@@ -83,17 +86,21 @@ class Exchange:
         self.owed[seat] = self._pose(SignalKind.TOTAL, g, now)
         return self._send(self.owed[seat], seat)
 
-    def hear(self, seat: str, report: Report, size: int, now: float) -> bool:
-        """Whether the report is the answer that this member owed."""
+    def hear(self, seat: str, report: Report, size: int, now: float) -> Fault | None:
+        """None if the report is the answer that this member owed."""
         tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
         tally.messages += 1
         tally.bytes += size
         if question is None or report.round != question.signal.round:
+            if report.round > self._signals:
+                return Fault.FUTURE
             if last and report.round <= last.question.signal.round:
                 tally.duplicates += 1
-            elif report.round <= self._signals:
-                tally.late += 1
-            return False
+                return (
+                    Fault.DUPLICATE if report.round == last.question.signal.round else Fault.STALE
+                )
+            tally.late += 1
+            return Fault.STALE
         if question.round < self.round and self._settings.policy is not Policy.ASYNC:
             tally.late += 1
         del self.owed[seat]
@@ -101,7 +108,12 @@ class Exchange:
         took_s = now - question.asked_at
         self.latest[seat] = Answer(question, report.q, step, took_s, report.compute_ms)
         self.heard[seat] = None
-        return True
+        return None
+
+    def forgive(self, now: float) -> None:
+        for question in set(self.owed.values()):
+            question.reminders = self._settings.reminders(now, after_outage=True)
+            self.remind_at = min(self.remind_at, question.reminders.due)
 
     def age_of(self, answer: Answer) -> int:
         """In rounds. Under `async`, a signal for each member counts as one."""
@@ -115,9 +127,9 @@ class Exchange:
         due = self._due(now).items()
         return [seat for question, seats in due if question.reminders.exhausted for seat in seats]
 
-    def remind(self, now: float) -> list[Post]:
+    def remind(self, now: float) -> list[Output]:
         """Send again whatever is overdue; it may have been lost."""
-        posts = []
+        posts: list[Output] = []
         for question, seats in self._due(now).items():
             receivers: Iterable[str | None] = seats
             if self._settings.policy is Policy.ALL:
@@ -127,6 +139,8 @@ class Exchange:
                     posts.append(Post(self._terms, seat))
                 posts.append(self._send(question, seat))
                 self.tally.retransmissions += 1
+            if question.reminders.newly_overdue():
+                posts.append(Slow([self._members[seat].id for seat in seats]))
             question.reminders.note_sent(now)
         self.remind_at = min((each.reminders.due for each in self.owed.values()), default=math.inf)
         return posts
@@ -147,9 +161,10 @@ class Exchange:
         signal = Signal(negotiation=token, round=self._signals, kind=kind, value=value, busy=busy)
         reminders = self._settings.reminders(now)
         self.remind_at = min(self.remind_at, reminders.due)
-        return Question(signal, len(signal.model_dump_json()), self.round, now, reminders)
+        return Question(signal, len(signal.payload()), self.round, now, reminders)
 
     def _send(self, question: Question, seat: str | None = None) -> Post:
+        self.sent += 1
         self.tally.messages += 1
         self.tally.bytes += question.size
         return Post(question.signal, seat)

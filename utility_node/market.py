@@ -1,31 +1,29 @@
-"""The utility's state machine: who is a member, and when to negotiate."""
+"""The utility's state machine: it negotiates among whoever the door has let in."""
 
-import math
+from collections.abc import Iterable, Sequence
 
 from commonwatt.economics.cost import Cost
-from commonwatt.errors import quoted
-from commonwatt.protocol.messages import (
-    Closing,
-    Goodbye,
-    Hello,
-    Impasse,
-    Refusal,
-    RollCall,
-    Welcome,
-)
+from commonwatt.limits import REDIAL_S
+from commonwatt.protocol.faults import Fault
+from commonwatt.protocol.messages import Closing, Impasse, Receipt, Report, RollCall
 from commonwatt.protocol.node import Delivery, Output, Post
-from utility_node.members import Member
+from utility_node.agenda import Agenda
+from utility_node.deliveries import Deliveries
+from utility_node.door import Door
+from utility_node.memory import Memory, fingerprint
 from utility_node.negotiation import Negotiation
-from utility_node.notices import Joined, Left, Revised
+from utility_node.notices import Joined, Left, Receipted, Revised, StillSettled
 from utility_node.settings import Settings
 
-# Customers tend to come and go in crowds: wait for a lull, but not for ever.
-_LULL_S = 0.2
-_LONGEST_GATHERING_S = 2.0
+_START_WAIT = 2  # in multiples of drop_after_s, since a customer may first have to load its Python
+_ABORTS_BORNE = 3  # then newcomers wait for the next negotiation
+_NOT_COME = "it did not connect within {:g} s"
+_NOT_BACK = "it did not return within {:g} s of the restart"
 
 
 class Market:
-    """Negotiates once `expected` customers have joined, and again whenever the members change.
+    """Negotiates once `expected` customers have joined, and those `invited` have come or been given
+    up on; then again whenever the members change.
 
     With `once`, it closes after the first outcome; `failure` then says why, if nothing settled.
     With `personal_logins`, each login is one customer.
@@ -36,134 +34,173 @@ class Market:
         self,
         settings: Settings,
         token: str,
-        expected: int = 1,
+        expected: int = 0,
         once: bool = False,
         personal_logins: bool = False,
+        invited: Sequence[str] = (),
+        memory: Memory | None = None,
     ) -> None:
         self.settings, self._token, self._once = settings, token, once
-        self._personal_logins = personal_logins
-        self._cost = Cost(settings.cost)
-        self._members: dict[str, Member] = {}
-        self._seats_by_id: dict[str, str] = {}
-        self._expected = expected
-        self._arrived: set[str] = set()  # until the first negotiation, also those who left again
+        self._cost, self.memory = Cost(settings.cost), memory or Memory()
+        self._door, self._deliveries = Door(settings, personal_logins), Deliveries(settings)
+        self._roster = self._door.roster
+        self.rejected = self._door.discipline.rejected
         self._negotiation: Negotiation | None = None
-        self._opened = 0
-        self._open_at = self._open_by = math.inf
-        self.finished = False
+        self._opened = self._aborts = self._earlier_signals = 0
+        self._steady: set[str] = set()  # the seats of the last negotiation
+        self._closing, self.finished = self.memory.closing, False
         self.failure: str | None = None
+        returning = self.memory.members
+        self._agenda = Agenda(expected if returning is None else 0)
+        if returning is None:
+            self.invite(invited, 0.0)
+        else:
+            self._agenda.await_ids(returning, settings.drop_after_s + REDIAL_S, _NOT_BACK, 0.0)
+            self._agenda.want(0.0)
 
     @property
     def wake_at(self) -> float:
-        return self._negotiation.wake_at if self._negotiation else self._open_at
+        under_way = self._negotiation or self._agenda
+        others = self._roster.wake_at, self._deliveries.wake_at, self._door.discipline.wake_at
+        return min(under_way.wake_at, *others)
 
-    def farewell(self, connection: str) -> None:
+    def farewell(self, connection: str, will: bool = False) -> None:
         return None
 
     def connected(self, connection: str, now: float) -> list[Output]:
-        return [Post(RollCall())]
+        for part in (self._roster, self._deliveries, self._agenda, self._negotiation):
+            if part:
+                part.forgive(now)
+        return [*self._door.listening(), Post(RollCall())]
 
     def laggards(self, now: float) -> list[str]:
         """The ids of those who are holding the rounds up."""
-        seats = self._negotiation.laggards(now) if self._negotiation else []
-        return sorted(self._members[seat].id for seat in seats)
+        seats = self._negotiation.exchange.laggards(now) if self._negotiation else []
+        return sorted(self._roster.members[seat].id for seat in seats)
 
     def change_terms(self, settings: Settings, now: float) -> None:
         if settings != self.settings:
             self.settings, self._cost = settings, Cost(settings.cost)
-            self._reopen_soon(now)
+            self._abort()
+            self._agenda.want(now)
+
+    def invite(self, ids: Iterable[str], now: float) -> None:
+        """Hold no round until these have joined, or been given up on."""
+        present = {member.id for member in self._roster.members.values()}
+        if absent := [each for each in ids if each not in present]:
+            self._abort()
+            self._agenda.await_ids(absent, _START_WAIT * self.settings.drop_after_s, _NOT_COME, now)
+
+    def give_up_on(self, ids: Iterable[str], cause: str, now: float) -> list[Output]:
+        """If any of these is awaited, it will not come."""
+        return self._agenda.give_up_on(ids, cause, now)
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:
-        seat, message, _ = delivery
+        seat, message, size = delivery
         if seat is None or self.finished:
             return []
-        if isinstance(message, Hello):
-            return self._admit(seat, message, now)
-        if seat not in self._members:
-            return []
-        if isinstance(message, Goodbye):
-            if message.connection != self._members[seat].connection:
-                return []  # the will of a connection that has since been replaced
-            return [self._remove(seat, "it disconnected", now), *self._move_on()]
-        if self._negotiation is None:
-            return []
-        return [*self._negotiation.received(seat, delivery, now), *self._move_on()]
+        member, negotiation = self._roster.members.get(seat), self._negotiation
+        outputs: list[Output] = []
+        if member and isinstance(message, Report):
+            outputs = self._roster.heard(member, now)
+            answer = negotiation.received(seat, message, size, now) if negotiation else Fault.STALE
+            if not isinstance(answer, Fault):
+                outputs += answer
+                return self._move_on(outputs, now) if negotiation and negotiation.over else outputs
+            outputs += self._door.reject(seat, answer)
+        elif member and isinstance(message, Receipt):
+            self._deliveries.receipted(seat, message.negotiation)
+            outputs = [*self._roster.heard(member, now), Receipted(member.id, message.negotiation)]
+        return self._move_on(
+            [*outputs, *self._door.handle(seat, delivery, self._signals, now)], now
+        )
 
     def wake(self, now: float) -> list[Output]:
-        if self._negotiation is None:
-            return self._open(now)
-        if not (silent := self._negotiation.silent(now)):
-            return [*self._negotiation.wake(now), *self._move_on()]
-        outputs: list[Output] = []
-        for seat in silent:
-            cause = f"it was silent for {self.settings.drop_after_s:g} s"
-            outputs.append(self._remove(seat, cause, now))
-            outputs.append(Post(RollCall(), seat))  # it rejoins on reading this, if it ever does
-        return [*outputs, *self._move_on()]
+        """Does one thing that is due. `wake_at` tells if there is more."""
+        negotiation, roster = self._negotiation, self._roster
+        if now >= roster.wake_at:
+            owed = negotiation.exchange.owed if negotiation else {}
+            outputs = self._door.watch(
+                roster.check_presence(now, owed.__contains__), self._signals, now
+            )
+        elif now >= self._deliveries.wake_at:
+            outputs = self._deliveries.wake(now)
+        elif now >= self._door.discipline.wake_at:
+            outputs = self._door.lift_bars(now)
+        elif negotiation is None:
+            outputs = self._agenda.wake(now) if self._agenda.awaited else self._open(now)
+        elif silent := negotiation.exchange.silent(now):
+            dropped = [output for seat in silent for output in roster.drop(seat)]
+            outputs = self._door.watch(dropped, self._signals, now)
+        else:
+            outputs = negotiation.wake(now)
+        return self._move_on(outputs, now)
 
-    def _admit(self, seat: str, hello: Hello, now: float) -> list[Output]:
-        welcome = Post(Welcome(), seat)
-        if member := self._members.get(seat):
-            member.connection = hello.connection
-            if member.revision == hello.revision:
-                return [welcome]
-            member.revision = hello.revision
-            self._reopen_soon(now)
-            return [welcome, Revised(member.id)]
-        if reason := self._objection(seat, hello.id):
-            return [Post(Refusal(reason=reason), seat)]
-        self._members[seat] = Member(hello.id, hello.connection, hello.revision)
-        self._seats_by_id[hello.id] = seat
-        if not self._opened:
-            self._arrived.add(hello.id)
-        self._reopen_soon(now)
-        return [welcome, Joined(hello.id)]
+    @property
+    def _signals(self) -> int:
+        return self._earlier_signals + (self._negotiation.exchange.sent if self._negotiation else 0)
 
-    def _objection(self, seat: str, customer_id: str) -> str | None:
-        if customer_id in self._seats_by_id:
-            return f"the id {quoted(customer_id)} is taken. Choose another."
-        login = seat.partition("/")[0] + "/"
-        if self._personal_logins and any(other.startswith(login) for other in self._members):
-            return "this login is in use. Get another with `commonwatt invite`."
-        return None
+    def _move_on(self, outputs: list[Output], now: float) -> list[Output]:
+        if self._negotiation and self._negotiation.over:
+            outputs += self._end(self._negotiation, now)
+        for notice in list(outputs):
+            if isinstance(notice, Joined | Left | Revised) and notice.seat:
+                outputs += self._note_change(notice, notice.seat, now)
+        if self._closing and not (self._deliveries.pending or self._agenda.awaited):
+            self.finished = True
+            outputs.append(Post(Closing(failure=self.failure)))
+        return outputs
 
-    def _remove(self, seat: str, cause: str, now: float) -> Left:
-        member = self._members.pop(seat)
-        del self._seats_by_id[member.id]
+    def _note_change(self, notice: Joined | Left | Revised, seat: str, now: float) -> list[Output]:
+        invited = notice.id in self._agenda.awaited
+        takes_part = self._negotiation and seat in self._negotiation.members
+        if takes_part or (isinstance(notice, Joined) and self._aborts < _ABORTS_BORNE):
+            self._abort()
+        bills: list[Output] = []
+        if isinstance(notice, Joined):
+            self._agenda.note_arrival(notice.id, now)
+            bills = self._deliveries.send(((seat, b) for b in self.memory.owed(notice.id)), now)
+        elif isinstance(notice, Left):
+            self._deliveries.forget(seat)
+        self._agenda.want(now, at_once=self._once and (invited or not self._opened))
+        return bills
+
+    def _abort(self) -> None:
         if self._negotiation:
-            self._negotiation.unreceipted.pop(seat, None)
-        self._reopen_soon(now)
-        return Left(member.id, cause)
-
-    def _reopen_soon(self, now: float) -> None:
-        if self._negotiation and self._negotiation.outcome is None:
-            self._negotiation = None  # its terms no longer hold; bills, though, are still owed
-        self._open_by = min(self._open_by, now + _LONGEST_GATHERING_S)
-        self._open_at = min(now + _LULL_S, self._open_by)
-        if len(self._arrived) < self._expected:
-            self._open_at = self._open_by = math.inf
-        elif self._once and not self._opened:
-            self._open_at = now
+            self._aborts += not self._once  # there, a newcomer would get no second chance
+            self._earlier_signals, self._negotiation = self._signals, None
 
     def _open(self, now: float) -> list[Output]:
-        self._open_at = self._open_by = math.inf
-        if not self._members:
-            return self._close("every customer left") if self._once else []
+        self._agenda.note_opened()
+        members = self._roster.members
+        if self._closing:
+            return []
+        if not members:
+            if self._once:
+                self._closing, self.failure = True, "every customer left"
+            return []
+        if not self._opened and fingerprint(self.settings, members) == self.memory.settled_for:
+            self._opened = 1
+            if not self._once:
+                return [StillSettled()]
+        if self._aborts >= _ABORTS_BORNE and set() < self._steady & members.keys() < members.keys():
+            members = {seat: each for seat, each in members.items() if seat in self._steady}
+            self._agenda.want(now)
         self._opened += 1
+        self._steady = set(members)
         token = f"{self._token}-{self._opened}"
-        self._negotiation = Negotiation(token, self.settings, self._cost, self._members)
+        self._negotiation = Negotiation(token, self.settings, self._cost, members)
         return self._negotiation.open(now)
 
-    def _move_on(self) -> list[Output]:
-        negotiation = self._negotiation
-        if negotiation is None or negotiation.outcome is None or negotiation.unreceipted:
-            return []
-        self._negotiation = None
-        failure = negotiation.public_failure
-        if self._once:
-            return self._close(failure)
-        return [Post(Impasse(negotiation=negotiation.token, reason=failure))] if failure else []
-
-    def _close(self, failure: str | None) -> list[Output]:
-        self.finished, self.failure = True, failure
-        return [Post(Closing(failure=failure))]
+    def _end(self, negotiation: Negotiation, now: float) -> list[Output]:
+        self._earlier_signals, self._negotiation = self._signals, None
+        if negotiation.culprits:
+            causes = negotiation.culprits.items()
+            return [each for seat, cause in causes for each in self._door.expel(seat, cause, now)]
+        self._aborts = 0
+        self._door.discipline.note_outcome()
+        self._closing, self.failure = self._once, negotiation.failure if self._once else None
+        if negotiation.failure is None:
+            return self._deliveries.send(negotiation.bills.items(), now)
+        impasse = Impasse(negotiation=negotiation.token, reason=negotiation.failure)
+        return [] if self._once else [Post(impasse)]

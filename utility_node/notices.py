@@ -1,10 +1,11 @@
 """What the utility tells whoever runs it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from commonwatt.economics.billing import Accounts
+from commonwatt.protocol.faults import Fault
 from commonwatt.protocol.node import Notice
 from utility_node.settings import Settings
 
@@ -12,6 +13,7 @@ from utility_node.settings import Settings
 @dataclass(frozen=True)
 class Joined(Notice):
     id: str
+    seat: str
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,53 @@ class Revised(Notice):
     """A member says that its valuation has changed."""
 
     id: str
+    seat: str
 
 
 @dataclass(frozen=True)
 class Left(Notice):
     id: str
     cause: str
+    seat: str | None  # None for one that was awaited, and never came
+
+
+@dataclass(frozen=True)
+class Slow(Notice):
+    """These will be dropped unless they answer."""
+
+    ids: list[str]
+
+
+@dataclass(frozen=True)
+class Missing(Notice):
+    """These are awaited, and will be given up on."""
+
+    ids: list[str]
+
+
+@dataclass(frozen=True)
+class Flapping(Notice):
+    id: str
+    barred: bool
+
+
+@dataclass(frozen=True)
+class Rejected(Notice):
+    """The first of its kind from this sender. `Market.rejected` has the counts."""
+
+    name: str
+    fault: Fault
+
+
+@dataclass(frozen=True)
+class Receipted(Notice):
+    id: str
+    negotiation: str
+
+
+@dataclass(frozen=True)
+class StillSettled(Notice):
+    """After a restart, the last settlement holds for the same members."""
 
 
 @dataclass(frozen=True)
@@ -83,3 +126,4 @@ class Concluded(Notice):
     demands: list[float]
     accounts: Accounts
     negotiation: str
+    fingerprint: str = field(compare=False)

@@ -1,28 +1,32 @@
 """The utility's side of `probe`: try totals until one equals the sum of the answers."""
 
 import math
+from collections import Counter
 from collections.abc import Generator
 
 import numpy as np
 
 from commonwatt.economics.accuracy import relative_gap
 from commonwatt.economics.cost import Cost
-from commonwatt.economics.rules import Game
 from commonwatt.economics.supply import quote_along
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import SignalKind
 from utility_node.bracket import Bracket, Trial
+from utility_node.settings import Settings
 
 Call = tuple[SignalKind, float]
 _BEYOND_ANY_MARKET = 1e25
+_FAILURES_BORNE = 2
 
 
 class Probe:
     """The residual bounds the relative error: the equilibrium lies between the bracket's ends."""
 
-    def __init__(self, cost: Cost, game: Game, tolerance: float) -> None:
-        self._cost, self._game, self._tolerance = cost, game, tolerance
+    def __init__(self, cost: Cost, settings: Settings, count: int) -> None:
+        self._cost, self._game, self._tolerance = cost, settings.game, settings.tolerance
+        self.culprits: dict[int, str] = {}
+        self._suspect: int | None = None
         self.residual, self.settled = 1.0, False
         self.stuck: str | None = None
         self._script = self._search_until_confirmed()
@@ -36,8 +40,12 @@ class Probe:
 
     def _search_until_confirmed(self) -> Generator[Call, Floats, None]:
         # Only a customer whose answers changed on the way makes a search fail.
+        suspects: Counter[int | None] = Counter()
         while not (yield from self._search()):
             self.residual = 1.0
+            suspects[self._suspect] += 1
+            if self._suspect is not None and suspects[self._suspect] >= _FAILURES_BORNE:
+                self.culprits = {self._suspect: "its answers contradicted each other"}
 
     def _search(self) -> Generator[Call, Floats, bool]:
         bracket = Bracket((yield from self._try(1.0)))
@@ -75,11 +83,14 @@ class Probe:
         """Land between the ends. With linear valuations no trial does, as the sum jumps."""
         fall = one.excess - other.excess
         target = one.g + (other.g - one.g) * (min(max(one.excess / fall, 0), 1) if fall else 0)
-        base = math.fsum(np.minimum(one.demands, other.demands))
-        span = math.fsum(abs(one.demands - other.demands))
+        smaller, widths = np.minimum(one.demands, other.demands), abs(one.demands - other.demands)
+        base, span = math.fsum(smaller), math.fsum(widths)
         weight = min(max((target - base) / span, 0.0), 1.0) if span else 0.0
         demands = yield SignalKind.MIX, weight
         miss = abs(math.fsum(demands) - target) / max(target, NEGLIGIBLE_DEMAND)
+        strays = abs(demands - (smaller + weight * widths))
+        mixed_wrongly = math.fsum(strays) > self._tolerance * target / 2
+        self._suspect = int((strays if mixed_wrongly else widths).argmax())
         if self.residual > self._tolerance:  # a tie: no narrower bracket exists
             self.residual = miss
         return miss <= self._tolerance

@@ -1,49 +1,48 @@
-"""Keeps a live market's settlements and its status on disk."""
+"""A live market's status and settlements as JSON files, for all who cannot open its journal."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
 from typing import Any
 
+from commonwatt.errors import RunError
 from commonwatt.files import writing_to
-from commonwatt.market_folder import MarketFolder, store
+from commonwatt.market_folder import MarketFolder, fetch, store
 from commonwatt.protocol.node import Notice
-from utility_node.notices import Concluded, Joined, Left, Opened, Revised
-from utility_node.status import last_settlement_number, settlement_file
+from utility_node.journal import Journal
+from utility_node.notices import Concluded, Joined, Left, Opened, Revised, StillSettled
+from utility_node.status import settlement_file, settlement_numbers
 
 
 class Records:
-    def __init__(self, folder: MarketFolder) -> None:
-        self._folder = folder
-        self._laggards: list[str] = []
-        self._number = last_settlement_number(folder)
+    def __init__(self, folder: MarketFolder, journal: Journal) -> None:
+        self._folder, self._journal = folder, journal
+        self._reconcile()
+        self._number = journal.last_number
         self._members: set[str] = set()
         self._state = "waiting"
         self._failure: str | None = None
+        self._details: dict[str, Any] = {"late": [], "rejected": {}}
         self._changed = True
 
     def note(self, notice: Notice) -> None:
-        """A settlement is on disk when this returns, which is before its bills go out."""
+        """Call after the journal has had the same notice."""
         match notice:
             case Joined():
                 self._members.add(notice.id)
             case Left():
                 self._members.discard(notice.id)
             case Concluded(failure=None):
-                self._number += 1
-                path = settlement_file(self._folder, self._number)
-                store(path, _settlement(self._number, notice), private=False, durable=True)
-        if isinstance(notice, Concluded):
-            self._state = "impasse" if notice.failure else "settled"
-            self._failure, self._changed = notice.failure, True
+                self._number = self._journal.last_number
+                self._export(self._number)
+        if isinstance(notice, Concluded | StillSettled):
+            self._failure = notice.failure if isinstance(notice, Concluded) else None
+            self._state, self._changed = "impasse" if self._failure else "settled", True
             self.refresh()
         elif isinstance(notice, Joined | Left | Revised | Opened):
             self._state = "negotiating" if self._members else "waiting"
             self._failure, self._changed = None, True
 
-    def note_laggards(self, ids: list[str]) -> None:
-        if ids != self._laggards:
-            self._laggards, self._changed = ids, True
+    def note_details(self, **details: Any) -> None:
+        if details != self._details:
+            self._details, self._changed = details, True
 
     def refresh(self) -> None:
         """Call often: the status file's age is how readers know that the utility is alive."""
@@ -53,7 +52,8 @@ class Records:
                 "failure": self._failure,
                 "members": sorted(self._members),
                 "settlements": self._number,
-                "late": [each for each in self._laggards if each in self._members],
+                **self._details,
+                "late": [each for each in self._details["late"] if each in self._members],
             }
             store(self._folder.status, status, private=False)
             self._changed = False
@@ -65,37 +65,19 @@ class Records:
         self._state, self._members, self._changed = "stopped", set(), True
         self.refresh()
 
+    def _reconcile(self) -> None:
+        """A crash may have come between the journal and the file. And a market of the first
+        release has only the files, whose bills were sent then or never."""
+        filed, journalled = settlement_numbers(self._folder), self._journal.numbers()
+        for number in sorted(filed - journalled):
+            path = settlement_file(self._folder, number)
+            try:
+                self._journal.add((fetch(path) or {}) | {"number": number}, owed=False)
+            except (KeyError, TypeError):
+                raise RunError(f"{path} is damaged. Restore it, or move it away.") from None
+        for number in sorted(journalled - filed):
+            self._export(number)
 
-@contextmanager
-def keeping_records(folder: MarketFolder) -> Iterator[Records]:
-    records = Records(folder)
-    try:
-        yield records
-    finally:
-        records.stop()
-
-
-def _settlement(number: int, outcome: Concluded) -> dict[str, Any]:
-    accounts, terms = outcome.accounts, outcome.settings
-    rows = zip(outcome.ids, outcome.demands, accounts.payments, accounts.incentives, strict=True)
-    return {
-        "number": number,
-        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "cost": terms.cost,
-        "game": terms.game,
-        "incentive_rule": terms.incentive,
-        "h": terms.h,
-        "dynamics": terms.dynamics,
-        "logit_noise": terms.logit_noise,
-        "tolerance": terms.tolerance,
-        "policy": terms.policy,
-        "negotiation": outcome.negotiation,
-        "rounds": outcome.rounds,
-        "g": accounts.g,
-        "price": accounts.price,
-        "utility_balance": accounts.utility_balance,
-        "customers": [
-            {"id": customer_id, "q": q, "payment": payment, "incentive": incentive}
-            for customer_id, q, payment, incentive in rows
-        ],
-    }
+    def _export(self, number: int) -> None:
+        record = self._journal.settlement(number)
+        store(settlement_file(self._folder, number), record, private=False, durable=True)

@@ -10,7 +10,7 @@ class Reminders:
 
     def __init__(self, retry_s: float, patience_s: float, now: float) -> None:
         self._retry_s, self._patience_s = retry_s, patience_s
-        self._sent = 0
+        self._sent, self._named = 0, False
         self.waited_s = 0.0  # when the next reminder is due
         self._schedule(now)
 
@@ -19,6 +19,12 @@ class Reminders:
         """Whether, once `due`, it is time to give up rather than to ask again."""
         return self.waited_s >= self._patience_s
 
+    def newly_overdue(self) -> bool:
+        """True once, when a reminder is due and a third of the patience is spent."""
+        overdue = not self._named and self.waited_s >= self._patience_s / 3
+        self._named = self._named or overdue
+        return overdue
+
     def note_sent(self, now: float) -> None:
         self._sent += 1
         self._schedule(now)
@@ -26,6 +32,7 @@ class Reminders:
     def _schedule(self, now: float) -> None:
         doublings = min(self._sent // _REPEATS_PER_DOUBLING, 20)
         pause = min(self._retry_s * 2.0**doublings, max(self._retry_s, USUAL_RETRY_S))
+        pause = min(pause, self._patience_s / 2)  # so that it is named before it is dropped
         waited_s = min(self.waited_s + pause, self._patience_s)
         self.due, self.waited_s = now + (waited_s - self.waited_s), waited_s
 

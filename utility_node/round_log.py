@@ -1,4 +1,4 @@
-"""Writes each round to a CSV file as it ends, and keeps nothing in memory."""
+"""Writes rounds and events to CSV files as they come, and keeps nothing in memory."""
 
 import csv
 import os
@@ -9,13 +9,14 @@ from pathlib import Path
 from commonwatt.files import as_cell, writing_to
 from utility_node.notices import RoundClosed
 
-ROUNDS, TRACE = "rounds.csv", "trace.csv"
+ROUNDS, TRACE, EVENTS = "rounds.csv", "trace.csv", "events.csv"
 _FIGURES = [each.name for each in fields(RoundClosed) if each.name != "reports"]
 ROUND_COLUMNS = (*_FIGURES, "simulated")
 TRACE_COLUMNS = (
     *("round", "id", "q", "age", "age_ms"),
     *("round_trip_ms", "compute_ms", "transit_ms", "simulated"),
 )
+EVENT_COLUMNS = ("round", "event", "id", "detail", "simulated")
 _LONGEST_ROW = 8192
 
 
@@ -50,13 +51,14 @@ class RoundLog:
         with writing_to(folder):
             folder.mkdir(parents=True, exist_ok=True)
             self._rounds = _Table(folder / ROUNDS, ROUND_COLUMNS)
+            self._events = _Table(folder / EVENTS, EVENT_COLUMNS)
         self._trace: _Table | None = None
-        self._number = self._rounds.last_round
+        self.rounds = self._rounds.last_round
 
     def add(self, closed: RoundClosed) -> None:
-        self._number += 1
+        self.rounds += 1
         row = {name: getattr(closed, name) for name in _FIGURES} | {
-            "round": self._number,
+            "round": self.rounds,
             "duration_ms": round(closed.duration_ms, 4),
             "elapsed_ms": round(closed.elapsed_ms, 4),
             "slowest": as_cell(closed.slowest),
@@ -67,8 +69,14 @@ class RoundLog:
                 self._trace = self._trace or _Table(self._folder / TRACE, TRACE_COLUMNS)
                 self._trace.add(self._traced(closed))
 
+    def mark(self, event: str, customer_id: str, detail: str) -> None:
+        """Something that happened after the latest round."""
+        with writing_to(self._folder):
+            self._events.add([[self.rounds, event, as_cell(customer_id), detail, self._simulated]])
+
     def close(self) -> None:
         with writing_to(self._folder):
+            self._events.close()
             self._rounds.close()
             if self._trace:
                 self._trace.close()
@@ -80,4 +88,4 @@ class RoundLog:
                 "" if each is None else f"{each:.4f}"
                 for each in (age_ms, trip_ms, compute_ms, transit_ms)
             )
-            yield self._number, as_cell(name), q, age, *times, self._simulated
+            yield self.rounds, as_cell(name), q, age, *times, self._simulated

@@ -7,7 +7,7 @@ import numpy as np
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Dynamics, Policy
-from commonwatt.protocol.messages import Report, Terms
+from commonwatt.protocol.messages import Terms
 from commonwatt.protocol.node import Output
 from utility_node.exchange import Exchange
 from utility_node.members import Member
@@ -28,7 +28,7 @@ class Rounds:
         self._token, self._settings, self._cost = terms.negotiation, settings, cost
         self._members = members
         method = Probe if settings.dynamics is Dynamics.PROBE else Totals
-        self.search: Search = method(cost, settings.game, settings.tolerance)
+        self.search: Search = method(cost, settings, len(members))
         self.exchange = Exchange(terms, settings, members)
         self._policy = Policy.ALL  # of the round under way
         self._needed = len(members)  # answers that end it
@@ -45,16 +45,15 @@ class Rounds:
         self._opened_at = now
         return self._begin(now)
 
-    def received(self, seat: str, report: Report, size: int, now: float) -> list[Output]:
-        if not self.exchange.hear(seat, report, size, now):
-            return []
+    def heard(self, seat: str, now: float) -> list[Output]:
+        """The exchange has taken an answer from this seat."""
         if self._may_close():
             return self._close(now)
         return [self.exchange.ask_one(seat, now)] if self._policy is Policy.ASYNC else []
 
     def wake(self, now: float) -> list[Output]:
         if now < self._deadline:
-            return [*self.exchange.remind(now)]
+            return self.exchange.remind(now)
         self._deadline, self._needed = math.inf, 1  # a round with no news would be no round
         return self._close(now) if self._may_close() else []
 
@@ -70,7 +69,7 @@ class Rounds:
     def _begin(self, now: float) -> list[Output]:
         settings, exchange, search = self._settings, self.exchange, self.search
         exchange.begin_round()
-        loose = exchange.round > 1 and isinstance(search, Totals) and not search.nearly_settled
+        loose = exchange.round > 1 and isinstance(search, Totals) and not search.needs_everyone
         self._policy = settings.policy if loose else Policy.ALL
         self._began_at, self._deadline, self._needed = now, math.inf, len(self._members)
         if self._policy is Policy.DEADLINE:
@@ -108,23 +107,32 @@ class Rounds:
             complete=complete,
             reused=len(ages) - ages.count(0),
             oldest_age=max(ages),
-            slowest=self._members[self._slowest()].id,
+            slowest=self._slowest(),
             price=self._cost.price(g),
             negotiation=self._token,
             elapsed_ms=1000 * (now - self._opened_at),
             reports=self._trace(now) if self._settings.trace else (),
         )
         self.over = bool(
-            search.settled or search.stuck or exchange.round >= self._settings.max_rounds
+            search.settled
+            or search.stuck
+            or search.culprits
+            or exchange.round >= self._settings.max_rounds
         )
         return [record] if self.over else [*self._begin(now), record]
 
     def _slowest(self) -> str:
-        """Whoever the round has missed for longest or, if nobody, whose report came last."""
+        """Whoever the round has missed for longest or, if nobody, whose report came last. In a
+        simulation all may come at once, and then nobody is the slowest."""
         exchange = self.exchange
         if exchange.owed and self._policy is not Policy.ASYNC:
-            return next(iter(exchange.owed))
-        return next(reversed(exchange.heard))
+            return self._members[next(iter(exchange.owed))].id
+        first, last = next(iter(exchange.heard)), next(reversed(exchange.heard))
+        tied = (
+            first != last
+            and exchange.latest[first].round_trip_s == exchange.latest[last].round_trip_s
+        )
+        return "" if tied else self._members[last].id
 
     def _trace(self, now: float) -> list[ReportUsed]:
         exchange, used = self.exchange, []

@@ -12,6 +12,7 @@ class Search(Protocol):
     residual: float  # after the last answers
     settled: bool
     stuck: str | None  # why more rounds would not help
+    culprits: dict[int, str]  # who keeps it from settling, by position, and how
 
     def hear(self, demands: Floats) -> None:
         """Take every member's answer to the signal, in an order that never changes."""

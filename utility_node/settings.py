@@ -7,6 +7,7 @@ from commonwatt.economics.cost import Cost
 from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
+from commonwatt.limits import LARGEST_DEMAND, REDIAL_S
 from utility_node.reminders import USUAL_RETRY_S, Reminders
 
 
@@ -26,6 +27,7 @@ class Settings:
     max_missed: int = 10
     retry_ms: float = 1000 * USUAL_RETRY_S
     drop_after_s: float = 10.0
+    max_demand: float = LARGEST_DEMAND
     qos: int = 0
     trace: bool = False
 
@@ -33,8 +35,9 @@ class Settings:
     def rule(self) -> IncentiveRule:
         return IncentiveRule(self.incentive, self.h)
 
-    def reminders(self, now: float) -> Reminders:
-        return Reminders(self.retry_ms / 1000, self.drop_after_s, now)
+    def reminders(self, now: float, after_outage: bool = False) -> Reminders:
+        """After an outage, a customer may need a while just to reconnect."""
+        return Reminders(self.retry_ms / 1000, self.drop_after_s + REDIAL_S * after_outage, now)
 
     def check_policy(self) -> None:
         """Refuse what reused reports would make wrong."""

@@ -27,15 +27,15 @@ def current_status(folder: MarketFolder) -> dict[str, Any] | None:
         return None
     if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
         stopped = {"state": "stopped", "members": [], "late": []}
-        status |= stopped | {"settlements": last_settlement_number(folder)}
+        status |= stopped | {"settlements": max(settlement_numbers(folder), default=0)}
     last = fetch(settlement_file(folder, status["settlements"]))
-    return {"format": FORMAT, "late": [], **status, "last_settlement": last}
+    return {"format": FORMAT, "late": [], "rejected": {}, **status, "last_settlement": last}
 
 
 def settlement_file(folder: MarketFolder, number: int) -> Path:
     return folder.settlements / f"{number:06}.json"
 
 
-def last_settlement_number(folder: MarketFolder) -> int:
+def settlement_numbers(folder: MarketFolder) -> set[int]:
     stems = (path.stem for path in folder.settlements.glob("*.json"))
-    return max((int(stem) for stem in stems if stem.isdecimal()), default=0)
+    return {int(stem) for stem in stems if stem.isdecimal()}

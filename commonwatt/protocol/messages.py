@@ -11,6 +11,7 @@ from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENG
 Token = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 Demand = Annotated[float, Field(ge=0, le=LARGEST_DEMAND)]
 Count = Annotated[int, Field(ge=1)]
+PROTOCOL_VERSION = 1
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
 
 
@@ -19,15 +20,16 @@ def tag_of(connection: str) -> str:
     return connection[:8]
 
 
-def _unused(value: object) -> bool:
-    return value is None or value is False or value == ()
-
-
 class Message(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
     name: ClassVar[str]  # the last level of its topic
+    optional: ClassVar[dict[str, object]] = {}  # fields left out while they have this value
 
     v: Literal[1] = 1
+
+    def payload(self) -> str:
+        unused = {name for name, value in self.optional.items() if getattr(self, name) == value}
+        return self.model_dump_json(exclude=unused or None)
 
 
 class Hello(Message):
@@ -43,10 +45,15 @@ class Hello(Message):
 
 
 class Goodbye(Message):
-    """A customer leaves. Also its MQTT will, where `connection` tells a stale one apart."""
+    """A customer leaves. Also its MQTT will, where `connection` tells a stale one apart.
+
+    With `will`, the utility gives the customer a moment to reconnect.
+    """
 
     name = "goodbye"
+    optional: ClassVar = {"will": False}
     connection: Token
+    will: bool = False
 
 
 class RoundMessage(Message):
@@ -65,8 +72,9 @@ class Report(RoundMessage):
     """
 
     name = "report"
+    optional: ClassVar = {"compute_ms": None}
     q: Demand
-    compute_ms: Annotated[float | None, Field(ge=0, exclude_if=_unused)] = None
+    compute_ms: Annotated[float | None, Field(ge=0)] = None
 
 
 class Receipt(Message):
@@ -77,9 +85,19 @@ class Receipt(Message):
 
 
 class RollCall(Message):
-    """The utility asks for a new hello."""
+    """The utility asks for a new hello. With `dropped`, the customer is no longer a member."""
 
     name = "roll-call"
+    optional: ClassVar = {"dropped": False}
+    dropped: bool = False
+
+
+class Claim(Message):
+    """A utility tells any other that this market is its own. Customers ignore it."""
+
+    name = "claim"
+    utility: Token
+    established: bool
 
 
 class Welcome(Message):
@@ -99,6 +117,7 @@ class Terms(Message):
     """The public terms of one negotiation. Any change, also of the members, starts a new one."""
 
     name = "terms"
+    optional: ClassVar = {"timing": False}
     negotiation: Token
     cost: Annotated[str, Field(max_length=MAX_EXPRESSION_LENGTH)]
     game: Game
@@ -107,7 +126,7 @@ class Terms(Message):
     customers: Count
     h: Annotated[str | None, Field(max_length=MAX_EXPRESSION_LENGTH)] = None
     logit_noise: Annotated[float, Field(gt=0)] = 0.02
-    timing: Annotated[bool, Field(exclude_if=_unused)] = False
+    timing: bool = False
 
 
 class SignalKind(StrEnum):
@@ -126,9 +145,10 @@ class Signal(RoundMessage):
     """
 
     name = "signal"
+    optional: ClassVar = {"busy": ()}
     kind: SignalKind
     value: Annotated[float, Field(ge=0)]
-    busy: Annotated[tuple[Token, ...], Field(exclude_if=_unused)] = ()
+    busy: tuple[Token, ...] = ()
 
 
 class Bill(Message):
@@ -168,4 +188,5 @@ FROM_UTILITY: tuple[type[Message], ...] = (
     Bill,
     Impasse,
     Closing,
+    Claim,
 )

@@ -27,6 +27,13 @@ class Notice:
     """Something that a node tells whoever runs it, rather than the market."""
 
 
+@dataclass(frozen=True)
+class Listen(Notice):
+    """The utility wants only hellos and the messages of these seats; with None, all again."""
+
+    seats: list[str] | None
+
+
 Output = Post | Notice
 
 
@@ -40,8 +47,8 @@ class Node(Protocol):
     def wake_at(self) -> float:
         """When `wake` is next due; infinite if never."""
 
-    def farewell(self, connection: str) -> Message | None:
-        """What the others should hear if this connection ends."""
+    def farewell(self, connection: str, will: bool = False) -> Message | None:
+        """What the others should hear if this connection ends or, with `will`, breaks."""
 
     def connected(self, connection: str, now: float) -> Sequence[Output]: ...
 
@@ -64,8 +71,8 @@ class Layer:
     def wake_at(self) -> float:
         return self._inner.wake_at
 
-    def farewell(self, connection: str) -> Message | None:
-        return self._inner.farewell(connection)
+    def farewell(self, connection: str, will: bool = False) -> Message | None:
+        return self._inner.farewell(connection, will)
 
     def connected(self, connection: str, now: float) -> Sequence[Output]:
         return self._inner.connected(connection, now)

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from pydantic import ValidationError
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY
+from commonwatt.protocol.faults import Fault, Unreadable, diagnose
+from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY, Claim, Hello, Message
 from commonwatt.protocol.node import Delivery, Post
 
 DEFAULT_MARKET = "main"
 MAX_PAYLOAD_BYTES = 16_384
 _LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
+_SEAT = re.compile(f"{_LEVEL.pattern}/{_LEVEL.pattern}")
 _FROM_CUSTOMERS = {model.name: model for model in FROM_CUSTOMERS}
 _FROM_UTILITY = {model.name: model for model in FROM_UTILITY}
 
@@ -48,26 +50,40 @@ class Topics:
             return [f"{root}/from/+/+/+"]
         return [f"{root}/all/+", f"{root}/to/{self.seat}/+"]
 
+    @property
+    def claims(self) -> list[str]:
+        """Where a utility hears of another. Access rules of the first release do not allow it."""
+        return [f"commonwatt/{self.market}/all/{Claim.name}"] if self.seat is None else []
+
+    def only_from(self, seats: list[str] | None) -> list[str]:
+        if seats is None:
+            return self.subscriptions
+        root = f"commonwatt/{self.market}/from"
+        return [f"{root}/+/+/{Hello.name}", *(f"{root}/{seat}/+" for seat in seats)]
+
     def encode(self, post: Post) -> tuple[str, str]:
         if self.seat is not None:
             route = f"from/{self.seat}"
         else:
             route = "all" if post.seat is None else f"to/{post.seat}"
         topic = f"commonwatt/{self.market}/{route}/{post.message.name}"
-        return topic, post.message.model_dump_json()
+        return topic, post.message.payload()
 
     def decode(self, topic: str, payload: bytes) -> Delivery | None:
-        """None if the message is malformed or unknown."""
+        """None for what concerns nobody. A fault worth knowing of comes as `Unreadable`."""
         *route, name = topic.split("/")[2:]
-        model = (_FROM_CUSTOMERS if self.seat is None else _FROM_UTILITY).get(name)
+        seat = None
+        if self.seat is None and route != ["all"]:
+            seat = "/".join(route[1:])
+            if not _SEAT.fullmatch(seat):
+                return None
+        model = (_FROM_UTILITY if seat is None else _FROM_CUSTOMERS).get(name)
+        message: Message
         if model is None or len(payload) > MAX_PAYLOAD_BYTES:
-            return None
-        try:
-            message = model.model_validate_json(payload)
-        except ValidationError:
-            return None
-        if self.seat is not None:
-            return Delivery(None, message, len(payload))
-        if not all(_LEVEL.fullmatch(level) for level in route):
-            return None
-        return Delivery("/".join(route[1:]), message, len(payload))
+            message = Unreadable(fault=Fault.MALFORMED if model is None else Fault.OVERSIZED)
+        else:
+            try:
+                return Delivery(seat, model.model_validate_json(payload), len(payload))
+            except ValidationError as error:
+                message = diagnose(error)
+        return Delivery(seat, message, len(payload))

@@ -1,5 +1,6 @@
 """One MQTT connection. paho is polled from the caller's thread, which is its cheapest mode."""
 
+import errno
 import secrets
 import selectors
 import socket
@@ -10,6 +11,7 @@ from typing import Any, Self
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from commonwatt.errors import RunError
@@ -19,6 +21,8 @@ _KEEPALIVE_S = 30
 _HANDSHAKE_S = 20.0
 _LONGEST_POLL_S = 5.0
 _TICK_S = 0.001
+_TOPICS_PER_REQUEST = 100  # within the brokers' largest packet
+_DONE = ReasonCode(PacketTypes.UNSUBACK)
 
 
 class BrokerUnreachableError(RunError):
@@ -47,6 +51,7 @@ class Connection:
         self._client = Client(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
         self._client.on_connect = lambda _c, _u, _flags, code, _p: self._answers.append(code)
         self._client.on_subscribe = lambda _c, _u, _id, codes, _p: self._answers.extend(codes)
+        self._client.on_unsubscribe = lambda *_: self._answers.append(_DONE)
         self._client.on_message = self._keep
         self._client.max_inflight_messages_set(0)  # or a crowd's bills go out 20 at a time
         if will:
@@ -57,9 +62,7 @@ class Connection:
         try:
             self._await_answers(1, "the login", "Check the user name and password.")
             if subscriptions:
-                self._client.subscribe([(topic, qos) for topic in subscriptions])
-                remedy = f"Let this user read {', '.join(subscriptions)}."
-                self._await_answers(len(subscriptions), "a subscription", remedy)
+                self.subscribe(subscriptions)
         except BaseException:
             self.close()
             raise
@@ -72,6 +75,20 @@ class Connection:
 
     def publish(self, topic: str, payload: str) -> None:
         self._client.publish(topic, payload, self._qos)
+
+    def subscribe(self, topics: Sequence[str]) -> None:
+        for start in range(0, len(topics), _TOPICS_PER_REQUEST):
+            some = topics[start : start + _TOPICS_PER_REQUEST]
+            self._client.subscribe([(topic, self._qos) for topic in some])
+            self._await_answers(
+                len(some), "a subscription", f"Let this user read {', '.join(some[:3])}."
+            )
+
+    def unsubscribe(self, topics: Sequence[str]) -> None:
+        """Returns when the broker has answered, which also shows that it is there."""
+        for start in range(0, len(topics), _TOPICS_PER_REQUEST):
+            self._client.unsubscribe(list(topics[start : start + _TOPICS_PER_REQUEST]))
+            self._await_answers(1, "a request", "")
 
     def receive(self, timeout: float) -> list[tuple[str, bytes]]:
         """The topics and payloads that have arrived. Waits `timeout` seconds at most."""
@@ -103,6 +120,8 @@ class Connection:
                 "Use the host name that it bears, and name its authority with --ca-file."
             ) from None
         except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE):
+                raise BrokerRefusalError(f"{error.strerror}. Raise the limit: ulimit -n") from None
             raise self._unreachable(error.strerror or str(error)) from None
         opened = self._client.socket()
         if not isinstance(opened, socket.socket):
@@ -120,12 +139,12 @@ class Connection:
         except BrokerUnreachableError:
             if not any(answer.is_failure for answer in self._answers):
                 raise
-        for answer in self._answers:
+        answers, self._answers = self._answers, []
+        for answer in answers:
             if answer == "Server unavailable":
                 raise self._unreachable("it is unavailable")
             if answer.is_failure:
                 raise BrokerRefusalError(f"{self._address} refused {request}: {answer}. {remedy}")
-        self._answers.clear()
 
     def _poll(self, timeout: float) -> None:
         client = self._client

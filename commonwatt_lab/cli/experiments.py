@@ -44,6 +44,8 @@ def run(
     deadline_ms: options.DeadlineOption = None,
     quorum: options.QuorumOption = None,
     qos: options.QosOption = None,
+    drop_after_s: options.DropAfterOption = None,
+    max_demand: options.MaxDemandOption = None,
     seed: Annotated[int | None, typer.Option(help="Seeds the network's conditions (0).")] = None,
     assignments: Annotated[
         list[str] | None,
@@ -87,6 +89,8 @@ def run(
             deadline_ms=deadline_ms,
             quorum=quorum,
             qos=qos,
+            drop_after_s=drop_after_s,
+            max_demand=max_demand,
             seed=seed,
         )
         chosen = choose_scenario(scenario, customers, allow_python, changes)

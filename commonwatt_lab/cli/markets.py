@@ -27,6 +27,8 @@ def serve(
     deadline_ms: options.DeadlineOption = None,
     quorum: options.QuorumOption = None,
     qos: options.QosOption = None,
+    drop_after_s: options.DropAfterOption = None,
+    max_demand: options.MaxDemandOption = None,
     trace: options.TraceOption = False,
     broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
     dashboard: Annotated[bool, typer.Option(help="Serve the dashboard on loopback.")] = True,
@@ -51,6 +53,8 @@ def serve(
             deadline_ms=deadline_ms,
             quorum=quorum,
             qos=qos,
+            drop_after_s=drop_after_s,
+            max_demand=max_demand,
         )
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
         opening = serving.opening_for(loaded, changes, trace)

@@ -15,6 +15,9 @@ BrokerOption = Annotated[
     str | None,
     typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASSWORD@HOST:PORT", metavar="URL"),
 ]
+WaitOption = Annotated[
+    float, typer.Option(min=0, help="How long to wait for the broker to start.", metavar="SECONDS")
+]
 MarketOption = Annotated[
     str, typer.Option(envvar="COMMONWATT_MARKET", help="Keeps markets on one broker apart.")
 ]
@@ -33,6 +36,8 @@ def utility(
     deadline_ms: options.DeadlineOption = None,
     quorum: options.QuorumOption = None,
     qos: options.QosOption = None,
+    drop_after_s: options.DropAfterOption = None,
+    max_demand: options.MaxDemandOption = None,
     trace: options.TraceOption = False,
     customers: Annotated[
         int, typer.Option(min=1, help="Wait for this many before the first negotiation.")
@@ -42,6 +47,7 @@ def utility(
     ] = False,
     broker: BrokerOption = "mqtt://127.0.0.1:1883",
     ca_file: options.CaFileOption = None,
+    wait: WaitOption = 15.0,
     market: MarketOption = "main",
     folder: options.FolderOption = None,
 ) -> None:
@@ -49,9 +55,10 @@ def utility(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics, new_token
         from commonwatt.transport.address import BrokerAddress
-        from commonwatt_lab.cli.narration import narrate
+        from commonwatt.transport.runner import Manner
+        from commonwatt_lab.cli.narrator import narrate
         from commonwatt_lab.live.folder import claimed, market_folder
-        from commonwatt_lab.live.keeper import run_recorded
+        from commonwatt_lab.live.keeper import live_books, run_utility
         from commonwatt_lab.scenarios.changes import bare_settings
         from utility_node.market import Market
 
@@ -67,17 +74,19 @@ def utility(
             deadline_ms=deadline_ms,
             quorum=quorum,
             qos=qos,
+            drop_after_s=drop_after_s,
+            max_demand=max_demand,
         )
         settings = bare_settings(cost, given, trace)
         settings.check_for_open_market()
         with located("--broker"):
             address = BrokerAddress.parse(broker or "", ca_file)
         topics, kept_in = Topics(market), market_folder(folder, market)
-        node = Market(settings, new_token(), customers, once)
-        with claimed(kept_in):
+        with claimed(kept_in), live_books(kept_in, once) as books:
+            node = Market(settings, new_token(), customers, once, memory=books.journal.recall())
             tell(f"market {quoted(market)} at {address}; results in {kept_in.results}")
             tell(f"waiting for {counted(customers, 'customer')}")
-            run_recorded(node, topics, address, narrate, kept_in, kept_in.results)
+            run_utility(node, books, topics, address, narrate, Manner(patience_s=wait))
         if node.failure:
             raise RunError(f"did not converge: {node.failure}. Try --dynamics probe.")
 
@@ -102,6 +111,7 @@ def agent(
     qos: Annotated[int, typer.Option(min=0, max=1, help="MQTT's quality of service.")] = 0,
     broker: BrokerOption = None,
     ca_file: options.CaFileOption = None,
+    wait: WaitOption = 15.0,
     market: MarketOption = "main",
     folder: options.FolderOption = None,
 ) -> None:
@@ -109,8 +119,9 @@ def agent(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics, new_seat
         from commonwatt.transport.address import BrokerAddress
+        from commonwatt.transport.runner import Manner
         from commonwatt_lab.live.agent import Agent, made_up_valuation
-        from commonwatt_lab.live.discovery import find_market
+        from commonwatt_lab.live.discovery import NAMED_WAIT_S, find_market
         from commonwatt_lab.scenarios.scenario import Customer
 
         if made_up == (valuation is not None):
@@ -124,5 +135,6 @@ def agent(
         with Agent(described) as participant:
             tell(f"customer {quoted(name)} with valuation {quoted(valuation)}")
             address = given or find_market(folder)
+            manner = Manner(qos, wait if given else max(wait, NAMED_WAIT_S))
             tell(f"joining market {quoted(market)} at {address}")
-            participant.take_part(Topics(market, new_seat(address.username)), address, qos)
+            participant.take_part(Topics(market, new_seat(address.username)), address, manner)

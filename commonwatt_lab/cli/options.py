@@ -23,6 +23,12 @@ DeadlineOption = Annotated[float | None, typer.Option(help="For the deadline pol
 QuorumOption = Annotated[
     float | None, typer.Option(help="The share of members, for the quorum policy (0.9).")
 ]
+DropAfterOption = Annotated[
+    float | None, typer.Option(help="Drop a customer that is silent for this long (10).")
+]
+MaxDemandOption = Annotated[
+    float | None, typer.Option(help="Expel a customer that would settle on more than this.")
+]
 QosOption = Annotated[int | None, typer.Option(help="MQTT's quality of service: 0 or 1.")]
 TraceOption = Annotated[
     bool, typer.Option("--trace", help="Record every customer's times in every round.")

@@ -16,7 +16,14 @@ from commonwatt_lab.cli.tables import new_console, new_table
 from commonwatt_lab.cli.terminal import tell
 from commonwatt_lab.studies.folder import RESULTS
 from commonwatt_lab.studies.sweeping import Progress
-from commonwatt_lab.wording import SIMULATED_NOTE, counted, name_cell, plain, with_interval
+from commonwatt_lab.wording import (
+    SIMULATED_NOTE,
+    counted,
+    name_cell,
+    outcome_of,
+    plain,
+    with_interval,
+)
 
 _CELLS_SHOWN, _FAILURES_SHOWN = 60, 10
 _PLAIN_EVERY_S = 2.0
@@ -57,7 +64,7 @@ def progress_bar(simulated: bool) -> Iterator[Callable[[Progress], None]]:
 def print_study(content: dict[str, Any], out: Path) -> None:
     console, cells = new_console(), content["cells"]
     size = f"{counted(len(cells), 'cell')} of {counted(content['repeats'], 'run')} each"
-    console.print(printable(f"{content['study']}: {size}"), style="bold")
+    console.print(printable(f"{content['name']}: {size}"), style="bold")
     if content["simulated"]:
         console.print(SIMULATED_NOTE, style="yellow")
     keys = map(printable, content["keys"])
@@ -65,7 +72,7 @@ def print_study(content: dict[str, Any], out: Path) -> None:
     for cell in cells[:_CELLS_SHOWN]:
         table.add_row(
             *(printable(plain(value)) for value in cell["values"].values()),
-            f"{cell['converged']}/{cell['runs']}",
+            outcome_of(cell),
             *(with_interval(cell, name) for name in ("rounds", "settle_ms", "messages")),
         )
     console.print()

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from rich.console import Console
 from rich.table import Column, Table
 
 from commonwatt.economics.rules import Game, Policy
@@ -15,7 +16,7 @@ from commonwatt_lab.cli.tables import (
     print_customers,
 )
 from commonwatt_lab.results import RunResult
-from commonwatt_lab.wording import SIMULATED_NOTE, counted, figure
+from commonwatt_lab.wording import SIMULATED_NOTE, counted, faulty, figure
 
 _MEMBERS_SHOWN = 60
 
@@ -60,7 +61,7 @@ def print_run(result: RunResult, out: Path | None) -> None:
         facts.add_row("Retransmissions", f"{result.retransmissions:,}", others)
     if (link := result.network).lost:
         facts.add_row("Lost", f"{link.lost / link.sent:.1%}", f"of {link.sent:,} on the links")
-    if len(result.customers) > 1 and result.settle_ms:
+    if len(result.customers) > 1 and result.slowest:
         slowest = result.slowest[0]
         share = f"{slowest.rounds / result.rounds:.0%}"
         facts.add_row("Most often slowest", share, f"of rounds: {printable(slowest.id)}")
@@ -68,6 +69,7 @@ def print_run(result: RunResult, out: Path | None) -> None:
         names = printable(", ".join(result.departed[:CUSTOMERS_SHOWN]))
         facts.add_row("Departed", f"{len(result.departed):,}", names)
     console.print(facts)
+    _print_rejected(console, result.rejected)
     if result.billed:
         print_bills(console, result)
     if out:
@@ -82,6 +84,7 @@ def print_status(status: dict[str, Any]) -> None:
         console.print(printable(", ".join(members[:_MEMBERS_SHOWN])) + more)
     if late := status["late"]:
         console.print(f"Late: {printable(', '.join(late[:_MEMBERS_SHOWN]))}")
+    _print_rejected(console, status["rejected"])
     if status["failure"]:
         console.print(printable(f"The last negotiation failed: {status['failure']}."))
     if (last := status["last_settlement"]) is None:
@@ -97,6 +100,11 @@ def print_status(status: dict[str, Any]) -> None:
     facts.add_row("Utility's balance", figure(last["utility_balance"], money))
     console.print(facts)
     print_customers(console, last["customers"], ["payment", "incentive"], money)
+
+
+def _print_rejected(console: Console, rejected: dict[str, dict[str, int]]) -> None:
+    for name, faults in list(faulty(rejected).items())[:CUSTOMERS_SHOWN]:
+        console.print(printable(f"Rejected from {name}: {faults}"))
 
 
 def _game(game: str, rule: str) -> str:

@@ -48,11 +48,13 @@ def reporting_errors(as_json: bool = False) -> Iterator[None]:
         signal.signal(number, signal.default_int_handler)
     try:
         yield
-    except (CommonwattError, KeyboardInterrupt) as error:
+    except (CommonwattError, KeyboardInterrupt, MemoryError) as error:
         if isinstance(error, InputError):
             status, problems = BAD_INPUT, error.problems
         elif isinstance(error, CommonwattError):
             status, problems = FAILED, (str(error),)
+        elif isinstance(error, MemoryError):
+            status, problems = FAILED, ("out of memory. Free some, or use fewer customers.",)
         else:
             status, problems = INTERRUPTED, ("interrupted.",)
         for problem in problems:

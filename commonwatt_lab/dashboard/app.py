@@ -11,6 +11,7 @@ from typing import Any
 from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
@@ -48,7 +49,9 @@ def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> S
     routes.append(_static("plotly.js", chart_library))
     if guests:
         routes += _steering(view, folder, guests)
-    return Starlette(routes=routes, exception_handlers={CommonwattError: _explain})
+    return Starlette(
+        routes=routes, exception_handlers={CommonwattError: _explain, HTTPException: _explain}
+    )
 
 
 def _steering(view: MarketView, folder: MarketFolder, guests: Guests) -> list[Route]:
@@ -106,6 +109,8 @@ def _static(name: str, read: Callable[[], str]) -> Route:
 
 
 def _explain(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return _json({"error": error.detail}, HTTPStatus(error.status_code))
     ours = not isinstance(error, InputError)
     status = HTTPStatus.SERVICE_UNAVAILABLE if ours else HTTPStatus.BAD_REQUEST
     return _json({"error": str(error)}, status)

@@ -12,9 +12,10 @@ import typer
 
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import DEFAULT_MARKET, Topics, new_seat
+from commonwatt.transport.runner import Manner
 from commonwatt_lab.cli.terminal import reporting_errors
 from commonwatt_lab.live.agent import Agent
-from commonwatt_lab.live.discovery import await_login
+from commonwatt_lab.live.discovery import NAMED_WAIT_S, await_login
 from commonwatt_lab.scenarios.scenario import Customer
 
 
@@ -31,7 +32,9 @@ def main() -> None:
         with Agent(Customer(**brief["customer"])) as agent:
             address = await_login(MarketFolder(Path(brief["folder"])))
             agent.take_part(
-                Topics(DEFAULT_MARKET, new_seat(address.username)), address, brief["qos"]
+                Topics(DEFAULT_MARKET, new_seat(address.username)),
+                address,
+                Manner(brief["qos"], NAMED_WAIT_S),
             )
 
 

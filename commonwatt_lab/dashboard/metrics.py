@@ -5,6 +5,7 @@ from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
 
+from commonwatt.protocol.faults import Fault
 from commonwatt_lab.dashboard.feed import Row
 
 _BUCKETS_S = [factor * 10.0**power for power in range(-3, 2) for factor in (1, 2, 5)]
@@ -37,6 +38,9 @@ class Metrics:
         self._counters = {name: Counter(name, text, **ours) for name, text in _COUNTED.items()}
         self._gauges = {name: Gauge(name, text, **ours) for name, text in _GAUGES.items()}
         self._state = Gauge("state", "1 for the state that the market is in", ["state"], **ours)
+        self._rejected = Gauge(
+            "rejected", "Messages rejected since the utility started", ["fault"], **ours
+        )
 
     def count(self, row: Row) -> None:
         self._rounds.inc()
@@ -56,6 +60,10 @@ class Metrics:
         }
         for name, value in values.items():
             self._gauges[name].set(math.nan if value is None else value)
+        for fault in Fault:
+            self._rejected.labels(fault).set(
+                sum(each.get(fault, 0) for each in state["rejected"].values())
+            )
         for name in _STATES:
             self._state.labels(name).set(name == state["state"])
         return generate_latest(self._registry)

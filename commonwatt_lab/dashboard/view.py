@@ -9,6 +9,7 @@ from commonwatt.market_folder import MarketFolder, fetch
 from commonwatt_lab.dashboard.feed import RoundFeed
 from commonwatt_lab.dashboard.metrics import Metrics
 from commonwatt_lab.live.terms import read_terms
+from commonwatt_lab.wording import faulty
 from utility_node.round_log import ROUNDS
 from utility_node.status import current_status, settlement_file
 
@@ -18,6 +19,7 @@ _NOT_YET: dict[str, Any] = {
     "failure": None,
     "members": [],
     "late": [],
+    "rejected": {},
     "settlements": 0,
     "last_settlement": None,
 }
@@ -35,6 +37,7 @@ class MarketView:
             status = current_status(self._folder) or _NOT_YET
             return status | {
                 "terms": asdict(read_terms(self._folder)),
+                "faulty": faulty(status["rejected"]),
                 "rounds": self._feed.catch_up(),
                 "history": self._history(status["settlements"]),
             }

@@ -9,8 +9,9 @@ from enum import StrEnum
 class Event(StrEnum):
     BROKER_STARTED = "broker-started"  # kind, pid, port
     NODE_STARTED = "node-started"  # customer (an index; null for the utility), pid
+    ALL_STARTED = "all-started"
+    RESTARTING = "restarting"  # who
     JOINED = "joined"  # id
-    LEFT = "left"  # id, cause
     OPENED = "opened"
     ROUND = "round"  # the fields of RoundClosed
     SAID = "said"  # text

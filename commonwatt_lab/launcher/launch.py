@@ -16,9 +16,11 @@ from typing import IO, Any
 from commonwatt.errors import RunError
 from commonwatt_lab.launcher.counters import make_counters, total_counts
 from commonwatt_lab.launcher.events import Event
-from commonwatt_lab.launcher.job import JOB, OUTCOME, Job, customer_file, put, take
+from commonwatt_lab.launcher.job import JOB, OUTCOME, REJECTED, Job, customer_file, put, take
+from commonwatt_lab.launcher.resources import check_resources
 from commonwatt_lab.lifetime import child_environment
 from commonwatt_lab.network.wiring import Participant
+from utility_node.discipline import Rejections
 from utility_node.notices import Concluded
 
 # Forking shares the imported libraries, but is safe only on Linux.
@@ -61,6 +63,12 @@ class Launch:
             return outcome
         return None
 
+    def rejected(self) -> Rejections:
+        with suppress(FileNotFoundError):
+            rejected: Rejections = take(self._folder, REJECTED)
+            return rejected
+        return {}
+
     def link_counts(self) -> list[int]:
         return total_counts(self._folder)
 
@@ -95,6 +103,8 @@ class Launch:
 @contextmanager
 def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
     """No process and no file of the launch outlives the block."""
+    own_broker = isinstance(job.broker, list)
+    check_resources(len(customers), len(customers) * own_broker, job.start_method == "fork")
     with (
         tempfile.TemporaryDirectory(prefix="commonwatt-", ignore_cleanup_errors=True) as name,
         tempfile.TemporaryFile() as log,

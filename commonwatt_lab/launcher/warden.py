@@ -3,15 +3,17 @@
 import gc
 import multiprocessing
 import os
+import sched
+import select
 import shutil
 import signal
 import sys
 import threading
 import time
+from collections import deque
 from contextlib import AbstractContextManager, ExitStack, suppress
-from multiprocessing.process import BaseProcess
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from commonwatt.errors import RunError
 from commonwatt.market_folder import fetch
@@ -19,20 +21,33 @@ from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
 from commonwatt_lab.brokers.configuration import new_passwords
 from commonwatt_lab.brokers.local import LocalBroker, local_broker
+from commonwatt_lab.launcher.children import Child, Nursery
 from commonwatt_lab.launcher.events import Event, emit
 from commonwatt_lab.launcher.job import JOB, Job, take
-from commonwatt_lab.launcher.nodes import be_node
-from commonwatt_lab.lifetime import dies_with_this_process
+from commonwatt_lab.launcher.nodes import Hotline, be_node
+from commonwatt_lab.launcher.resources import allow_all_descriptors
+from commonwatt_lab.scenarios.events import Action, Happening, latecomers
 from utility_node.logins import UTILITY_LOGIN, Logins
 
 Addresses = dict[int | None, BrokerAddress | None]  # by the customer's index; None is the utility
+_RESTARTS_PER_MINUTE = 20
+_TICK_S = 0.02
 
 
 class Warden:
+    """Starts the broker and the utility again if they are killed, and carries out the events."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._job: Job = take(folder, JOB)
-        self._nodes: dict[int | None, BaseProcess] = {}
+        self._index_of = {name: index for index, name in enumerate(self._job.ids)}
+        self._nursery = Nursery(self._job.start_method)
+        self._nodes: dict[int | None, Child] = {}
+        self._addresses: Addresses = dict.fromkeys(range(len(self._job.ids)))  # live ones enrol
+        self._broker: LocalBroker | None = None
+        self._hotline: Hotline | None = None
+        self._later = sched.scheduler()
+        self._deaths: deque[float] = deque(maxlen=_RESTARTS_PER_MINUTE)
         self._launcher = os.getppid()
         self._dismissed = False
         # A flag, because an exception could strike in the middle of stopping the nodes.
@@ -40,63 +55,142 @@ class Warden:
 
     def serve(self) -> None:
         job = self._job
-        everyone = [None, *range(job.customers)]
-        addresses: Addresses = dict.fromkeys(range(job.customers))  # a live market's enrol
+        everyone = [None, *range(len(job.ids))]
         with ExitStack() as stack:
-            broker = None
             if isinstance(job.broker, BrokerAddress):
                 Connection(job.broker).close()  # fail once and at once, not in every node
-                addresses = dict.fromkeys(everyone, job.broker)
+                self._addresses = dict.fromkeys(everyone, job.broker)
             elif job.broker:
-                broker = stack.enter_context(self._own_broker(job.broker))
-                pid = broker.process.pid
-                emit(Event.BROKER_STARTED, kind=broker.kind, pid=pid, port=broker.port)
-                if job.live:
-                    addresses = {None: broker.address(UTILITY_LOGIN), **addresses}
-                else:
-                    addresses = dict(
-                        zip(everyone, map(broker.address, broker.passwords), strict=True)
-                    )
+                broker = self._broker = stack.enter_context(self._own_broker(job.broker))
+                self._announce(broker)
+                logins = [UTILITY_LOGIN] if job.live else broker.passwords
+                own: Addresses = dict(zip(everyone, map(broker.address, logins), strict=False))
+                self._addresses |= own
             stack.callback(self._stop_nodes)
-            self._start_nodes(addresses)
-            # Only now, because a process with threads must not fork.
-            threading.Thread(target=self._await_end_of_input, daemon=True).start()
-            self._watch(broker)
+            gc.freeze()  # or each child's collector copies the pages that it shares with us
+            absent = {self._index_of[name] for name in latecomers(job.happenings)}
+            for node in everyone:
+                if node in self._addresses and node not in absent and self._wanted():
+                    self._start(node)
+            emit(Event.ALL_STARTED)
+            if sys.platform == "win32":  # it cannot select on a pipe, and never forks
+                threading.Thread(target=self._await_end_of_input, daemon=True).start()
+            while self._wanted():
+                self._take_a_turn()
 
     def _own_broker(self, kinds: list[str]) -> AbstractContextManager[LocalBroker]:
         live = self._job.live
         if live is None:
-            return local_broker(kinds, self._folder, new_passwords(self._job.customers))
+            return local_broker(kinds, self._folder, new_passwords(len(self._job.ids)))
         # On its last port, agents that outlived the market find it again.
         join = fetch(live.join)
         port = BrokerAddress.parse(join["broker"]).port if join else None
         return local_broker(kinds, self._folder, Logins(live.secrets).restock(), port)
 
-    def _start_nodes(self, addresses: Addresses) -> None:
-        job = self._job
-        context: Any = multiprocessing.get_context(job.start_method)
-        tie = dies_with_this_process() if job.start_method == "fork" else None
-        gc.freeze()  # or each child's collector copies the pages that it shares with us
-        for customer, address in addresses.items():
-            if not self._wanted():
-                return
-            node = context.Process(target=be_node, args=(customer, job, self._folder, address, tie))
-            node.start()
-            self._nodes[customer] = node
-            emit(Event.NODE_STARTED, customer=customer, pid=node.pid)
+    def _announce(self, broker: LocalBroker) -> None:
+        emit(Event.BROKER_STARTED, kind=broker.kind, pid=broker.process.pid, port=broker.port)
 
-    def _watch(self, broker: LocalBroker | None) -> None:
-        while self._wanted():
-            time.sleep(0.05)
-            if broker and broker.process.poll() is not None:
-                raise RunError(
-                    f"the {broker.kind} broker stopped (exit status {broker.process.returncode}). "
-                    "Run again, or choose another with --broker."
-                )
-            for customer, node in list(self._nodes.items()):
-                if node.exitcode is not None:
-                    emit(Event.NODE_EXITED, customer=customer, status=node.exitcode)
-                    del self._nodes[customer]
+    def _start(self, customer: int | None) -> None:
+        far_end = None
+        if customer is None:
+            self._hotline, far_end = multiprocessing.Pipe()
+        work = partial(
+            be_node, customer, self._job, self._folder, self._addresses[customer], far_end
+        )
+        node = self._nodes[customer] = self._nursery.start(work)
+        if far_end:
+            far_end.close()
+        emit(Event.NODE_STARTED, customer=customer, pid=node.pid)
+
+    def _take_a_turn(self) -> None:
+        self._later.run(blocking=False)
+        if sys.platform != "win32" and select.select([0], [], [], 0)[0]:
+            self._await_end_of_input()
+        if self._hotline is None:
+            time.sleep(_TICK_S)
+        else:
+            self._answer(self._hotline)
+        if self._nursery.anyone_ended():
+            self._see_to_the_dead()
+
+    def _answer(self, hotline: Hotline) -> None:
+        """The utility waits while its events are carried out."""
+        try:
+            happenings = hotline.recv() if hotline.poll(_TICK_S) else []
+        except (EOFError, OSError):
+            self._hotline = None
+            return
+        for happening in happenings:
+            self._carry_out(happening)
+        if happenings:
+            self._tell_utility(None)
+
+    def _tell_utility(self, gone: str | None) -> None:
+        if self._hotline:
+            with suppress(OSError):
+                self._hotline.send(gone)
+
+    def _carry_out(self, happening: Happening) -> None:
+        index = None if happening.customer is None else self._index_of[happening.customer]
+        node, seconds = self._nodes.get(index), happening.seconds
+        match happening.do:
+            case Action.RESTART_BROKER if broker := self._broker:
+                self._broker = None
+                broker.stop()
+                self._later.enter(seconds or 0, 0, self._restart_broker, (broker,))
+            case Action.JOIN:
+                self._end(index)  # it may still be frozen
+                self._start(index)
+            case Action.FREEZE if node and node.pid:
+                os.kill(node.pid, signal.SIGSTOP)
+                if seconds is not None:
+                    self._later.enter(seconds, 0, _thaw, (node,))
+            case Action.LEAVE if node:
+                node.terminate()
+                _thaw(node)
+                node.join(1)
+            case Action.CRASH:
+                self._end(index)
+            case Action.RESTART_UTILITY if node:
+                self._end(None)
+                self._later.enter(seconds or 0, 0, self._start, (None,))
+
+    def _end(self, customer: int | None) -> None:
+        if node := self._nodes.pop(customer, None):
+            node.kill()
+            node.join()
+
+    def _restart_broker(self, broker: LocalBroker) -> None:
+        self._broker = broker
+        broker.start()
+        self._announce(broker)
+
+    def _see_to_the_dead(self) -> None:
+        if (broker := self._broker) and broker.process.poll() is not None:
+            self._bear_death(f"the {broker.kind} broker", broker.last_words())
+            self._broker = None
+            self._later.enter(0.1, 0, self._restart_broker, (broker,))
+        for customer, node in list(self._nodes.items()):
+            if (status := node.exitcode) is None:
+                continue
+            del self._nodes[customer]
+            if customer is None and (status < 0 or status > 128):  # by a signal, not by a fault
+                self._bear_death("the utility", f"exit status {status}")
+                self._start(None)
+                continue
+            emit(Event.NODE_EXITED, customer=customer, status=status)
+            if customer is not None and not self._job.live:
+                self._tell_utility(self._job.ids[customer])
+
+    def _bear_death(self, who: str, cause: str) -> None:
+        now = time.monotonic()
+        if len(self._deaths) == _RESTARTS_PER_MINUTE and now < self._deaths[0] + 60:
+            raise RunError(
+                f"{who} keeps stopping ({cause}). Check that memory is free and that nothing else "
+                "has taken the broker's port, and start again."
+            )
+        self._deaths.append(now)
+        emit(Event.RESTARTING, who=who)
 
     def _wanted(self) -> bool:
         return not self._dismissed and os.getppid() == self._launcher
@@ -119,25 +213,21 @@ class Warden:
             node.join()
 
 
-def _allow_all_descriptors() -> None:
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
-        with suppress(OSError, ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+def _thaw(node: Child) -> None:
+    if node.pid and node.exitcode is None and sys.platform != "win32":
+        os.kill(node.pid, signal.SIGCONT)
 
 
 def main(folder: Path) -> None:
-    _allow_all_descriptors()
+    allow_all_descriptors()
     try:
         Warden(folder).serve()
     except RunError as error:
         emit(Event.RUN_FAILED, reason=str(error))
-    except OSError as error:
-        remedy = "Use fewer customers, or raise the limits on open files and processes (ulimit)."
-        emit(Event.RUN_FAILED, reason=f"cannot start the processes: {error.strerror}. {remedy}")
+    except (OSError, MemoryError) as error:
+        cause = getattr(error, "strerror", "there is too little memory")
+        remedy = "Use fewer customers, or raise the limits on files, processes and memory (ulimit)."
+        emit(Event.RUN_FAILED, reason=f"cannot start the processes: {cause}. {remedy}")
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 

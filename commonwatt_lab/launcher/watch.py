@@ -3,7 +3,6 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from commonwatt.errors import RunError, quoted
@@ -11,7 +10,9 @@ from commonwatt_lab.course import Course
 from commonwatt_lab.launcher.events import Event
 from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.launcher.launch import Launch
-from commonwatt_lab.network.wiring import Participant
+from commonwatt_lab.launcher.pids import Pids
+from commonwatt_lab.scenarios.events import latecomers
+from commonwatt_lab.wording import some_of
 from utility_node.notices import Concluded, RoundClosed
 from utility_node.settings import Settings
 
@@ -21,21 +22,17 @@ _log = logging.getLogger("commonwatt")
 
 
 class Watch:
-    def __init__(
-        self,
-        job: Job,
-        participants: Sequence[Participant],
-        course: Course,
-        keep_pids: Callable[[dict[str, Any]], None],
-    ) -> None:
-        self._ids = [each.id for each in participants]
-        self._course, self._keep_pids = course, keep_pids
-        settings = job.settings
-        self._limit_s = STALL_LIMIT_S * max(settings.drop_after_s / Settings.drop_after_s, 1)
+    def __init__(self, job: Job, course: Course, pids: Pids) -> None:
+        self._ids, self._course, self._pids = job.ids, course, pids
+        patience = max(job.settings.drop_after_s / Settings.drop_after_s, 1)
+        outages_s = sum(each.seconds or 0 for each in job.happenings)
+        self._limit_s = STALL_LIMIT_S * patience + outages_s
         self._began = time.monotonic()
-        self._joined: set[str] = set()
+        self._missing = dict.fromkeys(job.ids)
+        for name in latecomers(job.happenings):
+            del self._missing[name]
+        self._invited = len(self._missing)
         self._opened = self._over = False
-        self._pids: dict[str, Any] = {"broker": None, "utility": None, "customers": {}}
 
     def follow(self, launch: Launch, cancelled: threading.Event) -> Concluded | None:
         stalled_s, progress = 0.0, self._progress()
@@ -44,72 +41,73 @@ class Watch:
                 raise RunError("the run was cancelled.")
             before = time.monotonic()
             if event := launch.next_event(_POLL_S):
+                self._pids.note(event)
                 self._handle(event.pop("event"), event)
             stalled_s += min(time.monotonic() - before, 1.0)  # a laptop's sleep is no failure
             if progress != self._progress():
                 stalled_s, progress = 0.0, self._progress()
             elif stalled_s > self._limit_s:
                 raise RunError(self._explain_stall())
-        self._course.link_counts = launch.link_counts()
+        self._course.link_counts, self._course.rejected = launch.link_counts(), launch.rejected()
+        if not self._opened and len(self._missing) == self._invited and not self._course.failures:
+            raise RunError(self._explain_stall())
         return launch.outcome()
 
     def _progress(self) -> tuple[int, ...]:
         """Customers that keep leaving and returning make events, but no progress."""
-        return len(self._pids["customers"]), len(self._joined), self._course.rounds
+        return self._pids.starts * (not self._opened), len(self._missing), self._course.rounds
 
     def _handle(self, event: Event, fields: dict[str, Any]) -> None:
         match event:
             case Event.ROUND:
                 self._record(RoundClosed(**fields))
             case Event.BROKER_STARTED:
-                self._course.broker, self._pids["broker"] = fields["kind"], fields["pid"]
-            case Event.NODE_STARTED:
-                self._note_pid(fields["customer"], fields["pid"])
-            case Event.JOINED:
-                self._joined.add(fields["id"])
-                self._course.show(f"waiting: {len(self._joined)} of {len(self._ids)} connected")
-            case Event.LEFT:
-                _log.warning("customer %s left: %s.", quoted(fields["id"]), fields["cause"])
+                self._course.broker = fields["kind"]
+            case Event.JOINED if not self._opened:
+                self._missing.pop(fields["id"], None)
+                self._course.show(self._waiting())
+            case Event.SAID:
+                _log.warning("%s", fields["text"])
+            case Event.RESTARTING:
+                _log.warning("%s stopped, and is being started again", fields["who"])
             case Event.OPENED:
                 self._opened = True
-            case Event.NODE_EXITED if fields["status"] == 0:
-                self._over = self._over or fields["customer"] is None
-            case Event.NODE_EXITED:
-                self._lose(fields["customer"], f"exit status {fields['status']}. Run again.")
-            case Event.NODE_FAILED if fields["excused"]:
+            case Event.NODE_EXITED if fields["customer"] is None:
+                if fields["status"]:
+                    raise RunError(
+                        f"the utility stopped (exit status {fields['status']}). Run again."
+                    )
+                self._over = True
+            case Event.NODE_FAILED if fields["customer"] is None:
+                raise RunError(f"the utility stopped: {fields['reason']}")
+            case Event.NODE_FAILED if fields["excused"] or self._opened:
                 self._course.note_failure(self._ids[fields["customer"]], fields["reason"])
-            case Event.NODE_FAILED:
-                self._lose(fields["customer"], fields["reason"])
+            case Event.NODE_FAILED:  # whatever it is, it is likely to befall the others too
+                name = quoted(self._ids[fields["customer"]])
+                raise RunError(
+                    f"customer {name} stopped before the first round: {fields['reason']}"
+                )
             case Event.RUN_FAILED:
                 raise RunError(fields["reason"])
 
-    def _note_pid(self, customer: int | None, pid: int) -> None:
-        if customer is None:
-            self._pids["utility"] = pid
-            return
-        self._pids["customers"][self._ids[customer]] = pid
-        if len(self._pids["customers"]) == len(self._ids):
-            self._keep_pids(self._pids)
+    def _waiting(self) -> str:
+        missing = f"; missing {some_of(self._missing, 3)}" * bool(self._missing)
+        return (
+            f"waiting: {self._invited - len(self._missing)} of {self._invited} connected{missing}"
+        )
 
     def _record(self, closed: RoundClosed) -> None:
         self._course.startup_s = self._course.startup_s or time.monotonic() - self._began
         self._course.note_round(closed)
 
-    def _lose(self, customer: int | None, reason: str) -> None:
-        if customer is None:
-            raise RunError(f"the utility stopped: {reason}")
-        if not self._opened:  # later, the others go on without it
-            name = quoted(self._ids[customer])
-            raise RunError(f"customer {name} stopped before the first round: {reason}")
-
     def _explain_stall(self) -> str:
         if self._opened:
-            cause = "no round has ended"
-        else:
-            missing = [quoted(each) for each in self._ids if each not in self._joined]
-            names = ", ".join(missing[:5])
-            cause = f"{len(missing)} of {len(self._ids)} customers ({names}) have not connected"
+            return (
+                f"no round has ended for {self._limit_s:g} s. Check that neither the broker nor "
+                "the utility is frozen or cut off, and run again."
+            )
         return (
-            f"{cause} for {self._limit_s:g} s. Check that the broker is up, admits this many "
-            "clients on one login, and lets them use the topics under commonwatt/."
+            f"{len(self._missing)} of {self._invited} customers ({some_of(self._missing)}) have "
+            "not connected. Check that the broker is up, admits this many clients on one login, "
+            "and lets them use the topics under commonwatt/."
         )

@@ -12,8 +12,8 @@ from commonwatt.protocol.node import Output
 from commonwatt.protocol.topics import Topics
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.chores import WithChores
-from commonwatt.transport.runner import run_node
-from commonwatt_lab.cli.narration import narrate
+from commonwatt.transport.runner import Manner, run_node
+from commonwatt_lab.cli.narrator import narrate
 from commonwatt_lab.cli.terminal import tell
 from commonwatt_lab.live.heartbeat import beat
 from commonwatt_lab.scenarios import scenario
@@ -51,9 +51,9 @@ class Agent:
     def __exit__(self, *_: object) -> None:
         self._plugins.close()
 
-    def take_part(self, topics: Topics, address: BrokerAddress, qos: int) -> None:
+    def take_part(self, topics: Topics, address: BrokerAddress, manner: Manner) -> None:
         node = WithChores(Stopwatch(self._customer, time.perf_counter), self._chores)
-        run_node(node, topics, address, narrate, qos)
+        run_node(node, topics, address, narrate, manner)
         if self._customer.failure:
             raise RunError(self._customer.failure)
 

@@ -7,9 +7,10 @@ from pathlib import Path, PureWindowsPath
 
 import typer
 
+from commonwatt.errors import InputError
 from commonwatt.market_folder import MarketFolder
 from commonwatt.transport.address import BrokerAddress
-from commonwatt_lab.cli.narration import narrate
+from commonwatt_lab.cli.narrator import narrate
 from commonwatt_lab.cli.terminal import reporting_errors, say
 
 _FOLDER = MarketFolder(Path("/market"))
@@ -28,6 +29,11 @@ def be_lab() -> None:
     scenario = None
     if name := PureWindowsPath(os.environ.get("SCENARIO", "")).name:  # knows both separators
         scenario = load_scenario(Path("/scenario", name), allow_python=_is_on("ALLOW_PYTHON"))
+    if scenario and scenario.events:
+        raise InputError(
+            "under compose, Docker runs the broker and the utility, so [[events]] cannot be "
+            "carried out. Remove them, or use `commonwatt serve`."
+        )
     opening = opening_for(scenario, {}, trace=_is_on("TRACE"))
     write_terms(_FOLDER, opening.settings)
     logins = Logins(_FOLDER.secrets)
@@ -50,7 +56,7 @@ def be_utility() -> None:
     keep_market(
         _FOLDER,
         BrokerAddress("broker", _BROKER_PORT),
-        narrate,
+        lambda *_: narrate,
         desk_host=socket.gethostbyname(socket.gethostname()),  # on compose's network, unpublished
         published=BrokerAddress("127.0.0.1", int(os.environ["COMMONWATT_PORT"])),
     )

@@ -3,18 +3,21 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from commonwatt.errors import RunError, quoted
-from commonwatt.market_folder import MarketFolder
+from commonwatt.market_folder import MarketFolder, store
 from commonwatt.protocol.topics import DEFAULT_MARKET
 from commonwatt_lab.launcher import launch
 from commonwatt_lab.launcher.events import Event
 from commonwatt_lab.launcher.job import Job
+from commonwatt_lab.launcher.pids import Pids
 from commonwatt_lab.live.heartbeat import beat
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.running import check_process_count, participants_in
 from commonwatt_lab.scenarios.changes import bare_settings, changed
+from commonwatt_lab.scenarios.events import Happening, timetable
 from commonwatt_lab.scenarios.examples import PAPER_COST
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from utility_node.settings import Settings
@@ -26,6 +29,7 @@ _log = logging.getLogger("commonwatt")
 class Opening:
     settings: Settings
     customers: Sequence[Participant]
+    happenings: Sequence[Happening] = ()
 
 
 def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool) -> Opening:
@@ -35,7 +39,9 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
     else:
         scenario = changed(scenario, changes)
         opening = Opening(
-            settings_of(scenario, trace), participants_in(scenario, scenario.customers)
+            settings_of(scenario, trace),
+            participants_in(scenario, scenario.customers),
+            timetable(scenario.events),
         )
     check_process_count(len(opening.customers))
     opening.settings.check_for_open_market()
@@ -48,16 +54,31 @@ def serve(
     """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere.
     The terms must be in the folder already."""
     customers = opening.customers
+    ids = [each.id for each in customers]
     job = Job(
-        opening.settings, DEFAULT_MARKET, len(customers), brokers, launch.START_METHOD, folder
+        opening.settings,
+        DEFAULT_MARKET,
+        ids,
+        brokers,
+        launch.START_METHOD,
+        folder,
+        opening.happenings,
     )
+    pids = Pids(ids, partial(store, folder.root / "processes.json", private=False))
+    announced = False
     with launch.launched(job, customers) as processes:
         while True:
             beat()
-            match processes.next_event(0.5):
-                case {"event": Event.BROKER_STARTED, "kind": kind, "port": port}:
+            event = processes.next_event(0.5)
+            if event and brokers:
+                pids.note(event)
+            match event:
+                case {"event": Event.BROKER_STARTED, "kind": kind, "port": port} if not announced:
                     show(f"{kind} broker on 127.0.0.1:{port}; results in {folder.results}")
                     show("join with: commonwatt agent --valuation '12*log(1+q)'")
+                    announced = True
+                case {"event": Event.RESTARTING, "who": who}:
+                    show(f"{who} stopped, and is being started again")
                 case {"event": Event.SAID, "text": text}:
                     show(text)
                 case {"event": Event.NODE_FAILED, "customer": int(index), "reason": reason}:

@@ -56,6 +56,12 @@ class Conditions:
         slow_ms = self.slow_ms if self.slow_chance else 0.0
         return 2 * (self.delay_ms + self.jitter_ms + self.tail_ms) + slow_ms
 
+    def chance_of_tail_beyond(self, extra_ms: float) -> float:
+        if extra_ms >= LONGEST_TAIL * self.tail_ms:
+            return 0.0
+        stretch = 2 ** (1 / self.tail_shape) - 1
+        return float((1 + stretch * extra_ms / self.tail_ms) ** -self.tail_shape)
+
     def fate(self, uniforms: list[float]) -> Fate:
         lose, double, hold, *for_delays = uniforms
         if lose < self.loss:

@@ -59,12 +59,22 @@ def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:
                 f"network: an answer from {quoted(name)} takes up to {trip_s:g} s, but a customer "
                 f"is dropped after {patience_s:g} s. Shorten its delays, or raise drop_after_s."
             )
-        attempts = attempts_within(settings.retry_ms / 1000, patience_s, trip_s)
-        if (chance := (1 - (1 - link.loss) ** 2) ** attempts) > _BEARABLE_DROP_CHANCE:
+        spare_ms = 1000 * (patience_s - trip_s) + 2 * link.tail_ms
+        far = link.chance_of_tail_beyond  # a delayed message holds up every repeat behind it
+        if (chance := 2 * far(spare_ms) + far(spare_ms / 2) ** 2) > _BEARABLE_DROP_CHANCE:
             raise InputError(
-                f"network: with loss = {link.loss:g} each way, all {attempts} attempts to reach "
-                f"{quoted(name)} would fail in {chance:.2%} of rounds, and it would be dropped. "
-                "Lower loss or retry_ms, or raise drop_after_s."
+                f"network: the tail would hold an answer from {quoted(name)} for over "
+                f"{patience_s:g} s in about {min(chance, 1):.2%} of rounds, and it would be "
+                f"dropped. Lower tail_ms, or raise drop_after_s above {link.tail_ms / 5 + trip_s:g}."
+            )
+        held_too_long = 2 * link.reorder_ms / 1000 + trip_s >= patience_s
+        arrives = (1 - link.loss) * (1 - link.reorder * held_too_long)
+        attempts = attempts_within(settings.retry_ms / 1000, patience_s, trip_s)
+        if (chance := (1 - arrives**2) ** attempts) > _BEARABLE_DROP_CHANCE:
+            raise InputError(
+                f"network: all {attempts} attempts to reach {quoted(name)} would fail in "
+                f"{chance:.2%} of rounds, and it would be dropped. Lower loss"
+                f"{', reorder_ms' * held_too_long} or retry_ms, or raise drop_after_s."
             )
     shortest_ms = min(each.shortest_round_trip_ms for each in links.values())
     if settings.policy is Policy.DEADLINE and settings.deadline_ms <= shortest_ms:

@@ -1,4 +1,4 @@
-// Draws a chart from a plain description: { x, y, right, logX, logY, fromZero, categories, ticks, series }.
+// Draws a chart from a plain description: { x, y, right, logX, logY, fromZero, categories, ticks, marks, series }.
 // Each series has a name, x and y, and perhaps kind ("points" or "bars"), right, dashed, steps, low and high.
 "use strict";
 
@@ -81,6 +81,13 @@ function drawChart(element, chart) {
     bargap: chart.categories ? 0.25 : 0.04,
     uirevision: chart.revision ?? "kept",
   };
+  const marks = chart.marks ?? [];
+  const upright = { type: "line", yref: "paper", y0: 0, y1: 1, line: { color: "#8a5300", width: 1, dash: "dot" } };
+  const label = { yref: "paper", y: 0, yanchor: "bottom", xanchor: "right", textangle: -90, showarrow: false };
+  layout.shapes = marks.map(([x]) => ({ ...upright, x0: x, x1: x }));
+  layout.annotations = marks.length > 20 ? [] : marks.map(([x, text]) => (
+    { ...label, x, text: asText(text), font: { size: 10, color: "#8a5300" } }
+  ));
   if (chart.right) {
     const side = { overlaying: "y", side: "right", showgrid: false, rangemode: "tozero", tickmode: "auto" };
     layout.yaxis2 = { ...axisOf(chart.right, false), ...side };

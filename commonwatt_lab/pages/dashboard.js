@@ -89,6 +89,7 @@ function show(state) {
   say("trouble", state.failure && `No settlement: ${state.failure}.`);
   ifChanged("rounds", state.rounds, showRounds);
   ifChanged("members", { members: state.members, late: state.late }, showMembers);
+  say("rejected", Object.entries(state.faulty).slice(0, 5).map(([id, counts]) => `Rejected from ${id}: ${counts}`).join("\n"));
   ifChanged("settlement", state.last_settlement, showSettlement);
   document.dispatchEvent(new CustomEvent("market", { detail: state }));
 }

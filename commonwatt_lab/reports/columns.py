@@ -18,30 +18,14 @@ from commonwatt_lab.scenarios.text_file import open_text
 _REMEDY = "Restore the file that the run wrote, or run again."
 
 
-class Columns:
-    """The named columns of numbers, with NaN for an empty cell, and one column of ids.
+class RecordedTable:
+    def __init__(self, path: Path) -> None:
+        self._path, self._separator = path, ","
 
-    Columns that the file lacks are left out, as an earlier release wrote fewer.
-    """
-
-    def __init__(self, path: Path, numbers: Sequence[str], ids: str) -> None:
-        self._path = path
-        read = {name: array("d") for name in numbers}
-        places: dict[str, int] = {}
-        owners = array("q")
-        for line, row in self._rows():
-            for name, column in read.items():
-                if name in row:
-                    column.append(self._number(row[name], name, line))
-            if ids in row:
-                owners.append(places.setdefault(from_cell(row[ids]), len(places)))
-        self.numbers: dict[str, Floats] = {n: np.array(each) for n, each in read.items() if each}
-        self.ids, self.owners = list(places), np.array(owners)  # each row's index in `ids`
-
-    def _rows(self) -> Iterator[tuple[int, dict[str, str]]]:
+    def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         with open_text(self._path) as file:
-            skipped, separator, header = self._find_header(file)
-            reader = csv.reader(file, delimiter=separator)
+            skipped, self._separator, header = self._find_header(file)
+            reader = csv.reader(file, delimiter=self._separator)
             cut_at = None
             try:
                 for cells in reader:
@@ -66,9 +50,34 @@ class Columns:
                     return number, separator, header
         raise InputError(f"{self._path}: no header with the column round was found. {_REMEDY}")
 
-    def _number(self, cell: str, name: str, line: int) -> float:
-        try:  # we write no thousands separators, so a comma is a decimal one
-            return float(cell.replace(",", ".")) if cell else math.nan
+    def number(self, cell: str, name: str, line: int) -> float:
+        try:  # where commas separate the cells, one in a number would separate thousands
+            return (
+                float(cell if self._separator == "," else cell.replace(",", "."))
+                if cell
+                else math.nan
+            )
         except ValueError:
             place = f"{self._path}, line {line}: {name}"
             raise InputError(f"{place}: {quoted(cell)} is not a number. {_REMEDY}") from None
+
+
+class Columns:
+    """The named columns of numbers, with NaN for an empty cell, and one column of ids.
+
+    Columns that the file lacks are left out, as an earlier release wrote fewer.
+    """
+
+    def __init__(self, path: Path, numbers: Sequence[str], ids: str) -> None:
+        table = RecordedTable(path)
+        read = {name: array("d") for name in numbers}
+        places: dict[str, int] = {}
+        owners = array("q")
+        for line, row in table.rows():
+            for name, column in read.items():
+                if name in row:
+                    column.append(table.number(row[name], name, line))
+            if ids in row:
+                owners.append(places.setdefault(from_cell(row[ids]), len(places)))
+        self.numbers: dict[str, Floats] = {n: np.array(each) for n, each in read.items() if each}
+        self.ids, self.owners = list(places), np.array(owners)  # each row's index in `ids`

@@ -13,8 +13,8 @@ from commonwatt_lab.reports import run_charts, run_tables
 from commonwatt_lab.reports.layout import Section
 from commonwatt_lab.reports.recording import Recording, read_recording
 from commonwatt_lab.reports.study_section import study_section
+from commonwatt_lab.run_files.folder import STUDY
 from commonwatt_lab.run_files.reading import read_stored
-from commonwatt_lab.studies.folder import STUDY
 from commonwatt_lab.wording import name_cell
 
 MOST_FOLDERS = 24
@@ -98,7 +98,9 @@ def _about(runs: Sequence[Recording], title: str, note: str = "") -> list[Sectio
             Section("Convergence", run_charts.convergence(runs)),
             Section("Latency", run_charts.latency(runs)),
         ]
-    for name, card in (("Stragglers", run_tables.stragglers), ("Bills", run_tables.bills)):
+    tables = {"Events": run_tables.events} if any(run.events for run in runs) else {}
+    tables |= {"Stragglers": run_tables.stragglers, "Bills": run_tables.bills}
+    for name, card in tables.items():
         cards = [card(run, run.label, several and run is not runs[0]) for run in runs]
         sections.append(Section(name, cards))
     return sections

@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from commonwatt.errors import InputError
+from commonwatt.files import from_cell
 from commonwatt.market_folder import MarketFolder
-from commonwatt_lab.reports.columns import Columns
+from commonwatt_lab.reports.columns import Columns, RecordedTable
 from commonwatt_lab.run_files.folder import PROVENANCE, RESULT, SCENARIO
 from commonwatt_lab.run_files.reading import read_stored
 from commonwatt_lab.scenarios.toml_document import TomlDocument
-from utility_node.round_log import ROUNDS, TRACE
+from utility_node.round_log import EVENTS, ROUNDS, TRACE
 
 _OF_ROUNDS = ("round", "g", "residual", "duration_ms", "oldest_age")
 _OF_TRACE = ("round_trip_ms", "compute_ms", "transit_ms")
+
+
+class Mark(NamedTuple):
+    round: int
+    event: str
+    id: str
+    detail: str
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Recording:
     scenario: dict[str, Any]
     rounds: Columns | None
     trace: Columns | None
+    events: list[Mark]
     live: bool
 
     @property
@@ -34,6 +43,19 @@ class Recording:
     @property
     def label(self) -> str:
         return self.name + " (simulated)" * self.simulated
+
+
+def _marks(path: Path) -> list[Mark]:
+    table = RecordedTable(path)
+    return [
+        Mark(
+            int(table.number(row["round"], "round", line)),
+            row["event"],
+            from_cell(row["id"]),
+            row["detail"],
+        )
+        for line, row in table.rows()
+    ]
 
 
 def read_recording(path: Path, name: str) -> Recording:
@@ -56,5 +78,6 @@ def read_recording(path: Path, name: str) -> Recording:
         scenario=TomlDocument(path / SCENARIO).content if (path / SCENARIO).exists() else {},
         rounds=rounds if rounds and rounds.numbers else None,
         trace=Columns(path / TRACE, _OF_TRACE, "id") if (path / TRACE).exists() else None,
+        events=_marks(path / EVENTS) if (path / EVENTS).exists() else [],
         live=(path / "status.json").exists(),
     )

@@ -11,6 +11,7 @@ from commonwatt_lab.reports.layout import Card, spans_decades, y_scale
 from commonwatt_lab.reports.recording import Recording
 
 _STRETCHES, _BINS, _QUANTILES = 700, 40, 400
+_MOST_MARKS = 200
 
 
 def convergence(runs: Sequence[Recording]) -> list[Card]:
@@ -21,9 +22,16 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
         totals.append({"name": "reference", "x": ends, "y": [reference["g"]] * 2, "dashed": True})
     long = spans_decades([x for each in totals for x in each["x"]])
     # Most of the movement is in the first few rounds.
-    demand = {"x": "round", "logX": long and not any(run.live for run in runs), "y": "g"}
+    demand = {
+        "x": "round",
+        "logX": long and not any(run.live or run.events for run in runs),
+        "y": "g",
+    }
     residual = {"x": "round", "y": "residual", "logY": True, "series": _lines(runs, "residual")}
-    return [Card("Total demand", demand | y_scale(totals)), Card("Residual", residual)]
+    return [
+        Card("Total demand", demand | y_scale(totals) | _marks(runs)),
+        Card("Residual", residual | _marks(runs)),
+    ]
 
 
 def latency(runs: Sequence[Recording]) -> list[Card]:
@@ -34,7 +42,7 @@ def latency(runs: Sequence[Recording]) -> list[Card]:
     shares = [_cumulative(label, each) for label, each in durations if len(each)]
     wide = spans_decades([x for each in shares for x in each["x"]])
     spread = {"x": "duration, ms", "y": "share of rounds", "logX": wide, "series": shares}
-    over_time = {"x": "round", "y": "ms"} | y_scale(_lines(runs, "duration_ms"))
+    over_time = {"x": "round", "y": "ms"} | y_scale(_lines(runs, "duration_ms")) | _marks(runs)
     cards = [
         Card("Rounds that took no longer than", spread | {"fromZero": True}),
         Card("Duration of each round", over_time),
@@ -58,6 +66,15 @@ def side_by_side(runs: Sequence[Recording]) -> list[Card]:
         Card("Rounds", bars("rounds", [len(each) for each in durations])),
         Card("Time in rounds", bars("s", [float(np.nansum(each)) / 1000 for each in durations])),
     ]
+
+
+def _marks(runs: Sequence[Recording]) -> dict[str, Any]:
+    """A line after each round that something followed. Several runs' would only confuse."""
+    by_round: dict[int, str] = {}
+    for mark in runs[0].events if len(runs) == 1 else ():
+        if mark.event not in ("slow", "rejected"):
+            by_round.setdefault(mark.round, f"{mark.event} {mark.id:.20}".strip())
+    return {"marks": [[number + 0.5, label] for number, label in by_round.items()][:_MOST_MARKS]}
 
 
 def _column(run: Recording, name: str) -> Floats:

@@ -10,9 +10,9 @@ from commonwatt.expressions.operations import Floats
 from commonwatt_lab.reports.columns import Columns
 from commonwatt_lab.reports.layout import Card, Table
 from commonwatt_lab.reports.recording import Recording
-from commonwatt_lab.wording import counted, figure, plain, rough
+from commonwatt_lab.wording import counted, faulty, figure, plain, rough
 
-_STRAGGLERS_SHOWN, _BILLS_SHOWN = 10, 2000
+_STRAGGLERS_SHOWN, _ROWS_SHOWN = 10, 2000
 _NONE = "–"
 Fact = Callable[[Recording], str]
 
@@ -129,8 +129,8 @@ def _fact_table(wanted: dict[str, Fact], runs: Sequence[Recording], text: Sequen
 
 def stragglers(run: Recording, title: str, folded: bool) -> Card:
     rounds = run.rounds
-    if rounds is None or not rounds.ids:
-        return Card(title, note="No slowest customers are on record.", wide=True)
+    if rounds is None or not any(rounds.ids):
+        return Card(title, note="No customer is on record as the slowest.", wide=True)
     durations = rounds.numbers["duration_ms"]
     counts = dict(zip(rounds.ids, np.bincount(rounds.owners).tolist(), strict=True))
     held_ms = dict(zip(rounds.ids, np.bincount(rounds.owners, durations).tolist(), strict=True))
@@ -142,14 +142,14 @@ def stragglers(run: Recording, title: str, folded: bool) -> Card:
         note += ", then those with the longest round trips."
     else:
         note += ". With --trace, a run also splits each round trip into computation and the rest."
-    unknown: list[float | None] = [None] * 3 * bool(medians)
+    unknown: list[float | None] = [None, None, None] if medians else []
 
     def rank(name: str) -> tuple[float, int, float]:
         trip_ms = medians.get(name, [None])[0]
         return held_ms.get(name, 0.0), counts.get(name, 0), trip_ms or 0.0
 
     rows = []
-    for name in sorted(counts | medians, key=rank, reverse=True)[:_STRAGGLERS_SHOWN]:
+    for name in sorted(filter(None, counts | medians), key=rank, reverse=True)[:_STRAGGLERS_SHOWN]:
         total_ms, count, _ = rank(name)
         times = (_NONE if each is None else f"{each:,.3f}" for each in medians.get(name, unknown))
         rows.append([name, f"{count:,}", f"{count / len(durations):.1%}", rough(total_ms), *times])
@@ -170,6 +170,19 @@ def _medians(trace: Columns) -> dict[str, list[float | None]]:
     }
 
 
+def events(run: Recording, title: str, folded: bool) -> Card:
+    rows = [
+        [f"{each.round:,}", each.event, each.id, each.detail] for each in run.events[:_ROWS_SHOWN]
+    ]
+    rejected = faulty(run.result.get("rejected", {}))
+    rows += [["in all", "rejected", name, counts] for name, counts in rejected.items()]
+    if not rows:
+        return Card(title, note="Nothing happened but rounds.", wide=True)
+    note = f"The first {_ROWS_SHOWN:,} of {len(run.events):,}." * (len(run.events) > _ROWS_SHOWN)
+    table = Table(["After round", "Event", "Customer", "Detail"], rows, text=(1, 2, 3))
+    return Card(title, table=table, note=note, wide=True, folded=folded)
+
+
 def bills(run: Recording, title: str, folded: bool) -> Card:
     result = run.result
     if "customers" not in result or not result.get("billed", True):
@@ -178,10 +191,10 @@ def bills(run: Recording, title: str, folded: bool) -> Card:
     amounts = [name for name in ("payment", "incentive", "surplus") if name in customers[0]]
     rows = [
         [each["id"], figure(each["q"]), *(figure(each[name], money) for name in amounts)]
-        for each in customers[:_BILLS_SHOWN]
+        for each in customers[:_ROWS_SHOWN]
     ]
     note = "The incentive is a credit, and is already in the payment."
-    if len(customers) > _BILLS_SHOWN:
-        note += f" These are the first {_BILLS_SHOWN:,} of {len(customers):,}."
+    if len(customers) > _ROWS_SHOWN:
+        note += f" These are the first {_ROWS_SHOWN:,} of {len(customers):,}."
     table = Table(["Customer", "Demand", *map(str.title, amounts)], rows)
     return Card(title, table=table, note=note, wide=True, folded=folded)

@@ -5,7 +5,7 @@ from typing import Any
 
 from commonwatt_lab.reports.layout import Card, Chart, Section, Table, spans_decades, y_scale
 from commonwatt_lab.reports.run_tables import describe_machine, describe_versions, spelt_out
-from commonwatt_lab.wording import counted, name_cell, plain, with_interval
+from commonwatt_lab.wording import counted, name_cell, outcome_of, plain, with_interval
 
 _ROUNDS = "rounds", "Rounds", "rounds"
 _TIME, _MESSAGES = ("settle_ms", "Time to settle", "ms"), ("messages", "Messages", "messages")
@@ -33,10 +33,12 @@ def study_section(study: dict[str, Any]) -> Section:
         f"{counted(len(cells), 'cell')} of {counted(study['repeats'], 'run')} each. Means of the "
         f"runs that settled{', with 95% confidence intervals' * (study['repeats'] > 1)}. "
         + f"Set throughout: {spelt_out(study['set'])}. " * bool(study["set"])
+        + f"Broker: {', '.join(sorted({cell['broker'] for cell in cells} - {None}))}. "
+        * (not study["simulated"])
         + f"{describe_machine(study['machine'])}; {describe_versions(study['versions'])}."
     )
     unfinished = ["This study is unfinished. Run it again to resume."] * (not study["complete"])
-    title = f"Study {study['study']}" + " (simulated)" * study["simulated"]
+    title = f"Study {study['name']}" + " (simulated)" * study["simulated"]
     return Section(
         title, [*charts, Card("Cells", table=_table(study), wide=True)], note, unfinished
     )
@@ -76,7 +78,7 @@ def _table(study: dict[str, Any]) -> Table:
     rows = [
         [
             *map(plain, cell["values"].values()),
-            f"{cell['converged']} of {cell['runs']}",
+            outcome_of(cell),
             *(with_interval(cell, name) for name in _LISTED),
             *[cell["failure"] or ""] * failures,
         ]

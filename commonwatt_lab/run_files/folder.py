@@ -7,12 +7,15 @@ from commonwatt.errors import InputError
 from commonwatt.files import to_json, write_whole, writing_to
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.writing import to_toml
-from utility_node.round_log import ROUNDS, TRACE
+from utility_node.journal import JOURNAL
+from utility_node.round_log import EVENTS, ROUNDS, TRACE
 
 RESULT, PROCESSES, PROVENANCE = "result.json", "processes.json", "provenance.json"
+STUDY = "study.json"  # marks a study's folder
 # Not scenario.toml: the user's own may lie in the same folder.
 SCENARIO, PYTHON = "scenario-as-run.toml", "python-as-run"
-_FILES = (RESULT, ROUNDS, TRACE, PROCESSES, PROVENANCE, SCENARIO)
+_FILES: tuple[str, ...] = (RESULT, ROUNDS, TRACE, EVENTS, PROCESSES, PROVENANCE, SCENARIO)
+_FILES += tuple(JOURNAL + ending for ending in ("", "-wal", "-shm"))
 
 
 class RunFolder:
@@ -20,6 +23,8 @@ class RunFolder:
         self.path = path.absolute()
         text, copies = to_toml(scenario, PYTHON)
         with writing_to(path, InputError):
+            if (path / STUDY).exists():
+                raise InputError(f"{path} holds a study. Name another folder.")
             if not overwrite and any((path / name).exists() for name in _FILES):
                 raise InputError(
                     f"{path} already holds a run. Name another folder, or add --overwrite."

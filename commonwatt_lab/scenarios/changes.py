@@ -8,6 +8,7 @@ from typing import Any
 
 from commonwatt.economics.rules import Incentive
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
 from commonwatt_lab.scenarios.scenario import CUSTOMER_CHECKS, Customer, Scenario
 from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, whole, with_implied
@@ -18,6 +19,7 @@ _GROUPS, _CUSTOMERS = "network.groups.", "customers."
 _PLAIN: dict[str, Check] = {
     **SETTING_CHECKS,
     COST: as_text,
+    "events": as_events,
     COUNT: partial(whole, 1),
     **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
 }
@@ -79,6 +81,7 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     if own:
         raise InputError(f"customers: none has the id {quoted(min(own))}. Correct it.")
     cost = changes.get(COST, scenario.cost)
+    fields["events"] = changes.get("events", scenario.events)
     return replace(scenario, cost=cost, customers=customers, network=network, **fields)
 
 

@@ -13,6 +13,7 @@ from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND
 from commonwatt_lab.network import plan
 from commonwatt_lab.network.conditions import Conditions
+from commonwatt_lab.scenarios.events import as_events, check_events, timetable
 from commonwatt_lab.scenarios.forms import (
     as_valuation,
     named_file,
@@ -21,7 +22,7 @@ from commonwatt_lab.scenarios.forms import (
 )
 from commonwatt_lab.scenarios.network import as_network, as_own_network
 from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_number, as_text
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_number, as_text
 from customer_agent.customer import check_id
 from customer_agent.profile import Profile
 from customer_agent.valuations.valuation import Valuation, check_limits
@@ -36,6 +37,7 @@ CUSTOMER_CHECKS: dict[str, Callable[[object], object]] = {
     "rule": as_text,
     "network": as_own_network,
 }
+TABLE_CHECKS: dict[str, Check] = {"network": as_network, "events": as_events}
 CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
 
 
@@ -101,14 +103,16 @@ class Scenario:
     max_missed: int = Settings.max_missed
     retry_ms: float | None = None
     drop_after_s: float = Settings.drop_after_s
+    max_demand: float = Settings.max_demand
     network: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    events: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "customers", tuple(self.customers))
         if not all(isinstance(customer, Customer) for customer in self.customers):
             raise InputError("customers: make each one with Customer(id, valuation).")
         problems = Problems()
-        for name, check in {"cost": as_text, **SETTING_CHECKS, "network": as_network}.items():
+        for name, check in {"cost": as_text, **SETTING_CHECKS, **TABLE_CHECKS}.items():
             with problems.at(name):
                 object.__setattr__(self, name, check(getattr(self, name)))
         check_count(len(self.customers))
@@ -122,6 +126,7 @@ class Scenario:
         with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             rule.check(Cost(self.cost), len(self.customers))
+        check_events(timetable(self.events), {each.id for each in self.customers})
         settings = settings_of(self)
         settings.check_policy()
         plan.check_workable(settings, links_of(self))

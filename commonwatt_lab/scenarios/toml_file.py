@@ -10,10 +10,11 @@ from commonwatt.economics.cost import Cost
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt_lab.scenarios.csv_file import read_customers
 from commonwatt_lab.scenarios.forms import Origin
-from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_network
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.scenario import (
     CUSTOMER_KEYS,
+    TABLE_CHECKS,
     Customer,
     Scenario,
     check_cost,
@@ -32,7 +33,7 @@ _TOP_KEYS = (
     "customers_file",
     "utility",
     "customers",
-    "network",
+    *TABLE_CHECKS,
 )
 _WHERE_KEYS_BELONG = {
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
@@ -60,9 +61,10 @@ def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
     return load_scenario(source, allow_python=allow_python)
 
 
-def _keys_of(problem: str) -> list[str]:
-    """A problem begins with the keys that lead to it, if it has any."""
-    return [part.partition(" ")[0] for part in problem.split(": ")]
+def _keys_of(problem: str) -> list[str | int]:
+    """A problem begins with the keys that lead to it, if it has any. Lists count from 1."""
+    parts = (part.partition(" ") for part in problem.split(": "))
+    return [int(rest) - 1 if rest.isdecimal() and len(rest) < 9 else key for key, _, rest in parts]
 
 
 class _Reader:
@@ -85,10 +87,11 @@ class _Reader:
                 with self._problems.at(f"{self._place(key)}: {key}"):
                     settings[key] = check(self._content[key])
         cost = self._cost()
-        try:
-            settings["network"] = as_network(self._content.get("network", {}))
-        except InputError as error:
-            self._problems.add(*(self._placed(f"network: {each}") for each in error.problems))
+        for key in TABLE_CHECKS.keys() & self._content.keys():
+            try:
+                settings[key] = TABLE_CHECKS[key](self._content[key])
+            except InputError as error:
+                self._problems.add(*(self._placed(f"{key}: {each}") for each in error.problems))
         placed = self._listed_customers() + self._filed_customers(self._code_page())
         find_duplicates(placed, self._problems)
         self._problems.raise_any()

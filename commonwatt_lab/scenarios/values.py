@@ -9,6 +9,7 @@ from typing import Any
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, quoted, suggest
+from commonwatt.limits import LARGEST_DEMAND, SMALLEST_DEMAND
 
 Check = Callable[[object], Any]
 
@@ -25,7 +26,8 @@ def as_text(value: object) -> str:
 
 def as_number(value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"expected a number, found {describe(value)}. Write it without quotes.")
+        remedy = "Write one such as 0.05, with no quotes and no unit."
+        raise InputError(f"expected a number, found {describe(value)}. {remedy}")
     try:
         return float(value) + 0.0
     except OverflowError:
@@ -63,7 +65,7 @@ def whole(low: int, value: object) -> int:
     return value if isinstance(value, int) else int(number)
 
 
-def _one_of(choices: type[StrEnum], value: object) -> str:
+def one_of(choices: type[StrEnum], value: object) -> str:
     names = [choice.value for choice in choices]
     text = as_text(value)
     if text not in names:
@@ -79,20 +81,21 @@ def describe(value: object) -> str:
 
 
 SETTING_CHECKS: dict[str, Check] = {
-    "game": partial(_one_of, Game),
-    "incentive": partial(_one_of, Incentive),
+    "game": partial(one_of, Game),
+    "incentive": partial(one_of, Incentive),
     "h": lambda value: None if value is None else as_text(value),
-    "dynamics": partial(_one_of, Dynamics),
+    "dynamics": partial(one_of, Dynamics),
     "tolerance": partial(between, 1e-12, 0.1),
     "max_rounds": partial(whole, 1),
     "seed": partial(whole, 0),
     "logit_noise": partial(between, 1e-300, 1e300),
-    "policy": partial(_one_of, Policy),
+    "policy": partial(one_of, Policy),
     "deadline_ms": partial(between, 0.1, 3_600_000),
     "quorum": _as_quorum,
     "max_missed": partial(whole, 1),
     "retry_ms": lambda value: None if value is None else between(1, 3_600_000, value),
     "drop_after_s": partial(between, 0.1, 3600),
+    "max_demand": partial(between, SMALLEST_DEMAND, LARGEST_DEMAND),
 }
 
 

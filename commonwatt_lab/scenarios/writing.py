@@ -33,6 +33,7 @@ def to_toml(scenario: Scenario, python_folder: str) -> tuple[str, dict[Path, str
         **{key: value for key, value in settings.items() if value is not None},
         "utility": {"cost": scenario.cost},
         **({"network": scenario.network} if scenario.network else {}),
+        **({"events": scenario.events} if scenario.events else {}),
         "customers": [_as_table(customer, copies) for customer in scenario.customers],
     }
     return tomli_w.dumps(content), copies.places

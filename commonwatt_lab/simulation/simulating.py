@@ -1,40 +1,45 @@
-"""One run on the switchboard, in this process."""
+"""One run in a simulated world, in this process."""
 
 import logging
+import math
 import threading
-from collections.abc import Collection, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from commonwatt.economics.rules import Policy
-from commonwatt.errors import InputError, RunError, quoted
-from commonwatt.protocol.messages import Message
-from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
+from commonwatt.errors import InputError, RunError
+from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output
 from commonwatt_lab.course import Course
+from commonwatt_lab.marks import Chronicle, Scheduled
+from commonwatt_lab.narration import describe, is_alarming
 from commonwatt_lab.network.conditions import Conditions
 from commonwatt_lab.network.link import Count
 from commonwatt_lab.network.wiring import Participant
-from commonwatt_lab.simulation.switchboard import Seat, Switchboard
+from commonwatt_lab.scenarios.events import Action, Happening, latecomers
+from commonwatt_lab.simulation.switchboard import Seat
+from commonwatt_lab.simulation.world import World
 from customer_agent.customer import Customer
 from customer_agent.plugins.plugin import PluginError
 from customer_agent.profile import opened
+from utility_node.journal import Journal
 from utility_node.market import Market
-from utility_node.notices import Concluded, Left, RoundClosed
+from utility_node.memory import Memory
+from utility_node.notices import Concluded, RoundClosed
 from utility_node.round_log import RoundLog
 from utility_node.settings import Settings
 
-_TOKEN = "simulated-market"  # as long as a real one, so that messages have their real size
 _STALL_LIMIT = 100  # in multiples of drop_after_s
+_MOST_EXCHANGES_PER_WAIT = 5000
 _log = logging.getLogger("commonwatt")
 
 
 class _Mortal(Layer):
-    """A customer whose own Python fails says goodbye, as its process would."""
+    """A customer whose own Python fails ends, as its process would."""
 
-    def __init__(self, inner: Node, customer_id: str, course: Course, connection: str) -> None:
+    def __init__(self, inner: Node, on_failure: Callable[[str], None]) -> None:
         super().__init__(inner)
-        self._id, self._course, self._connection = customer_id, course, connection
-        self._failed = False
+        self._on_failure, self._failed = on_failure, False
 
     @property
     def finished(self) -> bool:
@@ -42,77 +47,106 @@ class _Mortal(Layer):
 
     def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
         try:
-            return self._unless_gone(self._inner.received(delivery, now))
+            return self._inner.received(delivery, now)
         except PluginError as error:
             return self._fail(error)
 
     def wake(self, now: float) -> Sequence[Output]:
         try:
-            return self._unless_gone(self._inner.wake(now))
+            return self._inner.wake(now)
         except PluginError as error:
             return self._fail(error)
 
     def _fail(self, error: PluginError) -> Sequence[Output]:
         self._failed = True
-        self._course.note_failure(self._id, str(error))
-        return self._unless_gone([])
-
-    def _unless_gone(self, outputs: Sequence[Output]) -> Sequence[Output]:
-        farewell: Message | None = self.farewell(self._connection) if self.finished else None
-        return [*outputs, Post(farewell)] if farewell else outputs
+        self._on_failure(str(error))
+        return ()
 
 
-def check_simulable(settings: Settings, links: Collection[Conditions]) -> None:
-    instant = any(not (each.delay_ms or each.shortest_round_trip_ms) for each in links)
-    waits = any(each.touch_messages or each.slow_ms for each in links)
-    if settings.policy is Policy.ASYNC and instant and waits:
+def check_simulable(settings: Settings, links: Collection[Conditions], has_events: bool) -> None:
+    if settings.policy is not Policy.ASYNC:
+        return
+    quickest_ms = min(max(2 * each.delay_ms, each.shortest_round_trip_ms) for each in links)
+    waits_ms = [1000 * settings.drop_after_s * has_events]
+    for each in links:
+        waits_ms += [each.long_round_trip_ms, settings.retry_ms * bool(each.loss)]
+        waits_ms.append(each.reorder_ms * bool(each.reorder))
+    if (needed_ms := max(waits_ms) / _MOST_EXCHANGES_PER_WAIT) > quickest_ms:
         raise InputError(
-            "policy: under async, a simulated customer with no delay would answer endlessly while "
-            "time stands still for the others. Give the whole [network] a delay_ms, such as 1."
+            "policy: under async, a simulated customer with so little delay would answer endlessly "
+            "while time stands still for the others. Give the whole [network] a delay_ms of "
+            f"{max(math.ceil(needed_ms / 2), 1)} or more."
         )
 
 
-def simulate(
-    settings: Settings,
-    participants: Sequence[Participant],
-    course: Course,
-    folder: Path | None,
-    cancelled: threading.Event,
-) -> Concluded | None:
-    outcomes: list[Concluded] = []
-    give_up_at = _STALL_LIMIT * settings.drop_after_s
+class Simulation:
+    def __init__(
+        self,
+        settings: Settings,
+        participants: Sequence[Participant],
+        happenings: Sequence[Happening],
+        course: Course,
+    ) -> None:
+        self._settings, self._happenings, self._course = settings, happenings, course
+        self._participants = {each.id: each for each in participants}
+        absent = latecomers(happenings)
+        self._invited = [each.id for each in participants if each.id not in absent]
+        self._stack, self._counters = ExitStack(), [0] * len(Count)
+        self._chronicle: Chronicle | None = None
+        self._outcome: Concluded | None = None
+        outages_s = sum(each.seconds or 0 for each in happenings)
+        self._give_up_at = self._patience_s = _STALL_LIMIT * settings.drop_after_s + outages_s
 
-    def observe(seat: Seat, notice: Notice) -> None:
-        nonlocal give_up_at
-        match notice:
-            case RoundClosed():
-                give_up_at = board.now + _STALL_LIMIT * settings.drop_after_s
-                course.note_round(notice)
-                if log:
-                    log.add(notice)
-            case Left():
-                _log.warning("customer %s left: %s.", quoted(notice.id), notice.cause)
-            case Concluded():
-                outcomes.append(notice)
+    def run(self, folder: Path | None, seed: int, cancelled: threading.Event) -> Concluded | None:
+        with self._stack as stack:
+            if folder:
+                self._chronicle = Chronicle(stack.enter_context(closing(RoundLog(folder, True))))
+            journal = stack.enter_context(closing(Journal(None, once=True)))
+            world = self._world = World(self._market, self._customer, journal, self._observe, seed)
+            for name in self._invited:
+                world.join(name)
+            world.run(
+                lambda: world.market.finished or world.now > self._give_up_at or cancelled.is_set()
+            )
+        self._course.link_counts, self._course.rejected = self._counters, world.market.rejected
+        if cancelled.is_set():
+            raise RunError("the run was cancelled.")
+        if not world.market.finished:
+            raise RunError(
+                "no round ends on this network. Make it less harsh, or raise drop_after_s."
+            )
+        return self._outcome
 
-    market = Market(settings, _TOKEN, expected=len(participants), once=True)
-    board, counters = Switchboard(market, observe), [0] * len(Count)
-    with ExitStack() as stack:
-        if log := folder and RoundLog(folder, simulated=True):
-            stack.callback(log.close)
-        for number, each in enumerate(participants):
-            try:
-                preferences = stack.enter_context(opened(each.profile))
-            except PluginError as error:
-                course.note_failure(each.id, str(error))
-                preferences = None
-            node = each.wire(Customer(each.id, preferences), lambda: 0.0, counters)
-            connection = f"{number:08}"
-            board.plug_in(f"c{number}/x", _Mortal(node, each.id, course, connection), connection)
-        board.run(until=lambda: market.finished or board.now > give_up_at or cancelled.is_set())
-    course.link_counts = counters
-    if cancelled.is_set():
-        raise RunError("the run was cancelled.")
-    if not market.finished:
-        raise RunError("no round ends on this network. Lower its loss, or raise drop_after_s.")
-    return outcomes[-1] if outcomes else None
+    def _market(self, token: str, memory: Memory) -> Market:
+        return Market(self._settings, token, once=True, invited=self._invited, memory=memory)
+
+    def _customer(self, name: str) -> Node:
+        participant, preferences = self._participants[name], None
+        try:
+            preferences = self._stack.enter_context(opened(participant.profile))
+        except PluginError as error:
+            self._course.note_failure(name, str(error))
+        node = participant.wire(Customer(name, preferences), lambda: 0.0, self._counters)
+        return _Mortal(node, lambda reason: self._course.note_failure(name, reason))
+
+    def _observe(self, seat: Seat, notice: Notice) -> None:
+        if seat is not None:
+            return
+        if self._chronicle:
+            self._chronicle.note(notice)
+        if isinstance(notice, RoundClosed):
+            self._give_up_at = self._world.now + self._patience_s
+            self._course.note_round(notice)
+            self._direct([each for each in self._happenings if each.round == self._course.rounds])
+        elif isinstance(notice, Concluded):
+            self._outcome = notice
+        elif is_alarming(notice):
+            _log.warning("%s", describe(notice))
+
+    def _direct(self, due: Sequence[Happening]) -> None:
+        world = self._world
+        for happening in due:
+            self._observe(None, Scheduled(happening))
+            world.carry_out(happening)
+        if joining := [each.customer for each in due if each.customer and each.do is Action.JOIN]:
+            world.market.invite(joining, world.now)

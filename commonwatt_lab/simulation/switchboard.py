@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from commonwatt.protocol.node import Delivery, Node, Notice, Output, Post
 from commonwatt.protocol.topics import Topics
@@ -17,14 +18,15 @@ class Switchboard:
     """Messages pass through the real codec, in order and in no time. Nor does computing take any.
     Time moves only when nothing is left to do but wait."""
 
-    def __init__(self, utility: Node, observe: Callable[[Seat, Notice], None]) -> None:
-        self.nodes: dict[Seat, Node] = {None: utility}
+    def __init__(self, observe: Callable[[Seat, Notice], None]) -> None:
+        self.nodes: dict[Seat, Node] = {}
         self.now = 0.0
         self._observe = observe
         self._topics: dict[Seat, Topics] = {None: Topics(_MARKET)}
+        self._utility = Topics(_MARKET)
         self._any_customer = Topics(_MARKET, "any/any")
         self._queue: deque[tuple[Seat, Delivery]] = deque()
-        self._alarms: list[tuple[float, int, Seat]] = []
+        self._alarms: list[tuple[float, int, Callable[[], None]]] = []
         self._alarm_of: dict[Seat, float] = {}  # entries in the heap that differ are void
         self._order = itertools.count()
 
@@ -48,20 +50,30 @@ class Switchboard:
             self._set_alarm(seat)
         while not until():
             if self._queue:
-                seat, delivery = self._queue.popleft()
-                if node := self._running(seat):
-                    self.send(seat, node.received(delivery, self.now))
+                self._hand_over(*self._queue.popleft())
             elif self._alarms and self._alarms[0][0] <= end:
-                self._ring(*heapq.heappop(self._alarms))
+                due, _, action = heapq.heappop(self._alarms)
+                self.now = max(self.now, due)
+                action()
             else:
                 return
+
+    def after(self, seconds: float, action: Callable[[], None]) -> None:
+        self._at(self.now + seconds, action)
+
+    def _at(self, due: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._alarms, (due, next(self._order), action))
+
+    def _hand_over(self, seat: Seat, delivery: Delivery) -> None:
+        if node := self._running(seat):
+            self.send(seat, node.received(delivery, self.now))
 
     def _deliver(self, topic: str, receiver: Seat, delivery: Delivery) -> None:
         self._queue.append((receiver, delivery))
 
     def _route(self, sender: Seat, post: Post) -> None:
         topic, payload = self._topics[sender].encode(post)
-        reader = self._any_customer if sender is None else self._topics[None]
+        reader = self._any_customer if sender is None else self._utility
         delivery = reader.decode(topic, payload.encode())
         if delivery is None:
             return
@@ -81,16 +93,15 @@ class Switchboard:
         node = self.nodes.get(seat)
         if node and (due := node.wake_at) < self._alarm_of.get(seat, math.inf):
             self._alarm_of[seat] = due
-            heapq.heappush(self._alarms, (due, next(self._order), seat))
+            self._at(due, partial(self._ring, due, seat))
 
-    def _ring(self, due: float, _order: int, seat: Seat) -> None:
+    def _ring(self, due: float, seat: Seat) -> None:
         if self._alarm_of.get(seat) != due:
             return
         del self._alarm_of[seat]
         if (node := self._running(seat)) is None:
             return
-        if node.wake_at > max(due, self.now):
+        if node.wake_at > self.now:
             self._set_alarm(seat)
             return
-        self.now = max(self.now, due)
         self.send(seat, node.wake(self.now))

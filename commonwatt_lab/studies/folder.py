@@ -4,6 +4,8 @@ import csv
 import hashlib
 import io
 import json
+import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from commonwatt import __version__
 from commonwatt.errors import InputError
 from commonwatt.files import as_cell, to_json, write_whole, writing_to
 from commonwatt_lab.results import RESULT_FORMAT
-from commonwatt_lab.run_files.folder import PYTHON
+from commonwatt_lab.run_files.folder import PYTHON, RESULT, STUDY
 from commonwatt_lab.run_files.provenance import machine, versions
 from commonwatt_lab.run_files.reading import read_stored
 from commonwatt_lab.running import Setup
@@ -21,30 +23,35 @@ from commonwatt_lab.scenarios.writing import to_toml
 from commonwatt_lab.studies.statistics import METRICS, Run, summarise
 from commonwatt_lab.studies.study import Study
 
-STUDY, RESULTS, RUNS = "study.json", "results.csv", "runs.csv"
+RESULTS, RUNS = "results.csv", "runs.csv"
 
 
 class StudyFolder:
     def __init__(self, path: Path, study: Study, setup: Setup) -> None:
         self.path, self._study, self._setup = path, study, setup
-        earlier = read_stored(path / STUDY)
-        if earlier is None:
+        self._identity = {
+            "study": Path(os.path.relpath(study.path.resolve(), path.resolve())).as_posix(),
+            "simulated": setup.simulated,
+            # A password is no part of the experiment.
+            "broker_asked": re.sub(r"//.*@", "//", setup.broker),
+        }
+        if (path / RESULT).exists():
+            raise InputError(f"{path} holds a run. Name another folder with --out.")
+        if (earlier := read_stored(path / STUDY)) is None:
             foreign = any((path / name).exists() for name in (RESULTS, RUNS))
         else:
-            identity = earlier.get("study"), earlier.get("simulated")
-            foreign = identity != (study.path.name, setup.simulated)
+            foreign = not self._identity.items() <= earlier.items()
         if foreign and not setup.overwrite:
             raise InputError(
-                f"{path} holds the tables of another study, or of this one "
-                f"{'over MQTT' if setup.simulated else 'simulated'}. "
-                "Name another folder with --out, or add --overwrite."
+                f"{path} holds the tables of another study, or of this one simulated or on another "
+                "broker. Name another folder with --out, or add --overwrite."
             )
 
     def place_for(self, scenario: Scenario) -> str:
         """Named for all that decides the result, so an edited study reuses what still holds."""
         text, copies = to_toml(scenario, PYTHON)
         setup = self._setup
-        broker = setup.broker.rpartition("@")[2]  # a password is no part of the experiment
+        broker = self._identity["broker_asked"]
         digest = hashlib.sha256(
             repr((text, __version__, broker, setup.simulated, setup.trace)).encode()
         )
@@ -59,8 +66,8 @@ class StudyFolder:
         summaries = [summarise(runs) for runs in runs_by_cell]
         content = {
             "format": RESULT_FORMAT,
-            "study": study.path.name,
-            **label,
+            **self._identity,
+            "name": study.path.name,
             "complete": all(len(runs) == study.repeats for runs in runs_by_cell),
             "converged": all(each["converged"] == study.repeats for each in summaries),
             "repeats": study.repeats,
@@ -100,6 +107,7 @@ def _run_row(run: Run, repeat: int) -> dict[str, Any]:
     return {
         "repeat": repeat,
         "run_seed": run.seed,
+        "broker": run.broker,
         "settled": run.settled,
         "converged": run.failure is None,
         **{name: run.figures.get(name) for name in METRICS},

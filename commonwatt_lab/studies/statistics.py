@@ -35,11 +35,12 @@ class Run:
     seed: int | None = None
     settled: bool = False
     figures: dict[str, float | None] = field(default_factory=dict)
+    broker: str | None = None
 
     @classmethod
     def of(cls, result: dict[str, Any], folder: str, seed: int) -> "Run":
         figures = {name: read(result) for name, read in METRICS.items()}
-        return cls(result["failure"], folder, seed, result["billed"], figures)
+        return cls(result["failure"], folder, seed, result["billed"], figures, result["broker"])
 
 
 def mean_with_interval(values: Sequence[float]) -> tuple[float | None, float | None, float | None]:
@@ -57,9 +58,11 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
     settle."""
     settled = [run for run in runs if run.settled]
     summary: dict[str, Any] = {
+        "broker": next((run.broker for run in runs if run.broker), None),
         "runs": len(runs),
         "settled": len(settled),
         "converged": sum(run.failure is None for run in runs),
+        "with_departures": sum(bool(run.figures.get("departed")) for run in runs),
     }
     for name in METRICS:
         values = [value for run in settled if (value := run.figures[name]) is not None]

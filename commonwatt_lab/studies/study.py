@@ -114,6 +114,16 @@ def _check_whole(study: Study) -> None:
             "Sweep fewer values, or split the study."
         )
     given = study.fixed.keys() | study.sweep.keys()
+    if not given:
+        raise InputError(
+            f"{study.path}: nothing is swept or set. Add a [sweep] line and, under it, one such as "
+            "customers = [5, 10, 20]."
+        )
+    if "seed" in study.sweep and study.repeats > 1:
+        raise InputError(
+            f"{study.path}: repeats add to the seed, so cells with different seeds would share "
+            "runs. Sweep the seed or use repeats, not both."
+        )
     if _CUSTOMERS_FILE in given and _SCENARIO not in given:
         raise InputError(f"{study.path}: customers_file needs a scenario, for its cost. Name one.")
     if _SCENARIO in given:  # a fault in a file should show now, not an hour from now

@@ -3,23 +3,55 @@
 from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import quoted
 from commonwatt.protocol.node import Notice
-from commonwatt.transport.runner import Reconnecting
-from commonwatt_lab.cli.terminal import say, tell
-from commonwatt_lab.wording import counted, figure
-from customer_agent.customer import Admitted, Billed, NotBilled, RuleUnused, Unanswered
-from utility_node.notices import Concluded, Joined, Left, Opened, Revised
+from commonwatt.transport.runner import Reconnected, Reconnecting
+from commonwatt_lab.marks import Resumed, Scheduled
+from commonwatt_lab.wording import counted, figure, some_of
+from customer_agent.customer import Admitted, Billed, Dropped, NotBilled, RuleUnused, Unanswered
+from utility_node.notices import (
+    Concluded,
+    Flapping,
+    Joined,
+    Left,
+    Missing,
+    Opened,
+    Rejected,
+    Revised,
+    Slow,
+    StillSettled,
+)
 
 
-def narrate(notice: Notice) -> None:
-    """Results go to standard output, the rest to standard error."""
-    if text := describe(notice):
-        (say if isinstance(notice, Concluded | Billed) else tell)(text)
+def is_alarming(notice: Notice) -> bool:
+    """Whether a run, which does not tell of every join, should tell of this."""
+    return isinstance(
+        notice, Left | Slow | Missing | Flapping | Rejected | Scheduled | Resumed | Reconnected
+    )
 
 
 def describe(notice: Notice) -> str | None:
     match notice:
         case Reconnecting():
             return f"retrying: {notice.cause}"
+        case Reconnected():
+            return "the broker is back"
+        case Resumed():
+            return "the utility resumes from its journal"
+        case StillSettled():
+            return "everyone is back, so the last settlement stands"
+        case Scheduled(happening=event):
+            whom = f" {quoted(event.customer)}" if event.customer else ""
+            return f"as scheduled after round {event.round:,}: {event.do}{whom}"
+        case Slow():
+            return f"no answer yet from {some_of(notice.ids)}"
+        case Missing():
+            return f"still waiting for {some_of(notice.ids)} to connect"
+        case Flapping():
+            verdict = ", so no negotiation can end; it is kept out for a minute" * notice.barred
+            return f"{quoted(notice.id)} keeps leaving or changing{verdict}"
+        case Rejected():
+            return f"rejected a message from {quoted(notice.name)}: {notice.fault}"
+        case Dropped():
+            return "the utility took this customer for gone; joining again"
         case Joined():
             return f"{quoted(notice.id)} joined"
         case Revised():

@@ -1,0 +1,100 @@
+"""What a scenario makes happen to its processes, and when."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+from typing import Any
+
+from commonwatt.errors import InputError, quoted
+from commonwatt_lab.scenarios.network import as_table
+from commonwatt_lab.scenarios.problems import Problems
+from commonwatt_lab.scenarios.values import Check, as_text, between, one_of, whole
+
+_MOST_EVENTS = 1000
+
+
+class Action(StrEnum):
+    JOIN = "join"
+    LEAVE = "leave"
+    CRASH = "crash"
+    FREEZE = "freeze"
+    RESTART_BROKER = "restart-broker"
+    RESTART_UTILITY = "restart-utility"
+
+
+_RESTARTS = Action.RESTART_BROKER, Action.RESTART_UTILITY
+_CHECKS: dict[str, Check] = {
+    "round": partial(whole, 1),
+    "do": partial(one_of, Action),
+    "customer": as_text,
+    "seconds": partial(between, 0, 3600),
+}
+
+
+@dataclass(frozen=True)
+class Happening:
+    round: int  # it happens as this one ends, counted through the whole run
+    do: Action
+    customer: str | None = None
+    seconds: float | None = None  # of a freeze, which otherwise lasts, or of an outage
+
+
+def as_events(value: object) -> tuple[dict[str, Any], ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(v, Mapping) for v in value):
+        raise InputError("start each event with [[events]], in double brackets.")
+    if len(value) > _MOST_EVENTS:
+        raise InputError(f"there are more than {_MOST_EVENTS:,} events, the limit. Use fewer.")
+    events, problems = [], Problems()
+    for number, given in enumerate(value, start=1):
+        with problems.at(f"number {number}"):
+            events.append(_as_event(given))
+    problems.raise_any()
+    return tuple(events)
+
+
+def _as_event(given: object) -> dict[str, Any]:
+    event = as_table(_CHECKS, given)
+    if not {"round", "do"} <= event.keys():
+        raise InputError('say when and what, as in round = 20 and do = "restart-broker".')
+    action = Action(event["do"])
+    if ("customer" in event) == (action in _RESTARTS):
+        remedy = "Leave customer out." if "customer" in event else "Name it: customer = its id."
+        raise InputError(
+            f"{action} concerns {'no' if action in _RESTARTS else 'a'} customer. {remedy}"
+        )
+    if "seconds" in event and action not in (Action.FREEZE, *_RESTARTS):
+        raise InputError(f"{action} takes no time. Leave seconds out; a later join brings it back.")
+    return event
+
+
+def timetable(events: Sequence[Mapping[str, Any]]) -> list[Happening]:
+    happenings = (Happening(**{**event, "do": Action(event["do"])}) for event in events)
+    return sorted(happenings, key=lambda each: each.round)
+
+
+def latecomers(happenings: Sequence[Happening]) -> set[str]:
+    """Those whose first event is to join. They are absent until then."""
+    first = {each.customer: each.do for each in reversed(happenings) if each.customer}
+    return {name for name, action in first.items() if action is Action.JOIN}
+
+
+def check_events(happenings: Sequence[Happening], ids: Collection[str]) -> None:
+    absent = latecomers(happenings)
+    if absent >= set(ids):
+        raise InputError(
+            "events: every customer joins later, so no round could end. Let one start."
+        )
+    for each in happenings:
+        if (name := each.customer) is None:
+            continue
+        if name not in ids:
+            raise InputError(f"events: no customer has the id {quoted(name)}. Correct it.")
+        if (name in absent) != (each.do is Action.JOIN):
+            state, first = ("absent", "join") if name in absent else ("there", "leave")
+            raise InputError(
+                f"events: {quoted(name)} cannot {each.do} after round {each.round}, as it is "
+                f"{state} then. Let it {first} first."
+            )
+        if each.do is not Action.FREEZE:
+            absent ^= {name}

@@ -1,0 +1,139 @@
+"""Who is a member, and whether each is still there."""
+
+import math
+from collections.abc import Callable
+
+from commonwatt.errors import quoted
+from commonwatt.limits import REDIAL_S
+from commonwatt.protocol.messages import Goodbye, Hello, Refusal, RollCall, Welcome
+from commonwatt.protocol.node import Output, Post
+from utility_node.members import Member
+from utility_node.notices import Joined, Left, Revised, Slow
+from utility_node.reminders import Reminders
+from utility_node.settings import Settings
+
+# A broker that shuts down sends everyone's will, and a customer that was cut off soon reconnects.
+_GRACE_S = 1.0
+_MOST_RIVALS = 100
+
+
+class Roster:
+    """With `personal_logins`, each login is one customer."""
+
+    def __init__(self, settings: Settings, personal_logins: bool) -> None:
+        self._settings, self._personal_logins = settings, personal_logins
+        self.members: dict[str, Member] = {}  # by seat
+        self._seats_by_id: dict[str, str] = {}
+        self._seats_by_owner: dict[str, str] = {}
+        self.wake_at = math.inf
+
+    def owner_of(self, seat: str) -> str:
+        """What the broker vouches for, and a customer cannot change."""
+        return seat.partition("/")[0] if self._personal_logins else seat
+
+    def name_of(self, seat: str) -> str:
+        known = self.members.get(self._seats_by_owner.get(self.owner_of(seat), ""))
+        return known.id if known else f"login {self.owner_of(seat)}"
+
+    def heard(self, member: Member, now: float) -> list[Output]:
+        """It is alive, so whoever wanted its place is now refused."""
+        member.heard_at, member.doubt = now, None
+        if not member.rivals:
+            return []
+        rivals, member.rivals = member.rivals, {}
+        return [Post(Refusal(reason=reason), seat) for seat, reason in rivals.items()]
+
+    def hello(self, seat: str, hello: Hello, now: float) -> list[Output]:
+        welcome = Post(Welcome(), seat)
+        if member := self.members.get(seat):
+            member.connection, member.lost_until = hello.connection, None
+            outputs = [*self.heard(member, now), welcome]
+            if member.revision == hello.revision:
+                return outputs
+            member.revision = hello.revision
+            return [*outputs, Revised(member.id, seat)]
+        if holder := self._seats_by_id.get(hello.id):
+            return self._challenge(
+                holder, seat, f"the id {quoted(hello.id)} is taken. Choose another."
+            )
+        if holder := self._seats_by_owner.get(self.owner_of(seat)):
+            remedy = "Get another with `commonwatt invite`."
+            return self._challenge(holder, seat, f"this login is in use. {remedy}")
+        self.members[seat] = Member(hello.id, hello.connection, hello.revision, now)
+        self._seats_by_id[hello.id] = self._seats_by_owner[self.owner_of(seat)] = seat
+        self.wake_at = min(self.wake_at, now + self._quiet_s)
+        return [welcome, Joined(hello.id, seat)]
+
+    def goodbye(self, seat: str, goodbye: Goodbye, now: float) -> list[Output]:
+        member = self.members[seat]
+        if goodbye.connection != member.connection:
+            return []  # the will of a connection that has since been replaced
+        if not goodbye.will:
+            return [self.remove(seat, "it disconnected")]
+        member.lost_until = now + min(_GRACE_S, self._settings.drop_after_s)
+        self.wake_at = min(self.wake_at, member.lost_until)
+        return []
+
+    def remove(self, seat: str, cause: str) -> Left:
+        member = self.members.pop(seat)
+        del self._seats_by_id[member.id], self._seats_by_owner[self.owner_of(seat)]
+        return Left(member.id, cause, seat)
+
+    def drop(self, seat: str) -> list[Output]:
+        """It rejoins on reading the roll call, if it ever does."""
+        cause = f"it was silent for {self._settings.drop_after_s:g} s"
+        return [self.remove(seat, cause), Post(RollCall(dropped=True), seat)]
+
+    def forgive(self, now: float) -> None:
+        """After an outage of the utility's own, or of the broker, every clock starts again."""
+        for member in self.members.values():
+            member.heard_at, member.doubt, member.lost_until = now + REDIAL_S, None, None
+        self.wake_at = now + self._quiet_s
+
+    def check_presence(self, now: float, owes_answer: Callable[[str], bool]) -> list[Output]:
+        """Call the roll of those who have been quiet. One that owes an answer has its own clock."""
+        outputs: list[Output] = []
+        slow, self.wake_at = [], math.inf
+        for seat, member in list(self.members.items()):
+            if member.lost_until is not None and now >= member.lost_until:
+                outputs += [
+                    self.remove(seat, "it disconnected"),
+                    Post(RollCall(dropped=True), seat),
+                ]
+                continue
+            if member.doubt is None and now >= member.heard_at + self._quiet_s:
+                if not owes_answer(seat):
+                    member.doubt = self._doubt(member, now)
+                    outputs.append(Post(RollCall(), seat))
+            elif member.doubt and now >= member.doubt.due:
+                if member.doubt.exhausted:
+                    outputs += self.drop(seat)
+                    continue
+                if member.doubt.newly_overdue():
+                    slow.append(member.id)
+                member.doubt.note_sent(now)
+                outputs.append(Post(RollCall(), seat))
+            due = member.doubt.due if member.doubt else member.heard_at + self._quiet_s
+            # In batches, or a large market would wake for each of its members.
+            due = due if member.doubt else max(due, now + self._quiet_s / 4)
+            self.wake_at = min(self.wake_at, due, member.lost_until or math.inf)
+        return [*outputs, *([Slow(slow)] if slow else [])]
+
+    @property
+    def _quiet_s(self) -> float:
+        """Short enough to leave a distant customer time to answer."""
+        patience_s, retry_s = self._settings.drop_after_s, self._settings.retry_ms / 1000
+        return max(min(0.3 * patience_s, patience_s - 3 * retry_s), 0.05 * patience_s)
+
+    def _doubt(self, member: Member, now: float) -> Reminders:
+        quiet_for_s = min(now - member.heard_at, 1.5 * self._quiet_s)
+        return Reminders(
+            self._settings.retry_ms / 1000, self._settings.drop_after_s - quiet_for_s, now
+        )
+
+    def _challenge(self, holder: str, rival: str, reason: str) -> list[Output]:
+        """The holder may be the rival's own dead self. The rival keeps asking meanwhile."""
+        rivals = self.members[holder].rivals
+        if len(rivals) < _MOST_RIVALS:
+            rivals[rival] = reason
+        return [Post(RollCall(), holder)]
