@@ -29,7 +29,9 @@ from commonwatt.protocol.node import Delivery, Notice, Output, Post
 from customer_agent.preferences import Preferences
 from customer_agent.responder import Responder
 
+_NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S = 2.0
+_FORGOTTEN_AFTER_S = 15.0  # a utility calls the roll of its members more often than this
 
 
 @dataclass(frozen=True)
@@ -84,15 +86,14 @@ class Customer:
         self._revision = 0
         self._connection = ""
         self._hellos = 0
-        self._negotiation: str | None = None
-        self._accepted: deque[str] = deque(maxlen=16)  # old terms can overtake new ones
-        self._responder: Responder | None = None
-        self._round = 0
+        # Several, since old terms can overtake new ones. None once the valuation is replaced.
+        self._responders: dict[str, Responder | None] = {}
         self._billed_for: deque[str] = deque(maxlen=256)
         self._dropped = False
         self.is_member = self.finished = False
         self.failure: str | None = None
-        self.wake_at = math.inf  # finite exactly while a hello is unanswered
+        self._unwelcomed = False
+        self.wake_at = math.inf
 
     def farewell(self, connection: str, will: bool = False) -> Message:
         return Goodbye(connection=connection, will=will)
@@ -103,21 +104,23 @@ class Customer:
 
     def revise(self, preferences: Preferences, now: float) -> list[Output]:
         """Take up another valuation. The utility starts a new negotiation on hearing of it."""
-        self._preferences, self._responder = preferences, None
+        self._preferences, self._responders = preferences, dict.fromkeys(self._responders)
         self._revision += 1
         return self._hello(now)
 
     def wake(self, now: float) -> list[Output]:
-        self._hellos += 1
+        self._hellos += self._unwelcomed
         return [*self._hello(now), *([Unanswered()] if self._hellos == 1 else [])]
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:
+        if not self._unwelcomed:
+            self.wake_at = now + _FORGOTTEN_AFTER_S
         match message := delivery.message:
             case Signal() | Terms() if self._dropped:
                 return []  # after a freeze, thousands may be waiting that are not meant for it
-            case Signal() if message.negotiation == self._negotiation:
+            case Signal():
                 return self._report(message)
-            case Terms() if message.negotiation not in self._accepted:
+            case Terms() if message.negotiation not in self._responders:
                 return self._accept(message)
             case Bill():
                 return self._acknowledge(message)
@@ -128,8 +131,9 @@ class Customer:
                 return [*self._hello(now), Dropped()]
             case RollCall():
                 return self._hello(now)
-            case Welcome() if self.wake_at < math.inf:
-                self.wake_at, self.finished = math.inf, self._preferences is None
+            case Welcome() if self._unwelcomed:
+                self.wake_at, self._unwelcomed = now + _FORGOTTEN_AFTER_S, False
+                self.finished = self._preferences is None
                 self._dropped, self._hellos = False, 0
                 was_member, self.is_member = self.is_member, True
                 return [] if was_member else [Admitted()]
@@ -145,38 +149,37 @@ class Customer:
         return []
 
     def _hello(self, now: float) -> list[Output]:
-        self.wake_at = now + _HELLO_EVERY_S
+        self.wake_at, self._unwelcomed = now + _HELLO_EVERY_S, True
         return [Post(Hello(id=self._id, connection=self._connection, revision=self._revision))]
 
     def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
             return []
         try:
-            self._responder = Responder(self._preferences, terms)
+            self._responders[terms.negotiation] = Responder(self._preferences, terms)
         except InputError as error:
             self._finish(f"the utility's cost cannot be read: {error}")
             return []
-        self._negotiation, self._round = terms.negotiation, 0
-        self._accepted.append(terms.negotiation)
+        if len(self._responders) > _NEGOTIATIONS_KEPT:
+            del self._responders[next(iter(self._responders))]
         return [RuleUnused()] if self._preferences.rule and terms.dynamics is Dynamics.PROBE else []
 
     def _report(self, signal: Signal) -> list[Output]:
-        if self._responder is None or signal.round < self._round:
+        responder = self._responders.get(signal.negotiation)
+        if responder is None or signal.round < responder.round:
             return []
         if signal.busy and tag_of(self._connection) in signal.busy:
             return []
-        if signal.round > self._round:  # a repeated signal gets the same answer, not a new step
-            self._round = signal.round
-            self._responder.answer(signal)
-        q = self._responder.q
-        return [Post(Report(negotiation=signal.negotiation, round=signal.round, q=q))]
+        if signal.round > responder.round:  # a repeated signal gets the same answer, not a new step
+            responder.answer(signal)
+        return [Post(Report(negotiation=signal.negotiation, round=signal.round, q=responder.q))]
 
     def _acknowledge(self, bill: Bill) -> list[Output]:
         outputs: list[Output] = [Post(Receipt(negotiation=bill.negotiation))]
         if bill.negotiation not in self._billed_for:
             self._billed_for.append(bill.negotiation)
             surplus = None
-            if self._preferences and self._responder and bill.negotiation == self._negotiation:
+            if self._preferences and self._responders.get(bill.negotiation):
                 surplus = self._preferences.valuation.value(bill.q) - bill.payment
             outputs.append(Billed(bill, surplus))
         return outputs

@@ -22,10 +22,11 @@ class Responder:
         self._premiums = KinkPremiums(self._cost, terms.game)
         self._mass = self._weigh(preferences) if terms.dynamics in POPULATION_DYNAMICS else None
         self.q = self._mass.opening(terms.customers) if self._mass else self._valuation.least
-        self._previous = self.q
+        self._previous, self.round = self.q, 0
 
     def answer(self, signal: Signal) -> float:
         """Call once for each round, in order."""
+        self.round = signal.round
         self._previous, self.q = self.q, self._next_demand(signal)
         return self.q
 

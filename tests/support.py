@@ -102,8 +102,8 @@ class Background(subprocess.Popen):
 
 
 class OpenBroker:
-    def __init__(self, kind, folder, certificate=None):
-        self.port = free_port()
+    def __init__(self, kind, folder, certificate=None, port=None):
+        self.port = port or free_port()
         self.url = f"mqtt{'s' * bool(certificate)}://127.0.0.1:{self.port}"
         mosquitto_tls = nats_tls = ""
         if certificate:
@@ -141,6 +141,12 @@ class LiveMarket:
 
     def _is_up(self):
         return self.folder.status.exists() and read_status(self.folder)["state"] != "stopped"
+
+    def pids(self):
+        return json.loads((self.folder.root / "processes.json").read_text())
+
+    def status(self):
+        return read_status(self.folder)
 
     def settled(self, *members, after=0):
         """The settlement that has just these members, with their demands under "q"."""

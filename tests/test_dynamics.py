@@ -3,9 +3,11 @@
 import published
 import pytest
 from closed_forms import CASES
-from link import GENERAL, negotiate
+from link import GENERAL, Link, negotiate
 
 from commonwatt.economics.rules import Dynamics, Game
+from utility_node.market import Market
+from utility_node.notices import Concluded
 from utility_node.settings import Settings
 
 
@@ -73,5 +75,8 @@ def test_tolerance_is_met(dynamics, tolerance):
 
 @pytest.mark.parametrize("dynamics", GENERAL)
 def test_unbounded_demand_is_not_billed(dynamics):
-    outcome = negotiate(Settings("2*g", dynamics=dynamics), ["3*q"])
-    assert "has no bound" in outcome.failure
+    link = Link(Market(Settings("2*g", dynamics=dynamics), "t"))
+    seat = link.join("greedy", "3*q")
+    link.run()
+    assert link.heard(Concluded) == []
+    assert "has no bound" in link.nodes[seat].failure

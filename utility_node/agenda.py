@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from commonwatt.protocol.node import Output
+from commonwatt.protocol.messages import RollCall
+from commonwatt.protocol.node import Output, Post
 from utility_node.notices import Left, Missing
 
 # Customers tend to come and go in crowds: wait for a lull, but not for ever.
@@ -19,8 +20,8 @@ class Agenda:
         self._expected = expected
         self._arrived: set[str] = set()  # also those who left again
         self.awaited: dict[str, None] = {}
-        self._patience_s, self._cause = 0.0, ""
-        self._warn_at = self._give_up_at = math.inf
+        self._patience_s, self._cause, self._call_every_s = 0.0, "", math.inf
+        self._warn_at = self._give_up_at = self._call_at = math.inf
         self._open_at = self._open_by = math.inf
         self.wake_at = math.inf
 
@@ -33,8 +34,13 @@ class Agenda:
         self._patience_s, self._cause = patience_s, cause
         self.forgive(now)
 
+    def call_the_roll(self, every_s: float) -> None:
+        """The awaited take themselves for members, and speak only if asked."""
+        self._call_every_s = every_s
+
     def forgive(self, now: float) -> None:
         self._warn_at, self._give_up_at = now + self._patience_s / 2, now + self._patience_s
+        self._call_at = now + self._call_every_s
         self._plan()
 
     def note_arrival(self, customer_id: str, now: float) -> None:
@@ -61,6 +67,10 @@ class Agenda:
         """Only while some are awaited."""
         if now >= self._give_up_at:
             return self.give_up_on(list(self.awaited), self._cause.format(self._patience_s), now)
+        if now < self._warn_at:
+            self._call_at = now + self._call_every_s
+            self._plan()
+            return [Post(RollCall())]
         self._warn_at = math.inf
         self._plan()
         return [Missing(list(self.awaited))]
@@ -70,6 +80,6 @@ class Agenda:
 
     def _plan(self) -> None:
         if self.awaited:
-            self.wake_at = min(self._warn_at, self._give_up_at)
+            self.wake_at = min(self._warn_at, self._give_up_at, self._call_at)
         else:
             self.wake_at = self._open_at if len(self._arrived) >= self._expected else math.inf

@@ -56,6 +56,7 @@ class Market:
             self.invite(invited, 0.0)
         else:
             self._agenda.await_ids(returning, settings.drop_after_s + REDIAL_S, _NOT_BACK, 0.0)
+            self._agenda.call_the_roll(min(settings.retry_ms / 1000, settings.drop_after_s / 4))
             self._agenda.want(0.0)
 
     @property

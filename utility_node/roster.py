@@ -14,6 +14,7 @@ from utility_node.settings import Settings
 
 # A broker that shuts down sends everyone's will, and a customer that was cut off soon reconnects.
 _GRACE_S = 1.0
+_QUIET_SHARE = 0.3  # of drop_after_s, before a roll call. The rest is its time to answer
 _MOST_RIVALS = 100
 
 
@@ -25,6 +26,7 @@ class Roster:
         self.members: dict[str, Member] = {}  # by seat
         self._seats_by_id: dict[str, str] = {}
         self._seats_by_owner: dict[str, str] = {}
+        self._quiet_s = _QUIET_SHARE * settings.drop_after_s
         self.wake_at = math.inf
 
     def owner_of(self, seat: str) -> str:
@@ -37,6 +39,8 @@ class Roster:
 
     def heard(self, member: Member, now: float) -> list[Output]:
         """It is alive, so whoever wanted its place is now refused."""
+        if member.doubt:
+            self.wake_at = min(self.wake_at, now + self._quiet_s)
         member.heard_at, member.doubt = now, None
         if not member.rivals:
             return []
@@ -118,12 +122,6 @@ class Roster:
             due = due if member.doubt else max(due, now + self._quiet_s / 4)
             self.wake_at = min(self.wake_at, due, member.lost_until or math.inf)
         return [*outputs, *([Slow(slow)] if slow else [])]
-
-    @property
-    def _quiet_s(self) -> float:
-        """Short enough to leave a distant customer time to answer."""
-        patience_s, retry_s = self._settings.drop_after_s, self._settings.retry_ms / 1000
-        return max(min(0.3 * patience_s, patience_s - 3 * retry_s), 0.05 * patience_s)
 
     def _doubt(self, member: Member, now: float) -> Reminders:
         quiet_for_s = min(now - member.heard_at, 1.5 * self._quiet_s)

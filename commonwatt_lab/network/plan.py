@@ -6,11 +6,12 @@ from typing import Any
 
 from commonwatt.economics.rules import Policy
 from commonwatt.errors import InputError, quoted
-from commonwatt_lab.network.conditions import Conditions, Dice
+from commonwatt_lab.network.conditions import LONGEST_TAIL, Conditions, Dice
 from utility_node.reminders import attempts_within
 from utility_node.settings import Settings
 
 _NOT_CONDITIONS = ("qos", "groups", "customers", "share")
+_LONGEST_TRIP = 0.6  # of drop_after_s, part of which passes before a roll call
 _BEARABLE_DROP_CHANCE = 1e-4  # for one customer in one round
 _ALLOWANCE_MS, _ALLOWANCE_EACH_MS = 20.0, 0.5  # for the broker and the processes themselves
 
@@ -54,10 +55,11 @@ def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:
     patience_s = settings.drop_after_s
     for link, name in {link: name for name, link in reversed(list(links.items()))}.items():
         trip_s = link.long_round_trip_ms / 1000
-        if trip_s >= patience_s:
+        if trip_s > _LONGEST_TRIP * patience_s:
             raise InputError(
                 f"network: an answer from {quoted(name)} takes up to {trip_s:g} s, but a customer "
-                f"is dropped after {patience_s:g} s. Shorten its delays, or raise drop_after_s."
+                f"is dropped after {patience_s:g} s of silence. Shorten its delays, or raise "
+                f"drop_after_s to {math.ceil(trip_s / _LONGEST_TRIP)}."
             )
         spare_ms = 1000 * (patience_s - trip_s) + 2 * link.tail_ms
         far = link.chance_of_tail_beyond  # a delayed message holds up every repeat behind it
@@ -65,7 +67,8 @@ def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:
             raise InputError(
                 f"network: the tail would hold an answer from {quoted(name)} for over "
                 f"{patience_s:g} s in about {min(chance, 1):.2%} of rounds, and it would be "
-                f"dropped. Lower tail_ms, or raise drop_after_s above {link.tail_ms / 5 + trip_s:g}."
+                "dropped. Lower tail_ms, or raise drop_after_s above "
+                f"{2 * LONGEST_TAIL * link.tail_ms / 1000 + trip_s:g}."
             )
         held_too_long = 2 * link.reorder_ms / 1000 + trip_s >= patience_s
         arrives = (1 - link.loss) * (1 - link.reorder * held_too_long)

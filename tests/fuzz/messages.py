@@ -1,0 +1,142 @@
+"""Coverage-guided fuzzing of message handling, on both sides, from the bytes on the wire.
+
+python tests/fuzz/messages.py -max_total_time=300
+"""
+
+import json
+import math
+import sys
+import warnings
+from contextlib import closing
+
+import atheris
+
+with atheris.instrument_imports(include=["commonwatt", "customer_agent", "utility_node"]):
+    from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+    from commonwatt.protocol.messages import Signal, SignalKind
+    from commonwatt.protocol.node import Post
+    from commonwatt.protocol.topics import Topics
+    from customer_agent.customer import Customer
+    from customer_agent.preferences import Preferences
+    from customer_agent.valuations.formula import parse_valuation
+    from utility_node.journal import Journal
+    from utility_node.market import Market
+    from utility_node.notices import Concluded
+    from utility_node.settings import Settings
+
+COSTS = ["g^2 + g", "2*g", "exp(g) - 1", "max(g, 3*g - 2)", "g/(5 - g)", "0", "log(g)", "-g", "("]
+NUMBERS = [0, 1, 0.5, 2, 5e-324, 1e-30, 1e-12, 1e11, 1e12, 1e308, -1, math.nan, 10**400]
+VALUATIONS = [parse_valuation(each) for each in ("9*q", "sqrt(q)", "9*q - q^2", "min(3*q, 1)")]
+
+
+def payload_of(data, fields):
+    """Mostly sound in form; at times with a stray value, or stray bytes."""
+    manner = data.ConsumeIntInRange(0, 19)
+    if manner == 18:
+        stray = data.PickValueInList([None, [], {}, "", True, "\ud800", "\0", *NUMBERS])
+        fields[data.PickValueInList([*fields, "v"])] = stray
+    return data.ConsumeBytes(40) if manner == 19 else json.dumps(fields).encode()
+
+
+def number(data):
+    return data.PickValueInList(NUMBERS) if data.ConsumeBool() else abs(data.ConsumeRegularFloat())
+
+
+def try_utility(data):
+    dynamics = data.PickValueInList(list(Dynamics))
+    policy = Policy.ALL if dynamics is Dynamics.PROBE else data.PickValueInList(list(Policy))
+    rules = data.PickValueInList(list(Game)), data.PickValueInList(list(Incentive)[:2])
+    settings = Settings(
+        data.PickValueInList(COSTS[:6]), *rules, dynamics, policy=policy, quorum=0.5
+    )
+    topics, now, asked, last = Topics("m"), 0.0, {}, {}
+    with closing(Journal(None)) as journal:
+        options = {"once": data.ConsumeBool(), "personal_logins": data.ConsumeBool()}
+        market = Market(settings, "t", memory=journal.recall(), **options)
+
+        def carry_out(outputs):
+            for output in outputs:
+                if not isinstance(output, Post):
+                    journal.note(output)
+                    if isinstance(output, Concluded) and not output.failure:
+                        assert all(map(math.isfinite, output.accounts.payments))
+                elif isinstance(output.message, Signal):
+                    asked[output.seat] = asked[None] = output.message
+                else:
+                    topics.encode(output)
+
+        def send(seat, name, payload):
+            if delivery := topics.decode(f"commonwatt/m/from/{seat}/{name}", payload):
+                carry_out(market.received(delivery, now))
+
+        def report(seat):
+            signal = asked.get(seat, asked.get(None))
+            occasion = signal.occasion if signal else ("t-1", 1)
+            return {"negotiation": occasion[0], "round": occasion[1], "q": last.get(seat, 1)}
+
+        seats = ["a/x", "b/x", "c/x", "a/y"]
+        while data.remaining_bytes() and not market.finished:
+            seat, action = data.PickValueInList(seats), data.ConsumeIntInRange(0, 7)
+            if action == 0:
+                hello = {"id": seat[0], "connection": "c", "revision": data.ConsumeIntInRange(0, 1)}
+                send(seat, "hello", payload_of(data, hello))
+            elif action == 1:
+                send(
+                    seat,
+                    "goodbye",
+                    payload_of(data, {"connection": "c", "will": data.ConsumeBool()}),
+                )
+            elif action == 2:
+                send(
+                    seat, "receipt", payload_of(data, {"negotiation": report(seat)["negotiation"]})
+                )
+            elif action == 3:
+                last[seat] = number(data)
+                send(seat, "report", payload_of(data, report(seat)))
+            elif action == 4:
+                for each in seats * data.ConsumeIntInRange(1, 8):
+                    send(each, "report", json.dumps(report(each)).encode())
+            elif action == 5:
+                carry_out(market.connected("c", now))
+            else:
+                end, wakes = now + data.PickValueInList([0.05, 0.3, 2, 15]), 0
+                while market.wake_at <= end and not market.finished:
+                    now, wakes = max(now, market.wake_at), wakes + 1
+                    carry_out(market.wake(now))
+                    assert wakes < 1000, "it spins"
+                now = end
+
+
+def try_customer(data):
+    most = data.PickValueInList([None, 3.0])
+    customer = Customer("a", Preferences(data.PickValueInList(VALUATIONS), max=most))
+    topics, count = Topics("m", "a/x"), 0
+    customer.connected("c", 0)
+    while data.remaining_bytes() and not customer.finished:
+        name = data.PickValueInList(["terms", *["signal"] * 5, "bill", "roll-call", "welcome"])
+        fields = {"negotiation": data.PickValueInList(["m", "n"])}
+        if name == "terms":
+            choices = {"cost": COSTS, "game": Game, "incentive": Incentive, "dynamics": Dynamics}
+            choices |= {"customers": [1, 2, 1000, 10**400], "logit_noise": NUMBERS}
+            fields |= {key: data.PickValueInList(list(each)) for key, each in choices.items()}
+        elif name == "signal":
+            count += 1
+            fields |= {"round": count, "kind": data.PickValueInList(list(SignalKind))}
+            fields["value"] = number(data)
+        elif name == "bill":
+            fields |= {key: number(data) for key in ("q", "g", "price", "incentive", "payment")}
+        delivery = topics.decode(f"commonwatt/m/all/{name}", payload_of(data, fields))
+        for output in customer.received(delivery, 0):
+            if isinstance(output, Post):
+                topics.encode(output)
+
+
+def try_either(raw):
+    data = atheris.FuzzedDataProvider(raw)
+    (try_utility if data.ConsumeBool() else try_customer)(data)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", RuntimeWarning)
+    atheris.Setup([*sys.argv, "-max_len=300", "-len_control=0", "-timeout=10"], try_either)
+    atheris.Fuzz()
