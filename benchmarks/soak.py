@@ -1,7 +1,8 @@
 """A live market of 100 under churn: python benchmarks/soak.py [MINUTES] [BROKER]
 
-Ninety customers stay throughout. Ten agents come, leave, crash and freeze, each under a new id. Every
-lasting process is measured after a third of the time and at the end, and every settlement is checked.
+Ninety customers stay throughout. Ten agents come, leave, crash and freeze, each under a new id.
+Every lasting process is measured after a third of the time and at the end, and every settlement is
+checked.
 """
 
 import json
@@ -95,7 +96,7 @@ def soak(folder, stack):
         growth = [(b[0] - a[0], b[1] - a[1]) for a, b in zip(early[role], late, strict=True)]
         mib, descriptors = map(max, zip(*growth, strict=True))
         print(
-            f"{role}: {max(late)[0]:.1f} MiB, grew by at most {mib:.2f} MiB and {descriptors} descriptors"
+            f"{role}: {max(late)[0]:.1f} MiB; grew by {mib:.2f} MiB, {descriptors} descriptors"
         )
     settlements = sorted((folder / "results/settlements").glob("*.json"))
     for path in settlements:

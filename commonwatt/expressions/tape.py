@@ -30,7 +30,7 @@ class Tape:
         self._float_steps = [(ON_FLOATS[name], left, right) for name, left, right in steps]
 
     def __call__(self, x: float) -> float:
-        registers: list[Any] = [x, *self.constants]
+        registers: list[Any] = [float(x), *self.constants]  # numpy's would warn, not raise
         try:
             for function, left, right in self._float_steps:
                 if right is None:

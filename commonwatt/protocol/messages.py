@@ -10,7 +10,7 @@ from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENG
 
 Token = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 Demand = Annotated[float, Field(ge=0, le=LARGEST_DEMAND)]
-Count = Annotated[int, Field(ge=1)]
+Count = Annotated[int, Field(ge=1, le=2**53)]
 PROTOCOL_VERSION = 1
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
 
