@@ -95,9 +95,7 @@ def soak(folder, stack):
     for role, late in measure(server, folder).items():
         growth = [(b[0] - a[0], b[1] - a[1]) for a, b in zip(early[role], late, strict=True)]
         mib, descriptors = map(max, zip(*growth, strict=True))
-        print(
-            f"{role}: {max(late)[0]:.1f} MiB; grew by {mib:.2f} MiB, {descriptors} descriptors"
-        )
+        print(f"{role}: {max(late)[0]:.1f} MiB; grew by {mib:.2f} MiB, {descriptors} descriptors")
     settlements = sorted((folder / "results/settlements").glob("*.json"))
     for path in settlements:
         check(json.loads(path.read_text()))

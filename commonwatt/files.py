@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterator
+import secrets
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,16 @@ from commonwatt.errors import CommonwattError, RunError
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
 
-def write_whole(path: Path, text: str, *, private: bool = False, durable: bool = False) -> None:
+def write_whole(
+    path: Path, text: str | Iterable[str], *, private: bool = False, durable: bool = False
+) -> None:
     """A reader sees the old file or the new one, never part of one."""
     partial = path.with_name(f".{path.name}.partial")
     descriptor = os.open(
         partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600 if private else 0o666
     )
     with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as file:
-        file.write(text)
+        file.writelines([text] if isinstance(text, str) else text)
         if durable:
             file.flush()
             os.fsync(descriptor)
@@ -27,7 +30,25 @@ def write_whole(path: Path, text: str, *, private: bool = False, durable: bool =
 
 
 def to_json(content: dict[str, Any]) -> str:
-    return json.dumps(content, indent=2, allow_nan=False)
+    return "".join(json_pieces(content)).rstrip()
+
+
+def json_pieces(content: dict[str, Any]) -> Iterator[str]:
+    """The text, with its last newline. A table with an `as_json` of its own is written by that."""
+    tables, mark = [], f"table-{secrets.token_hex(8)}"
+
+    def set_aside(table: Any) -> str:
+        tables.append(table)
+        return mark
+
+    first, *others = json.dumps(content, indent=2, allow_nan=False, default=set_aside).split(
+        f'"{mark}"'
+    )
+    yield first
+    for table, text in zip(tables, others, strict=True):
+        yield from table.as_json()
+        yield text
+    yield "\n"
 
 
 def printable(text: str) -> str:

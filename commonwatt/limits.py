@@ -6,3 +6,4 @@ NEGLIGIBLE_DEMAND = 1e-12  # the least that an error is ever taken relative to
 MAX_ID_LENGTH = 200
 MAX_EXPRESSION_LENGTH = 2000
 REDIAL_S = 2.0  # the longest pause between two attempts to reach a broker
+MAX_POPULATION = 10_000_000

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import RunError
-from commonwatt.files import to_json, write_whole, writing_to
+from commonwatt.files import json_pieces, write_whole, writing_to
 
 FORMAT = 1
 
@@ -48,7 +48,7 @@ class MarketFolder:
 def store(path: Path, content: dict[str, Any], *, private: bool, durable: bool = False) -> None:
     with writing_to(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
-        text = to_json({"format": FORMAT, **content}) + "\n"
+        text = json_pieces({"format": FORMAT, **content})
         write_whole(path, text, private=private, durable=durable)
 
 

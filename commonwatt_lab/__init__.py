@@ -7,17 +7,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from commonwatt_lab.populations.population import Population
     from commonwatt_lab.running import run, run_async
+    from commonwatt_lab.scenarios.customer import Customer
     from commonwatt_lab.scenarios.examples import paper_example
-    from commonwatt_lab.scenarios.scenario import Customer, Scenario
+    from commonwatt_lab.scenarios.scenario import Scenario
     from commonwatt_lab.scenarios.toml_file import load_scenario
     from commonwatt_lab.solving import solve
 
-__all__ = ["Customer", "Scenario", "load_scenario", "paper_example", "run", "run_async", "solve"]
+__all__ = [
+    "Customer",
+    "Population",
+    "Scenario",
+    "load_scenario",
+    "paper_example",
+    "run",
+    "run_async",
+    "solve",
+]
 
 # Imported on first use, so that `commonwatt --help` does not wait for scipy.
 _HOMES = {
-    "Customer": "scenarios.scenario",
+    "Customer": "scenarios.customer",
+    "Population": "populations.population",
     "Scenario": "scenarios.scenario",
     "load_scenario": "scenarios.toml_file",
     "paper_example": "scenarios.examples",

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from commonwatt.protocol.node import Notice
-from commonwatt.transport.runner import Reconnected
+from commonwatt.transport.line import Reconnected
 from commonwatt_lab.scenarios.events import Happening
 from utility_node.notices import Flapping, Joined, Left, Rejected, Revised, RoundClosed, Slow
 from utility_node.round_log import RoundLog

@@ -3,7 +3,7 @@
 from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import quoted
 from commonwatt.protocol.node import Notice
-from commonwatt.transport.runner import Reconnected, Reconnecting
+from commonwatt.transport.line import Reconnected, Reconnecting
 from commonwatt_lab.marks import Resumed, Scheduled
 from commonwatt_lab.wording import counted, figure, some_of
 from customer_agent.customer import Admitted, Billed, Dropped, NotBilled, RuleUnused, Unanswered

@@ -1,8 +1,10 @@
 """What `solve` and `run` return. Attribute names are the keys of the JSON output."""
 
-import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any
+
+from commonwatt.rows import Rows, finite
 
 RESULT_FORMAT = 1
 
@@ -22,7 +24,7 @@ class Outcome:
     price: float
     surplus: float  # all valuations less the cost
     utility_balance: float  # payments less the cost
-    customers: list[CustomerResult] = field(repr=False)
+    customers: Sequence[CustomerResult] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class RuleEffects:
     losers: int
     worse_than_nothing: list[str]  # ids that would rather consume nothing, and could
     held_by_minimum: list[str]  # ids that would, but have a minimum load
-    changes: list[Change] = field(repr=False)
+    changes: Sequence[Change] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,7 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt solve --json` prints."""
-        fields = _plain(self)
-        return {"format": RESULT_FORMAT, "price-taking": fields.pop("price_taking"), **fields}
+        return to_content(self, listed=True)
 
 
 @dataclass(frozen=True)
@@ -150,9 +151,7 @@ class RunResult(Outcome):
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt run --json` prints, and result.json holds."""
-        fields = _plain(self)
-        customers = fields.pop("customers")
-        return {"format": RESULT_FORMAT, **fields, "customers": customers}
+        return to_content(self, listed=True)
 
 
 def failure_to_dict(failure: object) -> dict[str, Any]:
@@ -160,11 +159,20 @@ def failure_to_dict(failure: object) -> dict[str, Any]:
     return {"format": RESULT_FORMAT, "converged": False, "failure": str(failure)}
 
 
-def _plain(result: Solution | RunResult) -> dict[str, Any]:
-    def finite(pairs: list[tuple[str, Any]]) -> dict[str, Any]:  # JSON has no infinity
-        return {
-            key: None if isinstance(value, float) and not math.isfinite(value) else value
-            for key, value in pairs
-        }
+def to_content(result: Solution | RunResult, listed: bool = False) -> dict[str, Any]:
+    """Unless `listed`, long tables stay as they are, for `json_pieces` to write."""
 
-    return asdict(result, dict_factory=finite)
+    def plain(value: Any) -> Any:
+        if is_dataclass(value):
+            value = vars(value)
+        if isinstance(value, dict):
+            return {key: plain(each) for key, each in value.items()}
+        if isinstance(value, list) or (listed and isinstance(value, Rows)):
+            return [plain(each) for each in value]
+        return finite(value)
+
+    fields = plain(result)
+    if isinstance(result, Solution):
+        return {"format": RESULT_FORMAT, "price-taking": fields.pop("price_taking"), **fields}
+    customers = fields.pop("customers")
+    return {"format": RESULT_FORMAT, **fields, "customers": customers}

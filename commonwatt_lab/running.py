@@ -23,25 +23,25 @@ from commonwatt_lab.launcher import launch
 from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.launcher.pids import Pids
 from commonwatt_lab.launcher.watch import Watch
+from commonwatt_lab.network.conditions import Conditions
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.reference.solution import CustomerError, solver_for
-from commonwatt_lab.results import RunResult, failure_to_dict
+from commonwatt_lab.results import RunResult, failure_to_dict, to_content
 from commonwatt_lab.run_files.folder import PROCESSES, PROVENANCE, RESULT, RunFolder
 from commonwatt_lab.run_files.provenance import about_broker, provenance_of
+from commonwatt_lab.scenarios.customer import Customer, plain_valuation
 from commonwatt_lab.scenarios.events import Action, timetable
 from commonwatt_lab.scenarios.scenario import (
-    Customer,
     Scenario,
+    check_process_count,
     links_of,
-    plain_valuation,
-    profile_of,
     settings_of,
+    units_of,
 )
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from commonwatt_lab.simulation.simulating import Simulation, check_simulable
 from commonwatt_lab.verdict import SIMULATED, judge
 
-MAX_PROCESSES = 2000
 _log = logging.getLogger("commonwatt")
 OptionalPath = str | os.PathLike[str] | None
 
@@ -114,8 +114,8 @@ def conduct(
     choice = check_setup(scenario, setup)
     settings = settings_of(scenario, setup.trace)
     participants = participants_in(scenario, _solvable_customers(scenario))
-    ids = [each.id for each in participants]
-    concerned = {None, *ids}  # a customer whose Python has failed is never started
+    members = {each.unit.name: each.unit.members for each in participants}
+    concerned = {None, *members}  # a customer whose Python has failed is never started
     happenings = [each for each in timetable(scenario.events) if each.customer in concerned]
     cancelled = cancelled or threading.Event()
     broker = SIMULATED if choice is None else choice[0] if isinstance(choice, list) else str(choice)
@@ -138,9 +138,9 @@ def conduct(
                 simulation = Simulation(settings, participants, happenings, course)
                 outcome = simulation.run(out, scenario.seed, cancelled)
             else:
-                job = Job(settings, new_token(), ids, choice, launch.START_METHOD)
+                job = Job(settings, new_token(), members, choice, launch.START_METHOD)
                 job = replace(job, happenings=happenings, out=out, records=setup.records)
-                watch = Watch(job, course, Pids(ids, partial(write, PROCESSES)))
+                watch = Watch(job, course, Pids(members, partial(write, PROCESSES)))
                 with launch.launched(job, participants) as processes:
                     outcome = watch.follow(processes, cancelled)
             if unreached := [each.round for each in happenings if each.round > course.rounds]:
@@ -157,7 +157,7 @@ def conduct(
             raise
         finally:
             describe_run()  # `auto` may have fallen back to another broker
-    write(RESULT, result.to_dict())
+    write(RESULT, to_content(result))
     return result
 
 
@@ -168,9 +168,13 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
     if setup.simulated:
         if setup.broker != "auto":
             raise InputError("a simulation uses no broker. Leave out --broker or --simulated.")
-        check_simulable(settings_of(scenario), links_of(scenario).values(), bool(scenario.events))
+        check_simulable(
+            settings_of(scenario),
+            links_of(scenario).values() or [Conditions()],
+            bool(scenario.events),
+        )
         return None
-    check_process_count(len(scenario.customers))
+    check_process_count(scenario)
     with located("broker"):
         choice = choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
     actions = {event["do"] for event in scenario.events}
@@ -185,7 +189,12 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
 
 def participants_in(scenario: Scenario, customers: Sequence[Customer]) -> list[Participant]:
     links = links_of(scenario)
-    return [Participant(c.id, profile_of(c), links[c.id], scenario.seed) for c in customers]
+    return [
+        Participant(
+            unit, {name: links[name] for name in unit.members} if links else {}, scenario.seed
+        )
+        for unit in units_of(scenario, customers)
+    ]
 
 
 def _name_of(source: ScenarioSource) -> str | None:
@@ -205,14 +214,6 @@ def _solvable_customers(scenario: Scenario) -> list[Customer]:
             return customers
         except CustomerError as error:
             customers.remove(error.customer)
-            if not customers:
+            if not (customers or scenario.populations):
                 raise RunError(f"no customer is left: {error}") from None
             _log.warning("customer %s failed: %s", quoted(error.customer.id), error)
-
-
-def check_process_count(customers: int) -> None:
-    if customers > MAX_PROCESSES:
-        raise InputError(
-            f"a run starts one process per customer, {MAX_PROCESSES:,} at most, and this scenario "
-            f"has {customers:,}. Use fewer, or compute it with `commonwatt solve`."
-        )

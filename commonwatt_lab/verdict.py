@@ -8,7 +8,7 @@ from commonwatt.errors import RunError, quoted
 from commonwatt_lab.course import Course
 from commonwatt_lab.reference.solution import solver_for
 from commonwatt_lab.results import LinkCounts, Reference, RunResult, Straggler
-from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.scenario import Scenario, crowds_of
 from utility_node.notices import Concluded
 
 GUARANTEED_ERROR = 1e-6
@@ -20,24 +20,28 @@ _log = logging.getLogger("commonwatt")
 def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -> RunResult:
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
-    if strangers := position.keys() - {customer.id for customer in members}:
-        raise RunError(
-            f"{quoted(min(strangers))} joined the run but is not in the scenario, so the result "
-            "cannot be checked. Use a broker that is private to the run."
+    everyone = [each.id for each in scenario.customers], *(each.ids for each in crowds_of(scenario))
+    departed = [name for ids in everyone for name in ids if name not in position]
+    with solver_for(scenario, members, position if departed else None) as solver:
+        if len(solver.ids) < len(position):
+            stranger = min(position.keys() - set(solver.ids))
+            raise RunError(
+                f"{quoted(stranger)} joined the run but is not in the scenario, so the result "
+                "cannot be checked. Use a broker that is private to the run."
+            )
+        order = [position[name] for name in solver.ids]
+
+        def in_scenario_order(values: list[float]) -> list[float]:
+            return [values[index] for index in order]
+
+        demands = in_scenario_order(outcome.demands)
+        accounts = replace(
+            outcome.accounts,
+            payments=in_scenario_order(outcome.accounts.payments),
+            incentives=in_scenario_order(outcome.accounts.incentives),
         )
-
-    def in_scenario_order(values: list[float]) -> list[float]:
-        return [values[position[customer.id]] for customer in members]
-
-    demands = in_scenario_order(outcome.demands)
-    accounts = replace(
-        outcome.accounts,
-        payments=in_scenario_order(outcome.accounts.payments),
-        incentives=in_scenario_order(outcome.accounts.incentives),
-    )
-    with solver_for(scenario, members) as solver:
         equilibrium = solver.equilibrium(Game(scenario.game))
-        surpluses = {game: solver.outcome_in(game).surplus for game in Game}
+        surpluses = {game: solver.surplus_in(game) for game in Game}
         error = equilibrium.distance(demands)
         reached = solver.outcome_at(demands, accounts)
     failure = _explain_failure(scenario, outcome, error)
@@ -54,7 +58,7 @@ def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -
         incentive_rule=rule,
         dynamics=scenario.dynamics,
         rounds=course.rounds,
-        departed=[customer.id for customer in scenario.customers if customer.id not in position],
+        departed=departed,
         reference=Reference(
             g=equilibrium.g,
             max_error=error,

@@ -26,8 +26,7 @@ from commonwatt.protocol.messages import (
     tag_of,
 )
 from commonwatt.protocol.node import Delivery, Notice, Output, Post
-from customer_agent.preferences import Preferences
-from customer_agent.responder import Responder
+from customer_agent.preferences import Answering, Preferences, Principal
 
 _NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S = 2.0
@@ -80,14 +79,16 @@ class Customer:
     With no preferences it leaves as soon as it is welcomed, so that nobody waits for it.
     """
 
-    def __init__(self, customer_id: str, preferences: Preferences | None) -> None:
-        self._id = customer_id
+    def __init__(
+        self, customer_id: str, preferences: Principal | None, speaks_for: int = 0
+    ) -> None:
+        self._id, self._speaks_for = customer_id, speaks_for
         self._preferences = preferences
         self._revision = 0
         self._connection = ""
         self._hellos = 0
         # Several, since old terms can overtake new ones. None once the valuation is replaced.
-        self._responders: dict[str, Responder | None] = {}
+        self._responders: dict[str, Answering | None] = {}
         self._billed_for: deque[str] = deque(maxlen=256)
         self._dropped = False
         self.is_member = self.finished = False
@@ -150,19 +151,29 @@ class Customer:
 
     def _hello(self, now: float) -> list[Output]:
         self.wake_at, self._unwelcomed = now + _HELLO_EVERY_S, True
-        return [Post(Hello(id=self._id, connection=self._connection, revision=self._revision))]
+        return [
+            Post(
+                Hello(
+                    id=self._id,
+                    connection=self._connection,
+                    revision=self._revision,
+                    customers=self._speaks_for,
+                )
+            )
+        ]
 
     def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
             return []
         try:
-            self._responders[terms.negotiation] = Responder(self._preferences, terms)
+            self._responders[terms.negotiation] = self._preferences.responder(terms)
         except InputError as error:
             self._finish(f"the utility's cost cannot be read: {error}")
             return []
         if len(self._responders) > _NEGOTIATIONS_KEPT:
             del self._responders[next(iter(self._responders))]
-        return [RuleUnused()] if self._preferences.rule and terms.dynamics is Dynamics.PROBE else []
+        has_rule = isinstance(self._preferences, Preferences) and self._preferences.rule
+        return [RuleUnused()] if has_rule and terms.dynamics is Dynamics.PROBE else []
 
     def _report(self, signal: Signal) -> list[Output]:
         responder = self._responders.get(signal.negotiation)
@@ -180,7 +191,8 @@ class Customer:
             self._billed_for.append(bill.negotiation)
             surplus = None
             if self._preferences and self._responders.get(bill.negotiation):
-                surplus = self._preferences.valuation.value(bill.q) - bill.payment
+                worth = self._preferences.worth(bill.q)
+                surplus = None if worth is None else worth - bill.payment
             outputs.append(Billed(bill, surplus))
         return outputs
 

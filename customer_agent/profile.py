@@ -1,21 +1,30 @@
 """A customer as its owner describes it, and the working preferences made from that."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
+from commonwatt.expressions.template import template
 from commonwatt.limits import LARGEST_DEMAND
 from customer_agent.plugins.plugin import Plugin, PluginName
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.formula import parse_valuation
 from customer_agent.valuations.function import function_valuation
 from customer_agent.valuations.table import Points, table_valuation
-from customer_agent.valuations.valuation import Valuation
+from customer_agent.valuations.valuation import Valuation, check_limits
+
+
+@dataclass(frozen=True)
+class Filled:
+    """One member's valuation from a population's template, which has been checked as a whole."""
+
+    text: str
+    parameters: Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class Profile:
-    valuation: str | Points | PluginName
+    valuation: str | Filled | Points | PluginName
     least: float = 0.0
     most: float | None = None
     rule: PluginName | None = None
@@ -24,6 +33,11 @@ class Profile:
         """The checked valuation, or None if that takes running the user's code."""
         if isinstance(self.valuation, PluginName):
             return None
+        if isinstance(self.valuation, Filled):
+            own = self.valuation.parameters
+            formula = template(self.valuation.text, "q", tuple(own))
+            most = check_limits(self.least, self.most)
+            return Valuation(formula.value(own), formula.slope(own), self.least, most)
         if isinstance(self.valuation, str):
             return parse_valuation(self.valuation, self.least, self.most)
         return table_valuation(self.valuation, self.least, self.most)

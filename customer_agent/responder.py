@@ -1,43 +1,48 @@
 """A customer's answers during one negotiation."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
-from commonwatt.economics.cost import Cost
+from commonwatt.economics.cost import cost_of
 from commonwatt.economics.premiums import KinkPremiums
 from commonwatt.economics.quote import Quote
 from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from customer_agent.choice import Gain, best_demand, gradient_step
 from customer_agent.population import POPULATION_DYNAMICS, Mass
-from customer_agent.preferences import Preferences
+from customer_agent.valuations.valuation import Valuation
+
+Rule = Callable[[dict[str, Any]], float]
 
 
 class Responder:
     """Every negotiation starts afresh, so its result owes nothing to the past."""
 
-    def __init__(self, preferences: Preferences, terms: Terms) -> None:
-        self._valuation, self._rule = preferences.valuation, preferences.rule
+    def __init__(
+        self, valuation: Valuation, rule: Rule | None, limit: float | None, terms: Terms
+    ) -> None:
+        self._valuation, self._rule = valuation, rule
         self._terms = terms
-        self._cost = Cost(terms.cost)
+        self._cost = cost_of(terms.cost)
         self._premiums = KinkPremiums(self._cost, terms.game)
-        self._mass = self._weigh(preferences) if terms.dynamics in POPULATION_DYNAMICS else None
+        self._mass = self._weigh(limit) if terms.dynamics in POPULATION_DYNAMICS else None
         self.q = self._mass.opening(terms.customers) if self._mass else self._valuation.least
         self._previous, self.round = self.q, 0
 
-    def answer(self, signal: Signal) -> float:
+    def answer(self, signal: Signal) -> None:
         """Call once for each round, in order."""
         self.round = signal.round
         self._previous, self.q = self.q, self._next_demand(signal)
-        return self.q
 
-    def _weigh(self, preferences: Preferences) -> Mass:
+    def _weigh(self, limit: float | None) -> Mass:
         valuation = self._valuation
         least, most = valuation.least, valuation.most
 
         def gain(q: float) -> float:
             return _comparable(valuation.slope(q) - self._cost.price(q))
 
-        return Mass(least, most, preferences.max, alone=best_demand(gain, least, least, most))
+        return Mass(least, most, limit, alone=best_demand(gain, least, least, most))
 
     def _next_demand(self, signal: Signal) -> float:
         match signal.kind:

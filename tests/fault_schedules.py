@@ -17,8 +17,8 @@ from contextlib import closing
 from commonwatt.economics.rules import Dynamics, Game, Policy
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Layer, Post
-from commonwatt_lab.network.conditions import Conditions
-from commonwatt_lab.network.wiring import Participant
+from commonwatt_lab.network.conditions import Conditions, Dice
+from commonwatt_lab.network.wiring import wire
 from commonwatt_lab.simulation.world import World
 from customer_agent.customer import Billed, Customer
 from customer_agent.preferences import Preferences
@@ -106,7 +106,7 @@ class Trial(World):
         node = self.machines[name] = Customer(name, preferences_of(name if name in SLOPES else "a"))
         if name not in SLOPES:
             node = Restless(node, self.dice_for_restless)
-        return Participant(name, None, self.link, self.seed).wire(node, lambda: 0.0, [0] * 4)
+        return wire(node, self.link, Dice(self.seed, name), lambda: 0.0, [0] * 4)
 
     def _observe(self, seat, notice):
         if isinstance(notice, RoundClosed):

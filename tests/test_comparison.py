@@ -9,7 +9,7 @@ from support import commonwatt, scenario_of, write_scenario
 from commonwatt.economics.cost import Cost
 from commonwatt_lab import solve
 from commonwatt_lab.reference.checks import deviation_gains
-from commonwatt_lab.reference.population import Population
+from customer_agent.fleet.fleet import Fleet
 from customer_agent.valuations.formula import parse_valuation
 
 C, PAIR = "g^2 + g", ["10*q", "9*q"]
@@ -46,7 +46,7 @@ def test_check_passes_at_the_optimum_only_with_the_incentive():
 
 
 def test_check_finds_the_gain_away_from_the_optimum():
-    population = Population([parse_valuation(each) for each in PAIR])
+    population = Fleet.of([parse_valuation(each) for each in PAIR])
     gains = deviation_gains(population, Cost(C), [3.0, 0.0], with_incentive=True)
     assert gains == pytest.approx([1.5**2, 1.0])
 

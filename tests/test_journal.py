@@ -24,6 +24,7 @@ WRITER = """
 import itertools, pathlib, sys, uuid
 from commonwatt.economics.billing import Accounts
 from commonwatt.market_folder import MarketFolder
+from commonwatt.protocol.messages import Bill
 from utility_node.journal import Journal
 from utility_node.notices import Concluded
 from utility_node.records import Records
@@ -34,8 +35,9 @@ records = Records(folder, journal)
 ids, ones = [f"{n:03}" for n in range(200)], [1.0] * 200
 while True:
     token = uuid.uuid4().hex
+    bill = Bill(negotiation=token, q=1, g=200, price=1, incentive=1, payment=1)
     accounts = Accounts(200, 1, 200, 0, ones, ones)
-    outcome = Concluded(None, Settings("g"), 1, ids, ones, accounts, token, "")
+    outcome = Concluded(None, Settings("g"), 1, ids, ones, accounts, token, "", {"007": bill})
     journal.note(outcome)
     records.note(outcome)
     print(token, flush=True)

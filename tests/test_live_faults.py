@@ -83,9 +83,9 @@ class ByHand:
 def journalled(folder):
     with closing(sqlite3.connect(folder.results / "journal.sqlite")) as journal:
         assert journal.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-        return journal.execute(
-            "SELECT number, id, payment, owed FROM bills ORDER BY 1, 2"
-        ).fetchall()
+        bills = """SELECT number, id, payment, message IS NOT NULL FROM bills
+            JOIN settlements USING (number) LEFT JOIN owed USING (id, negotiation) ORDER BY 1, 2"""
+        return journal.execute(bills).fetchall()
 
 
 def test_frozen_customer_is_dropped_and_rejoins_and_restarts_change_nothing(market):

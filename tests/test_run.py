@@ -158,7 +158,7 @@ def test_same_scenario_gives_the_same_bits(dynamics):
         (["run", "missing.toml"], "missing.toml: cannot be read"),
         (["run", "--customers", 0], "--customers: there are no customers"),
         (["run", "--customers", 5000], "2,000 at most"),
-        (["solve", "--customers", 10**12], "more than 100,000"),
+        (["solve", "--customers", 10**12], "more than 10,000,000"),
         (["run", "x.toml", "--customers", 3], "Leave one out"),
         (["run", "--dynamics", "prob"], "--dynamics: .* Did you mean 'probe'"),
         (["run", "--broker", "mosquito"], "Did you mean 'mosquitto'"),

@@ -5,7 +5,7 @@ from link import GENERAL, negotiate
 
 from commonwatt import InputError
 from commonwatt_lab import Customer, Scenario, load_scenario, run, solve
-from commonwatt_lab.scenarios.scenario import profile_of
+from commonwatt_lab.scenarios.customer import profile_of
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.table import table_valuation
 from utility_node.settings import Settings

@@ -15,6 +15,7 @@ from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt_lab import paper_example, solve
 from commonwatt_lab.reference.solution import Solver
+from customer_agent.fleet.fleet import Fleet
 from customer_agent.valuations.formula import parse_valuation
 
 ROUNDING = 1e-9
@@ -36,7 +37,9 @@ demands = st.lists(st.floats(0.01, 10), min_size=2, max_size=8)
 
 def solver(cost, texts):
     parsed = {text: parse_valuation(text) for text in set(texts)}
-    return Solver(Cost(cost), SURPLUS, [""] * len(texts), [parsed[text] for text in texts])
+    return Solver(
+        Cost(cost), SURPLUS, [""] * len(texts), Fleet.of([parsed[text] for text in texts])
+    )
 
 
 def nash(cost, texts):

@@ -2,15 +2,17 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import RunError
 from commonwatt.protocol.messages import Bill
 from commonwatt.protocol.node import Notice
+from commonwatt.rows import Rows, rows_of
 from utility_node.memory import Memory
 from utility_node.notices import Concluded, Joined, Left, Opened, Receipted
 
@@ -23,9 +25,12 @@ CREATE TABLE settlements (
 );
 CREATE TABLE bills (
     number INTEGER NOT NULL REFERENCES settlements, id TEXT NOT NULL, q REAL NOT NULL,
-    payment REAL NOT NULL, incentive REAL NOT NULL, owed INTEGER NOT NULL, PRIMARY KEY (number, id)
-) WITHOUT ROWID;
-CREATE INDEX owed_bills ON bills (id) WHERE owed;
+    payment REAL NOT NULL, incentive REAL NOT NULL
+);
+CREATE INDEX bills_by_number ON bills (number);
+CREATE TABLE owed (
+    id TEXT NOT NULL, negotiation TEXT NOT NULL, message TEXT NOT NULL, UNIQUE (id, negotiation)
+);
 CREATE TABLE members (id TEXT PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE state (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 PRAGMA application_id = {_APPLICATION_ID};
@@ -68,8 +73,7 @@ class Journal:
             case Left():
                 self._unwritten.append(("DELETE FROM members WHERE id = ?", (notice.id,)))
             case Receipted():
-                number = "(SELECT number FROM settlements WHERE negotiation = ?)"
-                statement = f"UPDATE bills SET owed = 0 WHERE number = {number} AND id = ?"
+                statement = "DELETE FROM owed WHERE negotiation = ? AND id = ?"
                 self._unwritten.append((statement, (notice.negotiation, notice.id)))
             case Opened():
                 self._set("opened", 1)
@@ -78,36 +82,39 @@ class Journal:
                 self._set("settled_for", notice.fingerprint)
                 if self._once:
                     self._set("closing", 1)
-                self.add(_as_record(self.last_number + 1, notice), owed=True)
+                for name, bill in notice.bills.items():
+                    owed = name, bill.negotiation, bill.payload()
+                    self._unwritten.append(("INSERT INTO owed VALUES (?, ?, ?)", owed))
+                self.add(_as_record(self.last_number + 1, notice))
 
-    def add(self, record: Record, owed: bool) -> None:
+    def add(self, record: Record) -> None:
         terms = {key: value for key, value in record.items() if key != "customers"}
         number, rows = record["number"], record["customers"]
-        bills = ((number, *(row[name] for name in _BILL_COLUMNS), owed) for row in rows)
+        columns = [
+            rows.columns[name] if isinstance(rows, Rows) else [row[name] for row in rows]
+            for name in _BILL_COLUMNS
+        ]
+        bills = zip(repeat(number), *columns)
         with self._transaction() as database:
             settlement = number, record.get("negotiation"), json.dumps(terms)
             database.execute("INSERT INTO settlements VALUES (?, ?, ?)", settlement)
-            database.executemany("INSERT INTO bills VALUES (?, ?, ?, ?, ?, ?)", bills)
+            database.executemany("INSERT INTO bills VALUES (?, ?, ?, ?, ?)", bills)
 
     def settlement(self, number: int) -> Record:
         ((terms,),) = self._read("SELECT record FROM settlements WHERE number = ?", number)
-        query = f"SELECT {', '.join(_BILL_COLUMNS)} FROM bills WHERE number = ? ORDER BY id"
-        rows = [dict(zip(_BILL_COLUMNS, row, strict=True)) for row in self._read(query, number)]
+        query = f"SELECT {', '.join(_BILL_COLUMNS)} FROM bills WHERE number = ? ORDER BY rowid"
+        columns = zip(*self._read(query, number), strict=True)
+        rows: Sequence[Record] = rows_of(dict, **dict(zip(_BILL_COLUMNS, columns, strict=True)))
         return {**json.loads(terms), "customers": rows}
 
     def numbers(self) -> set[int]:
         return {row[0] for row in self._read("SELECT number FROM settlements")}
 
     def owed(self, customer_id: str) -> list[Bill]:
-        query = """SELECT record, q, payment, incentive FROM bills INDEXED BY owed_bills
-            JOIN settlements USING (number) WHERE id = ? AND owed ORDER BY number"""
+        query = "SELECT message FROM owed WHERE id = ? ORDER BY rowid"
         if self._read(query, customer_id):
             self.flush()  # some may have been receipted since
-        bills = []
-        for record, q, payment, incentive in self._read(query, customer_id):
-            common = {key: json.loads(record)[key] for key in ("negotiation", "g", "price")}
-            bills.append(Bill(**common, q=q, payment=payment, incentive=incentive))
-        return bills
+        return [Bill.model_validate_json(row[0]) for row in self._read(query, customer_id)]
 
     def flush(self) -> None:
         if self._unwritten:
@@ -176,7 +183,7 @@ class Journal:
 
 def _as_record(number: int, outcome: Concluded) -> Record:
     accounts, terms = outcome.accounts, outcome.settings
-    rows = zip(outcome.ids, outcome.demands, accounts.payments, accounts.incentives, strict=True)
+    columns = outcome.ids, outcome.demands, accounts.payments, accounts.incentives
     return {
         "number": number,
         "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
@@ -193,5 +200,5 @@ def _as_record(number: int, outcome: Concluded) -> Record:
         "g": accounts.g,
         "price": accounts.price,
         "utility_balance": accounts.utility_balance,
-        "customers": [dict(zip(_BILL_COLUMNS, row, strict=True)) for row in rows],
+        "customers": Rows(dict, dict(zip(_BILL_COLUMNS, columns, strict=True))),
     }

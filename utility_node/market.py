@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from commonwatt.economics.cost import Cost
 from commonwatt.limits import REDIAL_S
 from commonwatt.protocol.faults import Fault
-from commonwatt.protocol.messages import Closing, Impasse, Receipt, Report, RollCall
+from commonwatt.protocol.messages import Closing, Impasse, Items, Receipt, Report, RollCall
 from commonwatt.protocol.node import Delivery, Output, Post
 from utility_node.agenda import Agenda
 from utility_node.deliveries import Deliveries
@@ -102,9 +102,13 @@ class Market:
             return []
         member, negotiation = self._roster.members.get(seat), self._negotiation
         outputs: list[Output] = []
-        if member and isinstance(message, Report):
+        if member and (type(message) is Report or type(message) is Items):
             outputs = self._roster.heard(member, now)
-            answer = negotiation.received(seat, message, size, now) if negotiation else Fault.STALE
+            answer: list[Output] | Fault = Fault.STALE
+            if negotiation and type(message) is Report:
+                answer = negotiation.reported(seat, message, size, now)
+            elif negotiation and type(message) is Items:
+                answer = negotiation.itemised(seat, message, now)
             if not isinstance(answer, Fault):
                 outputs += answer
                 return self._move_on(outputs, now) if negotiation and negotiation.over else outputs
@@ -120,7 +124,7 @@ class Market:
         """Does one thing that is due. `wake_at` tells if there is more."""
         negotiation, roster = self._negotiation, self._roster
         if now >= roster.wake_at:
-            owed = negotiation.exchange.owed if negotiation else {}
+            owed = negotiation.owing if negotiation else ()
             outputs = self._door.watch(
                 roster.check_presence(now, owed.__contains__), self._signals, now
             )
@@ -130,7 +134,7 @@ class Market:
             outputs = self._door.lift_bars(now)
         elif negotiation is None:
             outputs = self._agenda.wake(now) if self._agenda.awaited else self._open(now)
-        elif silent := negotiation.exchange.silent(now):
+        elif silent := negotiation.silent(now):
             dropped = [output for seat in silent for output in roster.drop(seat)]
             outputs = self._door.watch(dropped, self._signals, now)
         else:

@@ -1,20 +1,21 @@
 """One negotiation among a fixed set of members, from the terms to the bills."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from commonwatt.economics.billing import Accounts, draw_up
+from commonwatt.economics.billing import draw_up
 from commonwatt.economics.cost import Cost
-from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.protocol.faults import Fault
-from commonwatt.protocol.messages import Bill, Report, Terms
+from commonwatt.protocol.messages import Bill, Items, Report, Terms
 from commonwatt.protocol.node import Output, Post
+from utility_node.ledger import Ledger
 from utility_node.members import Member
 from utility_node.memory import fingerprint
 from utility_node.notices import Concluded, Opened
 from utility_node.rounds import Rounds
 from utility_node.settings import Settings
+from utility_node.statements import Statements
 
 
 class Negotiation:
@@ -24,8 +25,9 @@ class Negotiation:
         self, token: str, settings: Settings, cost: Cost, members: Mapping[str, Member]
     ) -> None:
         self._fingerprint = fingerprint(settings, members)
-        self._stands_in = (rule := settings.rule.among(len(members))) != settings.rule
-        settings = replace(settings, incentive=rule.name)
+        count = sum(member.customers or 1 for member in members.values())
+        self._stands_in = (rule := settings.rule.among(count)) != settings.rule
+        settings = replace(settings, incentive=rule.name).for_members(len(members))
         self.token, self._settings, self._cost = token, settings, cost
         # Seats are random and ids are not, so this order is the same in every run.
         self.members = dict(sorted(members.items(), key=lambda pair: pair[1].id))
@@ -35,12 +37,13 @@ class Negotiation:
             game=settings.game,
             incentive=settings.incentive,
             dynamics=settings.dynamics,
-            customers=len(members),
+            customers=count,
             h=settings.h,
             logit_noise=settings.logit_noise,
             timing=settings.trace,
         )
         self._rounds = Rounds(self._terms, settings, cost, self.members)
+        self._statements: Statements | None = None
         self.exchange = self._rounds.exchange
         self.over = False
         self.bills: dict[str, Bill] = {}  # by seat
@@ -49,67 +52,69 @@ class Negotiation:
 
     @property
     def wake_at(self) -> float:
-        return self._rounds.wake_at
+        return (self._statements or self._rounds).wake_at
+
+    @property
+    def owing(self) -> Collection[str]:
+        return (self._statements or self.exchange).owed
 
     def open(self, now: float) -> list[Output]:
-        opened = Opened(len(self.members), self._stands_in)
+        opened = Opened(self._terms.customers, self._stands_in)
         return [Post(self._terms), *self._rounds.open(now), opened]
 
     def forgive(self, now: float) -> None:
-        self.exchange.forgive(now)
+        (self._statements or self.exchange).forgive(now)
 
-    def received(self, seat: str, report: Report, size: int, now: float) -> list[Output] | Fault:
-        if report.negotiation != self.token or seat not in self.members:
+    def silent(self, now: float) -> list[str]:
+        """The seats that should be given up on. Ask before each `wake`."""
+        return (self._statements or self.exchange).silent(now)
+
+    def reported(self, seat: str, report: Report, size: int, now: float) -> list[Output] | Fault:
+        if report.negotiation != self.token or seat not in self.members or self._statements:
             return Fault.STALE
-        return self.exchange.hear(seat, report, size, now) or self._then(
-            self._rounds.heard(seat, now)
-        )
+        if fault := self.exchange.hear(seat, report, size, now):
+            return fault
+        outputs = self._rounds.heard(seat, now)
+        return [*outputs, *self._after_rounds(now)] if self._rounds.over else outputs
+
+    def itemised(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
+        if items.negotiation != self.token or self._statements is None:
+            return Fault.STALE
+        outputs = self._statements.received(seat, items, now)
+        return outputs if isinstance(outputs, Fault) or self._statements.owed else self._conclude()
 
     def wake(self, now: float) -> list[Output]:
-        return self._then(self._rounds.wake(now))
+        if self._statements:
+            return self._statements.wake(now)
+        outputs = self._rounds.wake(now)
+        return [*outputs, *self._after_rounds(now)] if self._rounds.over else outputs
 
-    def _then(self, outputs: list[Output]) -> list[Output]:
-        self.over = self._rounds.over
-        return [*outputs, *self._conclude()] if self.over else outputs
+    def _after_rounds(self, now: float) -> list[Output]:
+        seats = list(self.members)
+        self.culprits = {seats[at]: cause for at, cause in self._rounds.search.culprits.items()}
+        feeders = {seat: member for seat, member in self.members.items() if member.customers}
+        if self.culprits or not feeders:
+            return self._conclude()
+        self._statements = Statements(self.token, self._settings, feeders, now)
+        return self._statements.open()
 
     def _conclude(self) -> list[Output]:
-        settings, search, demands = self._settings, self._rounds.search, self._rounds.demands
-        seats = list(self.members)
-        self.culprits = {seats[index]: cause for index, cause in search.culprits.items()}
-        if search.settled:
-            self.culprits = {seats[index]: cause for index, cause in self._absurd(demands).items()}
+        self.over, settings, search = True, self._settings, self._rounds.search
         if self.culprits:
             return []
-        accounts = draw_up(self._cost, settings.game, settings.rule, demands)
+        ledger = Ledger(self.members, self._rounds.demands, self._statements)
+        if search.settled:
+            self.culprits = ledger.culprits or ledger.absurd(self._cost, settings.max_demand)
+        if self.culprits:
+            return []
+        accounts = draw_up(self._cost, settings.game, settings.rule, ledger.demands)
         if not search.settled:
             limit = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
             self.failure = search.stuck or limit
         elif not all(map(math.isfinite, accounts.payments)):
             self.failure = f"the bills cannot be computed at g = {accounts.g:g}"
         else:
-            self.bills = dict(zip(seats, self._bills(demands, accounts), strict=True))
-        ids = [member.id for member in self.members.values()]
-        facts = self.failure, settings, self.exchange.round, ids, demands, accounts
-        return [Concluded(*facts, self.token, self._fingerprint)]
-
-    def _absurd(self, demands: list[float]) -> dict[int, str]:
-        """Judged only at rest: on the way there, a sound customer may name any demand."""
-        limit = self._settings.max_demand
-        if not math.isfinite(self._cost.total(math.fsum(demands))):
-            return {demands.index(max(demands)): "its demand is beyond what the cost can price"}
-        if limit >= LARGEST_DEMAND:
-            unbounded = (index for index, q in enumerate(demands) if q >= LARGEST_DEMAND)
-            return dict.fromkeys(unbounded, "its demand has no bound at this cost, and needs a max")
-        return {
-            index: f"its demand of {q:g} is above max_demand = {limit:g}"
-            for index, q in enumerate(demands)
-            if q > limit
-        }
-
-    def _bills(self, demands: list[float], accounts: Accounts) -> list[Bill]:
-        common = {"negotiation": self.token, "g": accounts.g, "price": accounts.price}
-        lines = zip(demands, accounts.incentives, accounts.payments, strict=True)
-        return [
-            Bill.model_validate(common | {"q": q, "incentive": incentive, "payment": payment})
-            for q, incentive, payment in lines
-        ]
+            self.bills = ledger.bills(self.token, accounts)
+        facts = self.failure, settings, self.exchange.round, ledger.ids, ledger.demands, accounts
+        bills = {self.members[seat].id: bill for seat, bill in self.bills.items()}
+        return [Concluded(*facts, self.token, self._fingerprint, bills)]

@@ -1,11 +1,12 @@
 """What the utility tells whoever runs it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from commonwatt.economics.billing import Accounts
 from commonwatt.protocol.faults import Fault
+from commonwatt.protocol.messages import Bill
 from commonwatt.protocol.node import Notice
 from utility_node.settings import Settings
 
@@ -127,3 +128,4 @@ class Concluded(Notice):
     accounts: Accounts
     negotiation: str
     fingerprint: str = field(compare=False)
+    bills: Mapping[str, Bill] = field(default_factory=dict)  # by the id of a member

@@ -23,8 +23,11 @@ _FAILURES_BORNE = 2
 class Probe:
     """The residual bounds the relative error: the equilibrium lies between the bracket's ends."""
 
-    def __init__(self, cost: Cost, settings: Settings, count: int) -> None:
-        self._cost, self._game, self._tolerance = cost, settings.game, settings.tolerance
+    def __init__(self, cost: Cost, settings: Settings, largest_feeder: int) -> None:
+        self._cost, self._game = cost, settings.game
+        # The whole error of a feeder's sum may fall on one small customer.
+        finer = settings.tolerance / max(largest_feeder / 100, 1)
+        self._tolerance = max(finer, min(settings.tolerance, 1e-12))
         self.culprits: dict[int, str] = {}
         self._suspect: int | None = None
         self.residual, self.settled = 1.0, False

@@ -72,7 +72,7 @@ class Records:
         for number in sorted(filed - journalled):
             path = settlement_file(self._folder, number)
             try:
-                self._journal.add((fetch(path) or {}) | {"number": number}, owed=False)
+                self._journal.add((fetch(path) or {}) | {"number": number})
             except (KeyError, TypeError):
                 raise RunError(f"{path} is damaged. Restore it, or move it away.") from None
         for number in sorted(journalled - filed):

@@ -63,7 +63,9 @@ class Roster:
         if holder := self._seats_by_owner.get(self.owner_of(seat)):
             remedy = "Get another with `commonwatt invite`."
             return self._challenge(holder, seat, f"this login is in use. {remedy}")
-        self.members[seat] = Member(hello.id, hello.connection, hello.revision, now)
+        self.members[seat] = Member(
+            hello.id, hello.connection, hello.revision, now, hello.customers
+        )
         self._seats_by_id[hello.id] = self._seats_by_owner[self.owner_of(seat)] = seat
         self.wake_at = min(self.wake_at, now + self._quiet_s)
         return [welcome, Joined(hello.id, seat)]

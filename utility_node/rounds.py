@@ -26,9 +26,12 @@ class Rounds:
         self, terms: Terms, settings: Settings, cost: Cost, members: Mapping[str, Member]
     ) -> None:
         self._token, self._settings, self._cost = terms.negotiation, settings, cost
-        self._members = members
-        method = Probe if settings.dynamics is Dynamics.PROBE else Totals
-        self.search: Search = method(cost, settings, len(members))
+        self._members, self._customers = members, terms.customers
+        self.search: Search
+        if settings.dynamics is Dynamics.PROBE:
+            self.search = Probe(cost, settings, max(each.customers for each in members.values()))
+        else:
+            self.search = Totals(cost, settings, len(members))
         self.exchange = Exchange(terms, settings, members)
         self._policy = Policy.ALL  # of the round under way
         self._needed = len(members)  # answers that end it
@@ -97,7 +100,7 @@ class Rounds:
         g = math.fsum(self.demands)
         record = RoundClosed(
             round=exchange.round,
-            customers=len(answers),
+            customers=self._customers,
             kind=kind,
             signal=signal,
             g=g,

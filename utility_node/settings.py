@@ -1,6 +1,6 @@
 """All that the utility is told."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from commonwatt.economics.cost import Cost
@@ -9,6 +9,8 @@ from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
 from commonwatt.limits import LARGEST_DEMAND, REDIAL_S
 from utility_node.reminders import USUAL_RETRY_S, Reminders
+
+_MS_PER_MEMBER = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ class Settings:
     def reminders(self, now: float, after_outage: bool = False) -> Reminders:
         """After an outage, a customer may need a while just to reconnect."""
         return Reminders(self.retry_ms / 1000, self.drop_after_s + REDIAL_S * after_outage, now)
+
+    def for_members(self, count: int) -> "Settings":
+        """Thousands take a second just to answer, and a repeat would only add to the queue."""
+        return replace(self, retry_ms=max(self.retry_ms, _MS_PER_MEMBER * count * (count > 1000)))
 
     def check_policy(self) -> None:
         """Refuse what reused reports would make wrong."""

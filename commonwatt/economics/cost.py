@@ -1,6 +1,7 @@
 """The utility's cost C(g) and the average-cost price that follows from it."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -123,6 +124,12 @@ class Cost:
             if is_new and above - below > 1e-9 * abs(above):
                 kinks.append(Kink(g, below, above))
         return kinks
+
+
+@lru_cache(8)
+def cost_of(text: str) -> Cost:
+    """A host's customers, and one negotiation after another, share the work of parsing it."""
+    return Cost(text)
 
 
 def _or_infinite(value: float) -> float:

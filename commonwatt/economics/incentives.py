@@ -15,6 +15,7 @@ from commonwatt.expressions.tape import Tape
 
 _BALANCED_NEEDS = 3  # the others' demands must have a variance
 _MOST_COST_CALLS = 10
+_MOST_ONE_BY_ONE = 2000  # up to here, each price gets the care that keeps ties exact
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,13 @@ class IncentiveRule:
         except InputError:  # sound for some N, but not for this one
             return [math.nan] * count
         price = cost.price(g)
+        if count > _MOST_ONE_BY_ONE:
+            rest = np.maximum(g - np.array(demands), 0.0)
+            estimates = h.over(rest) if isinstance(h, Tape) else cost.prices(rest * stretch)
+            fallen = (rest * stretch > g) & (estimates < price * (1 - 1e-9))
+            with np.errstate(all="ignore"):
+                credits = np.where(fallen, math.nan, rest * (estimates - price))
+            return [each + 0.0 for each in np.where(rest > 0, credits, 0.0).tolist()]
 
         def credit(others: float) -> float:
             estimate = h(others * stretch)

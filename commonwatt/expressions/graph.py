@@ -1,9 +1,10 @@
 """A formula as a graph of operations, and its exact derivative in the same graph."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from commonwatt.expressions.operations import ON_FLOATS
+from commonwatt.expressions.operations import ON_FLOATS, Floats
 from commonwatt.expressions.tape import Step, Tape
 
 VARIABLE, ZERO, ONE = 0, 1, 2
@@ -27,6 +28,10 @@ class Graph:
 
     def constant(self, value: float) -> int:
         return self._add(Node("constant", (), value + 0.0))
+
+    def parameter(self, number: int) -> int:
+        """A constant whose value is given only with the tape."""
+        return self._add(Node("parameter", (), number))
 
     def apply(self, operation: str, *operands: int) -> int:
         """Raises ArithmeticError or ValueError if constant operands give no finite number."""
@@ -57,16 +62,20 @@ class Graph:
         nodes = [self._nodes[index] for index in self._needed_by(root)]
         return [self.apply("-", *n.operands) for n in nodes if n.operation in ("min", "max")]
 
-    def tape(self, root: int) -> Tape:
+    def tape(self, root: int, parameters: Sequence[float | Floats] = ()) -> Tape:
         needed = self._needed_by(root)
-        constants = [i for i in needed if self._nodes[i].operation == "constant"]
+        constants = [i for i in needed if self._nodes[i].operation in ("constant", "parameter")]
         computed = [i for i in needed if self._nodes[i].operands]
         register = {node: slot for slot, node in enumerate([VARIABLE, *constants, *computed])}
         steps = tuple(
             Step(self._nodes[i].operation, *(register[each] for each in self._nodes[i].operands))
             for i in computed
         )
-        return Tape(steps, tuple(self._nodes[i].value for i in constants))
+        leaves = (self._nodes[i] for i in constants)
+        values = (
+            n.value if n.operation == "constant" else parameters[int(n.value)] for n in leaves
+        )
+        return Tape(steps, tuple(values))
 
     def _add(self, node: Node) -> int:
         if node not in self._index:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 # Fast, but these raise where the array versions give an infinity or NaN.
 ON_FLOATS: dict[str, Callable[..., float]] = {

@@ -31,6 +31,7 @@ class Vocabulary(NamedTuple):
 
     constants: Mapping[str, float]
     functions: Mapping[str, Callable[[int], int]]
+    parameters: Mapping[str, Callable[[], int]] = {}
 
 
 def parse(
@@ -47,10 +48,15 @@ def parse(
     return _Parser(text, variable, graph, extra or Vocabulary({}, {}), at).whole()
 
 
+def with_numbers(text: str, values: Mapping[str, float]) -> str:
+    """The formula with a number in the place of each of these names."""
+    return _TOKEN.sub(lambda t: f"({values[t[0]]!r})" if t[0] in values else t[0], text)
+
+
 class _Parser:
     def __init__(self, text: str, variable: str, graph: Graph, extra: Vocabulary, at: int) -> None:
         self._constants = {**_CONSTANTS, **extra.constants}
-        self._functions, self._at = extra.functions, at
+        self._functions, self._parameters, self._at = extra.functions, extra.parameters, at
         self._text, self._variable, self._graph = text, variable, graph
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         tokens = [Token(str(match.lastgroup), match[0], match.start() + 1) for match in found]
@@ -109,6 +115,8 @@ class _Parser:
     def _named(self, name: Token) -> int:
         if name.text == self._variable:
             return self._at
+        if name.text in self._parameters:
+            return self._parameters[name.text]()
         if name.text in self._constants:
             return self._graph.constant(float(self._constants[name.text]))
         bracket = self._take("(")
@@ -117,6 +125,8 @@ class _Parser:
                 cause = f"unknown function {quoted(name.text)}"
                 self._fail(name, cause, suggest(name.text, known))
             remedy = f"The only variable here is {self._variable}."
+            if self._parameters:
+                remedy = suggest(name.text, [*filter(None, [self._variable]), *self._parameters])
             self._fail(name, f"unknown name {quoted(name.text)}", remedy)
         if not bracket:
             remedy = f"Write {name.text}({self._variable})."

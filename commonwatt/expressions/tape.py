@@ -1,12 +1,12 @@
 """A formula as a flat list of steps, evaluated at one point or at many."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonwatt.expressions.operations import ON_ARRAYS, ON_FLOATS, Floats
+from commonwatt.expressions.operations import ON_ARRAYS, ON_FLOATS, Floats, Indices
 
 _BESIDE_ZERO = 1e-100
 _JITTER = 1e-12  # thousands of times one rounding error
@@ -16,6 +16,10 @@ class Step(NamedTuple):
     operation: str
     left: int
     right: int | None = None
+
+    @property
+    def operands(self) -> tuple[int, ...]:
+        return (self.left,) if self.right is None else (self.left, self.right)
 
 
 class Tape:
@@ -41,6 +45,32 @@ class Tape:
         except (ArithmeticError, ValueError):
             value = math.nan
         return float(self.over(np.array([x]))[0]) if math.isnan(value) else value
+
+    @property
+    def shape(self) -> tuple[tuple[Step, ...], int]:
+        return self.steps, len(self.constants)
+
+    def take(self, indices: Indices) -> "Tape":
+        constants = [c[indices] if isinstance(c, np.ndarray) else c for c in self.constants]
+        return Tape(self.steps, constants)
+
+    def folded(self) -> "Tape":
+        """The same formula, with every step that does not depend on the variable done now."""
+        values: dict[int, Any] = dict(enumerate(self.constants, start=1))
+        varying: dict[int, Step] = {}
+        for register, step in enumerate(self.steps, start=len(values) + 1):
+            if not all(each in values for each in step.operands):
+                varying[register] = step
+                continue
+            with np.errstate(all="ignore"):
+                value = ON_ARRAYS[step.operation](*(values[each] for each in step.operands))
+            values[register] = value if np.ndim(value) else float(value)
+        if not varying:
+            return Tape((), [values[max(values)]]) if values else self
+        kept = sorted({each for step in varying.values() for each in step.operands} & values.keys())
+        moved = {old: new for new, old in enumerate([0, *kept, *varying])}
+        steps = (Step(s.operation, *(moved[each] for each in s.operands)) for s in varying.values())
+        return Tape(tuple(steps), [values[each] for each in kept])
 
     def over(self, xs: Floats) -> Floats:
         values = self._run(xs)
@@ -68,15 +98,13 @@ class Tape:
                 if random is not None:
                     result = result * (1 + random.uniform(-_JITTER, _JITTER, xs.shape))
                 registers.append(result)
-        values: Floats = registers[-1] + np.zeros_like(xs)
+        values: Floats = registers[-1]
+        if not self.steps or np.shape(values) != xs.shape:
+            values = values + np.zeros_like(xs)
         return values
 
 
-def stack_alike(tapes: Sequence[Tape]) -> Iterator[tuple[list[int], Tape]]:
-    """Merge tapes that differ only in their constants: (their positions, one tape for all)."""
-    groups: dict[tuple[tuple[Step, ...], int], list[int]] = {}
-    for position, tape in enumerate(tapes):
-        groups.setdefault((tape.steps, len(tape.constants)), []).append(position)
-    for (steps, _), positions in groups.items():
-        columns = np.array([tapes[position].constants for position in positions]).T
-        yield positions, Tape(steps, list(np.ascontiguousarray(columns)))
+def stack(tapes: Sequence[Tape]) -> Tape:
+    """One tape for several of one shape, with an entry for each."""
+    columns = np.array([tape.constants for tape in tapes]).T
+    return Tape(tapes[0].steps, list(np.ascontiguousarray(columns)))

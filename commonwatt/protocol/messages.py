@@ -6,11 +6,14 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive
-from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENGTH
+from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENGTH, MAX_POPULATION
 
 Token = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 Demand = Annotated[float, Field(ge=0, le=LARGEST_DEMAND)]
 Count = Annotated[int, Field(ge=1, le=2**53)]
+Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH)]
+Page = Annotated[int, Field(ge=0, le=MAX_POPULATION)]
+MOST_PAGES_ASKED = 32
 PROTOCOL_VERSION = 1
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
 
@@ -35,13 +38,16 @@ class Message(BaseModel):
 class Hello(Message):
     """A customer asks to be a member. It repeats this until it is welcomed or refused.
 
-    A member sends a new `revision` to say that its valuation has changed.
+    A member sends a new `revision` to say that its valuation has changed. A feeder says for how
+    many `customers` it answers.
     """
 
     name = "hello"
-    id: Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH)]
+    optional: ClassVar = {"customers": 0}
+    id: Id
     connection: Token
     revision: Annotated[int, Field(ge=0)] = 0
+    customers: Annotated[int, Field(ge=0, le=MAX_POPULATION)] = 0
 
 
 class Goodbye(Message):
@@ -75,6 +81,17 @@ class Report(RoundMessage):
     optional: ClassVar = {"compute_ms": None}
     q: Demand
     compute_ms: Annotated[float | None, Field(ge=0)] = None
+
+
+class Items(Message):
+    """One of the `pages`, counted from 0, that list a feeder's customers and their demands."""
+
+    name = "items"
+    negotiation: Token
+    page: Page
+    pages: Count
+    ids: Annotated[list[Id], Field(min_length=1)]
+    q: list[Demand]
 
 
 class Receipt(Message):
@@ -151,6 +168,14 @@ class Signal(RoundMessage):
     busy: tuple[Token, ...] = ()
 
 
+class Itemise(Message):
+    """The rounds are over, and the utility asks a feeder for these pages of its `items`."""
+
+    name = "itemise"
+    negotiation: Token
+    pages: Annotated[list[Page], Field(max_length=MOST_PAGES_ASKED)]
+
+
 class Bill(Message):
     """One customer's part of a settlement. `payment` is q × price − incentive."""
 
@@ -178,13 +203,14 @@ class Closing(Message):
     failure: str | None = None
 
 
-FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, Receipt)
+FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, Items, Receipt)
 FROM_UTILITY: tuple[type[Message], ...] = (
     RollCall,
     Welcome,
     Refusal,
     Terms,
     Signal,
+    Itemise,
     Bill,
     Impasse,
     Closing,

@@ -1,13 +1,20 @@
 """Where a broker is, and how to log in to it."""
 
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 from commonwatt.errors import InputError
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@cache
+def _context_trusting(ca_file: Path | None) -> ssl.SSLContext:
+    """Loading the authorities takes longer than a handshake, and a host makes thousands."""
+    return ssl.create_default_context(cafile=ca_file)
 
 
 @dataclass(frozen=True)
@@ -18,11 +25,30 @@ class BrokerAddress:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     ca_file: Path | None = None  # trusted in place of the system's authorities
+    other_servers: tuple[tuple[str, int], ...] = ()  # of the same cluster, to try in turn
 
     @classmethod
     def parse(cls, url: str, ca_file: Path | None = None) -> "BrokerAddress":
+        """Several servers of one cluster are written mqtt://USER:PASSWORD@ONE:PORT,TWO:PORT."""
+        start, separator, servers = url.strip().rpartition("@" if "@" in url else "//")
+        first, *others = (
+            cls._parse_one(start + separator + each.strip(), ca_file) for each in servers.split(",")
+        )
+        return replace(first, other_servers=tuple((each.host, each.port) for each in others))
+
+    def next_server(self) -> "BrokerAddress":
+        (host, port), *others = *self.other_servers, (self.host, self.port)
+        return replace(self, host=host, port=port, other_servers=tuple(others))
+
+    def starting_like(self, other: "BrokerAddress") -> "BrokerAddress":
+        if not self.other_servers:
+            return self
+        return replace(self, host=other.host, port=other.port, other_servers=other.other_servers)
+
+    @classmethod
+    def _parse_one(cls, url: str, ca_file: Path | None) -> "BrokerAddress":
         try:
-            parts = urlsplit(url.strip())
+            parts = urlsplit(url)
             port = parts.port or _DEFAULT_PORTS[parts.scheme]
             host = (parts.hostname or "").encode("idna").decode()
             leftover = parts.path.strip("/") or parts.query or parts.fragment
@@ -47,7 +73,7 @@ class BrokerAddress:
 
     def tls_context(self) -> ssl.SSLContext:
         try:
-            return ssl.create_default_context(cafile=self.ca_file)
+            return _context_trusting(self.ca_file)
         except OSError as error:
             cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
             raise InputError(f"{self.ca_file}: {cause}. Name a certificate in PEM form.") from None

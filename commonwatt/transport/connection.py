@@ -7,7 +7,8 @@ import socket
 import ssl
 import time
 from collections.abc import Sequence
-from typing import Any, Self
+from contextlib import suppress
+from typing import Any, Self, cast
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
@@ -23,6 +24,8 @@ _LONGEST_POLL_S = 5.0
 _TICK_S = 0.001
 _TOPICS_PER_REQUEST = 100  # within the brokers' largest packet
 _DONE = ReasonCode(PacketTypes.UNSUBACK)
+# poll needs no descriptor of its own, which would double a host's.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 class BrokerUnreachableError(RunError):
@@ -57,7 +60,8 @@ class Connection:
         if will:
             self._client.will_set(*will)
         self._socket = self._dial()
-        self._selector = selectors.DefaultSelector()
+        self._is_tls, self._upkeep_at = isinstance(self._socket, ssl.SSLSocket), 0.0
+        self._selector = _Selector()
         self._selector.register(self._socket, selectors.EVENT_READ)
         try:
             self._await_answers(1, "the login", "Check the user name and password.")
@@ -97,14 +101,25 @@ class Connection:
         arrived, self._inbox = self._inbox, []
         return arrived
 
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether `receive` has work that no selector would announce."""
+        return bool(self._inbox or self._client.want_write() or self._decrypted())
+
+    def abandon(self) -> None:
+        self._selector.close()
+        self._socket.close()
+
     def close(self) -> None:
         self._client.disconnect()
         deadline = time.monotonic() + 1
         while self._client.socket() and self._client.want_write() and time.monotonic() < deadline:
             self._selector.select(0.01)
             self._client.loop_write()
-        self._selector.close()
-        self._socket.close()
+        self.abandon()
 
     def _dial(self) -> socket.socket:
         address = self._address
@@ -152,12 +167,16 @@ class Connection:
             client.loop_write()
             timeout = min(timeout, 0.001)
         if client.socket() is not None:
-            decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
-            if decrypted or self._readable_within(min(timeout, _LONGEST_POLL_S)):
+            if self._decrypted() or self._readable_within(min(timeout, _LONGEST_POLL_S)):
                 client.loop_read()
-            client.loop_misc()
+            if (now := time.monotonic()) >= self._upkeep_at:
+                self._upkeep_at = now + 1
+                client.loop_misc()
         if client.socket() is None:
             raise self._unreachable("the connection was closed")
+
+    def _decrypted(self) -> int:
+        return cast(ssl.SSLSocket, self._socket).pending() if self._is_tls else 0
 
     def _readable_within(self, timeout: float) -> bool:
         """May return early. A selector would round up to a millisecond, and so stretch delays."""
@@ -174,3 +193,12 @@ class Connection:
             f"cannot reach an MQTT broker at {self._address}: {cause}. "
             "Check the URL, and that the broker is running."
         )
+
+
+def reach_any(address: BrokerAddress) -> Connection:
+    """The first of a cluster's servers that answers."""
+    for _ in address.other_servers:
+        with suppress(BrokerUnreachableError):
+            return Connection(address)
+        address = address.next_server()
+    return Connection(address)

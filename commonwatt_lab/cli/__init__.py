@@ -22,6 +22,7 @@ for command in (
     experiments.paper,
     markets.serve,
     nodes.agent,
+    nodes.host,
     markets.status,
     markets.invite,
     nodes.utility,

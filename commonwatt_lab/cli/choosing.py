@@ -11,7 +11,7 @@ from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO
 from commonwatt_lab.run_files.reading import to_repeat
 from commonwatt_lab.running import Setup
 from commonwatt_lab.scenarios.changes import COUNT, changed, checked
-from commonwatt_lab.scenarios.examples import paper_example
+from commonwatt_lab.scenarios.examples import example_2
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import load_scenario
 
@@ -23,9 +23,10 @@ def choose_scenario(
 ) -> Scenario:
     """`path` may be a run's folder."""
     if path is None:
-        customers = changes.get(COUNT, customers)
+        changes = dict(changes)
+        customers = changes.pop(COUNT, customers)
         with located("--customers"):
-            scenario = paper_example() if customers is None else paper_example(customers)
+            scenario = example_2(10 if customers is None else customers)
     elif customers is None:
         file = to_repeat(path)[0] if path.is_dir() else path
         scenario = load_scenario(file, allow_python=allow_python)

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from commonwatt.files import to_json
 from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import (
     FAILED,
+    print_json,
     progress_line,
     reporting_errors,
     say,
@@ -46,6 +46,8 @@ def run(
     qos: options.QosOption = None,
     drop_after_s: options.DropAfterOption = None,
     max_demand: options.MaxDemandOption = None,
+    hosts: options.HostsOption = None,
+    aggregators: options.AggregatorsOption = None,
     seed: Annotated[int | None, typer.Option(help="Seeds the network's conditions (0).")] = None,
     assignments: Annotated[
         list[str] | None,
@@ -74,9 +76,10 @@ def run(
     with reporting_errors(as_json), ExitStack() as stack:
         from commonwatt_lab.cli.choosing import as_before, choose_scenario, read_assignments
         from commonwatt_lab.cli.summary import print_run
-        from commonwatt_lab.running import Setup, check_process_count, conduct
+        from commonwatt_lab.results import to_content
+        from commonwatt_lab.running import Setup, conduct
+        from commonwatt_lab.scenarios.scenario import size_of
 
-        check_process_count(0 if simulated else customers or 0)
         changes = read_assignments(assignments or []) | options.given_settings(
             game=game,
             incentive=incentive,
@@ -91,6 +94,8 @@ def run(
             qos=qos,
             drop_after_s=drop_after_s,
             max_demand=max_demand,
+            hosts=hosts,
+            aggregators=aggregators,
             seed=seed,
         )
         chosen = choose_scenario(scenario, customers, allow_python, changes)
@@ -104,12 +109,12 @@ def run(
             from commonwatt_lab.dashboard.opening import run_dashboard
 
             setup = stack.enter_context(run_dashboard(chosen, setup, dashboard_port, tell))
-        members = counted(len(chosen.customers), "customer")
+        members = counted(size_of(chosen), "customer")
         doing = "simulating" if setup.simulated else "starting"
         with progress_line(f"{doing} the utility and {members}") as show:
             result = conduct(chosen, setup, show)
         if as_json:
-            print(to_json(result.to_dict()), flush=True)
+            print_json(to_content(result))
         else:
             print_run(result, out)
         if not result.converged:
@@ -137,12 +142,13 @@ def solve(
         from commonwatt_lab import solving
         from commonwatt_lab.cli.choosing import choose_scenario
         from commonwatt_lab.cli.solution_summary import print_solution
+        from commonwatt_lab.results import to_content
 
         changes = options.given_settings(incentive=incentive, h=h)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         solved = solving.solve(chosen, today=today)
     if as_json:
-        print(to_json(solved.to_dict()))
+        print_json(to_content(solved))
     else:
         print_solution(solved)
 

@@ -29,6 +29,8 @@ def serve(
     qos: options.QosOption = None,
     drop_after_s: options.DropAfterOption = None,
     max_demand: options.MaxDemandOption = None,
+    hosts: options.HostsOption = None,
+    aggregators: options.AggregatorsOption = None,
     trace: options.TraceOption = False,
     broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
     dashboard: Annotated[bool, typer.Option(help="Serve the dashboard on loopback.")] = True,
@@ -55,6 +57,8 @@ def serve(
             qos=qos,
             drop_after_s=drop_after_s,
             max_demand=max_demand,
+            hosts=hosts,
+            aggregators=aggregators,
         )
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
         opening = serving.opening_for(loaded, changes, trace)

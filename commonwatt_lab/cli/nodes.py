@@ -2,6 +2,7 @@
 
 import secrets
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -55,7 +56,7 @@ def utility(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics, new_token
         from commonwatt.transport.address import BrokerAddress
-        from commonwatt.transport.runner import Manner
+        from commonwatt.transport.line import Manner
         from commonwatt_lab.cli.narrator import narrate
         from commonwatt_lab.live.folder import claimed, market_folder
         from commonwatt_lab.live.keeper import live_books, run_utility
@@ -119,10 +120,10 @@ def agent(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics, new_seat
         from commonwatt.transport.address import BrokerAddress
-        from commonwatt.transport.runner import Manner
+        from commonwatt.transport.line import Manner
         from commonwatt_lab.live.agent import Agent, made_up_valuation
         from commonwatt_lab.live.discovery import NAMED_WAIT_S, find_market
-        from commonwatt_lab.scenarios.scenario import Customer
+        from commonwatt_lab.scenarios.customer import Customer
 
         if made_up == (valuation is not None):
             raise InputError("give either a --valuation, such as '12*log(1+q)', or --made-up.")
@@ -138,3 +139,41 @@ def agent(
             manner = Manner(qos, wait if given else max(wait, NAMED_WAIT_S))
             tell(f"joining market {quoted(market)} at {address}")
             participant.take_part(Topics(market, new_seat(address.username)), address, manner)
+
+
+def host(
+    scenario: Annotated[
+        Path, typer.Argument(help="The scenario whose customers to carry.", metavar="SCENARIO")
+    ],
+    part: Annotated[
+        str, typer.Option(help="Carry only this share of them, such as 2/3.", metavar="K/N")
+    ] = "1/1",
+    aggregate: Annotated[
+        bool, typer.Option("--aggregate", help="Be a feeder: one login, and one sum per round.")
+    ] = False,
+    feeder_id: Annotated[
+        str | None, typer.Option("--id", help="The feeder's id (FILE-feeder-K).")
+    ] = None,
+    broker: BrokerOption = None,
+    ca_file: options.CaFileOption = None,
+    wait: WaitOption = 15.0,
+    market: MarketOption = "main",
+    folder: options.FolderOption = None,
+) -> None:
+    """Carry a scenario's customers in this one process. With no --broker, join the local market."""
+    with reporting_errors(), suppress(KeyboardInterrupt):
+        from commonwatt.protocol.topics import Topics
+        from commonwatt.transport.address import BrokerAddress
+        from commonwatt_lab.live.host import be_host, read_part
+        from commonwatt_lab.scenarios.toml_file import load_scenario
+
+        Topics(market)  # refuse a bad name before any waiting
+        with located("--broker"):
+            given = BrokerAddress.parse(broker, ca_file) if broker else None
+        with located("--part"):
+            number, parts = read_part(part)
+        name = f"{scenario.stem}-feeder-{number}" if feeder_id is None else feeder_id
+        if feeder_id is not None and not aggregate:
+            raise InputError("--id names a feeder. Add --aggregate, or leave it out.")
+        loaded = load_scenario(scenario)
+        be_host(loaded, number, parts, name if aggregate else None, market, given or folder, wait)

@@ -29,6 +29,12 @@ DropAfterOption = Annotated[
 MaxDemandOption = Annotated[
     float | None, typer.Option(help="Expel a customer that would settle on more than this.")
 ]
+HostsOption = Annotated[
+    int | None, typer.Option(help="So many processes carry the customers, each on its own login.")
+]
+AggregatorsOption = Annotated[
+    int | None, typer.Option(help="So many feeders carry the customers, and report only sums.")
+]
 QosOption = Annotated[int | None, typer.Option(help="MQTT's quality of service: 0 or 1.")]
 TraceOption = Annotated[
     bool, typer.Option("--trace", help="Record every customer's times in every round.")

@@ -1,8 +1,10 @@
 """A solution, as a cooperative's board reads it."""
 
+import numpy as np
 from rich.console import Console
 
 from commonwatt.files import printable
+from commonwatt.rows import column
 from commonwatt_lab.cli.tables import CUSTOMERS_SHOWN, money_in, new_console, new_table, print_bills
 from commonwatt_lab.results import Solution
 from commonwatt_lab.wording import counted, figure
@@ -60,14 +62,13 @@ def _print_effects(console: Console, solution: Solution) -> None:
     table.add_row("Number who gain", *(f"{each.gainers:,}" for each in effects))
     table.add_row("Number who lose", *(f"{each.losers:,}" for each in effects), end_section=True)
     own = rules[solution.incentive_rule].changes
-    ranked = sorted(range(len(own)), key=lambda index: -own[index].surplus)
+    ranked = np.argsort(-np.array(column(own, "surplus")), kind="stable").tolist()
     half, hidden = CUSTOMERS_SHOWN // 2, len(own) - CUSTOMERS_SHOWN
-    for rank, index in enumerate(ranked):
-        if hidden <= 0 or not half <= rank < len(own) - half:
-            gains = (money_in(each.changes[index].surplus, optimum) for each in effects)
-            table.add_row(printable(own[index].id), *gains)
-        elif rank == half:
+    for rank, index in enumerate(ranked if hidden <= 0 else ranked[:half] + ranked[-half:]):
+        if rank == half and hidden > 0:
             table.add_row(f"({hidden:,} in between)")
+        gains = (money_in(each.changes[index].surplus, optimum) for each in effects)
+        table.add_row(printable(own[index].id), *gains)
     console.print(table)
     for reason in solution.comparison.unavailable.values():
         console.print(printable(f"Not shown: {reason}"))

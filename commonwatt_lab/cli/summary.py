@@ -99,7 +99,9 @@ def print_status(status: dict[str, Any]) -> None:
     facts.add_row("Price", figure(last["price"]))
     facts.add_row("Utility's balance", figure(last["utility_balance"], money))
     console.print(facts)
-    print_customers(console, last["customers"], ["payment", "incentive"], money)
+    print_customers(
+        console, last["customers"], ["payment", "incentive"], money, len(last["customers"])
+    )
 
 
 def _print_rejected(console: Console, rejected: dict[str, dict[str, int]]) -> None:

@@ -18,13 +18,13 @@ def money_in(amount: float, outcome: Outcome) -> str:
 
 
 def print_bills(console: Console, outcome: Outcome) -> None:
-    customers = [vars(customer) for customer in outcome.customers]
+    customers = [vars(customer) for customer in outcome.customers[:CUSTOMERS_SHOWN]]
     amounts = ["payment", "incentive", "surplus"]
-    print_customers(console, customers, amounts, outcome.g * outcome.price)
+    print_customers(console, customers, amounts, outcome.g * outcome.price, len(outcome.customers))
 
 
 def print_customers(
-    console: Console, customers: list[dict[str, Any]], amounts: list[str], money: float
+    console: Console, customers: list[dict[str, Any]], amounts: list[str], money: float, count: int
 ) -> None:
     table = new_table("Customer", "Demand", *map(str.title, amounts))
     for each in customers[:CUSTOMERS_SHOWN]:
@@ -32,7 +32,7 @@ def print_customers(
         table.add_row(printable(each["id"]), figure(each["q"]), *figures)
     console.print()
     console.print(table)
-    if (hidden := len(customers) - CUSTOMERS_SHOWN) > 0:
+    if (hidden := count - CUSTOMERS_SHOWN) > 0:
         console.print(f"and {hidden:,} more; --json lists them all")
 
 

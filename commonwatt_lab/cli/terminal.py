@@ -7,11 +7,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from io import TextIOWrapper
+from typing import Any
 
 import typer
 
 from commonwatt.errors import CommonwattError, InputError
-from commonwatt.files import printable, to_json
+from commonwatt.files import json_pieces, printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _PLAIN_PROGRESS_EVERY_S = 2.0
@@ -23,6 +24,11 @@ def tell(text: str) -> None:
 
 def say(text: str) -> None:
     print(printable(text), flush=True)
+
+
+def print_json(content: dict[str, Any]) -> None:
+    sys.stdout.writelines(json_pieces(content))
+    sys.stdout.flush()
 
 
 def wait_for_enter(prompt: str) -> None:
@@ -62,7 +68,7 @@ def reporting_errors(as_json: bool = False) -> Iterator[None]:
         if as_json:
             from commonwatt_lab.results import failure_to_dict
 
-            print(to_json(failure_to_dict("\n".join(problems))))
+            print_json(failure_to_dict("\n".join(problems)))
         raise typer.Exit(status) from None
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from commonwatt.economics.cost import Cost
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH
+from commonwatt_lab.scenarios.customer import Customer, plain_valuation
 from commonwatt_lab.scenarios.forms import is_expression
-from commonwatt_lab.scenarios.scenario import Customer, check_cost, plain_valuation
+from commonwatt_lab.scenarios.scenario import check_cost
 from commonwatt_lab.scenarios.values import as_number, as_text
 from customer_agent.choice import best_demand
 

@@ -12,11 +12,11 @@ import typer
 
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import DEFAULT_MARKET, Topics, new_seat
-from commonwatt.transport.runner import Manner
+from commonwatt.transport.line import Manner
 from commonwatt_lab.cli.terminal import reporting_errors
 from commonwatt_lab.live.agent import Agent
 from commonwatt_lab.live.discovery import NAMED_WAIT_S, await_login
-from commonwatt_lab.scenarios.scenario import Customer
+from commonwatt_lab.scenarios.customer import Customer
 
 
 def _stop_at_end_of_input() -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from commonwatt.errors import InputError, RunError, quoted
 from commonwatt.market_folder import MarketFolder
 from commonwatt_lab.lifetime import child_environment
-from commonwatt_lab.scenarios.scenario import Customer
+from commonwatt_lab.scenarios.customer import Customer
 
 MOST_GUESTS = 20
 

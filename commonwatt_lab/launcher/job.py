@@ -1,14 +1,15 @@
 """The files through which the launcher, the warden and the nodes hand each other their work."""
 
 import pickle
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from commonwatt.market_folder import MarketFolder
 from commonwatt.transport.address import BrokerAddress
-from commonwatt_lab.scenarios.events import Happening
+from commonwatt_lab.scenarios.events import Happening, latecomers
 from utility_node.settings import Settings
 
 JOB, OUTCOME, REJECTED = "job", "outcome", "rejected"
@@ -20,13 +21,23 @@ class Job:
 
     settings: Settings
     market: str
-    ids: Sequence[str]
+    members: Mapping[str, Sequence[str]]  # by the name of the process that carries them
     broker: list[str] | BrokerAddress | None  # kinds to try, one that runs, or customers only
     start_method: str
     live: MarketFolder | None = None
     happenings: Sequence[Happening] = ()
     out: Path | None = None  # a run's folder
     records: MarketFolder | None = None  # where a run's utility keeps its status
+
+    @cached_property
+    def ids(self) -> list[str]:
+        """The processes' names."""
+        return list(self.members)
+
+    @property
+    def invited(self) -> list[str]:
+        absent = latecomers(self.happenings)
+        return [each for name, ids in self.members.items() if name not in absent for each in ids]
 
     @property
     def logs(self) -> Path | None:

@@ -104,7 +104,9 @@ class Launch:
 def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
     """No process and no file of the launch outlives the block."""
     own_broker = isinstance(job.broker, list)
-    check_resources(len(customers), len(customers) * own_broker, job.start_method == "fork")
+    check_resources(
+        len(customers), own_broker * sum(map(len, job.members.values())), job.start_method == "fork"
+    )
     with (
         tempfile.TemporaryDirectory(prefix="commonwatt-", ignore_cleanup_errors=True) as name,
         tempfile.TemporaryFile() as log,

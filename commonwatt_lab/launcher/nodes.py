@@ -4,7 +4,6 @@ import signal
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -12,9 +11,10 @@ from typing import Any, TypeAlias
 
 from commonwatt.errors import CommonwattError
 from commonwatt.protocol.node import Notice, Output
-from commonwatt.protocol.topics import Topics, new_seat, new_token
+from commonwatt.protocol.topics import Topics, new_token
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.runner import Manner, Observer, run_node
+from commonwatt.transport.line import Manner, Observer
+from commonwatt_lab.hosting import take_part
 from commonwatt_lab.launcher.counters import counters_of, rounds_counter
 from commonwatt_lab.launcher.events import Event, emit
 from commonwatt_lab.launcher.job import OUTCOME, REJECTED, Job, customer_file, put, take
@@ -29,10 +29,8 @@ from commonwatt_lab.live.keeper import (
 from commonwatt_lab.marks import Scheduled
 from commonwatt_lab.narration import describe, is_alarming
 from commonwatt_lab.network.wiring import Participant
-from commonwatt_lab.scenarios.events import Action, latecomers
-from customer_agent.customer import Customer
+from commonwatt_lab.scenarios.events import Action
 from customer_agent.plugins.plugin import PluginError
-from customer_agent.profile import opened
 from utility_node.market import Market
 from utility_node.notices import Concluded, Joined, Opened, RoundClosed
 
@@ -44,20 +42,17 @@ def be_node(
     customer: int | None,
     job: Job,
     folder: Path,
-    address: BrokerAddress | None,
+    logins: Sequence[BrokerAddress],
     warden: "Hotline | None",
 ) -> None:
-    """`customer` is an index, or None for the utility. A live market's customers get no address."""
+    """`customer` is an index, or None for the utility. A live market's customers get no logins."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
-        if address is None:
-            assert job.live is not None
-            address = await_login(job.live)
         if customer is not None:
-            _be_customer(customer, job, folder, address)
+            _be_customer(customer, job, folder, logins)
         else:
             assert warden is not None
-            _Utility(job, folder, warden).be(address)
+            _Utility(job, folder, warden).be(logins[0])
     except Exception as error:
         reason = str(error) if isinstance(error, CommonwattError) else repr(error)
         excused = isinstance(error, PluginError)
@@ -77,16 +72,16 @@ class _Utility:
             keep_market(job.live, address, self._observer)
             return
         with keeping_books(job.out or self._folder, job.records, job.logs, once=True) as books:
-            absent = latecomers(job.happenings)
-            invited = [name for name in job.ids if name not in absent]
             memory = books.journal.recall()
-            market = Market(job.settings, new_token(), once=True, invited=invited, memory=memory)
+            market = Market(
+                job.settings, new_token(), once=True, invited=job.invited, memory=memory
+            )
 
             def give_up_on_the_dead(now: float) -> Sequence[Output]:
                 while self._warden.poll():
                     self._gone.append(self._warden.recv())
                 gone, self._gone = self._gone, []
-                return market.give_up_on(gone, "its process ended", now)
+                return market.give_up_on(self._members_of(gone), "its process ended", now)
 
             observe, manner = self._observer(market, books), Manner(0, SERVICES_WAIT_S, True)
             books = replace(books, first=self._keep_outcome)
@@ -94,6 +89,9 @@ class _Utility:
                 market, books, Topics(job.market), address, observe, manner, give_up_on_the_dead
             )
         put(self._folder, REJECTED, market.rejected)
+
+    def _members_of(self, processes: Sequence[str]) -> list[str]:
+        return [each for name in processes for each in self._job.members[name]]
 
     def _keep_outcome(self, notice: Notice) -> None:
         """Before the journal has it: once that has, no later start would negotiate again."""
@@ -132,27 +130,20 @@ class _Utility:
         while (gone := self._warden.recv()) is not None:
             self._gone.append(gone)
         self._gone = [name for name in self._gone if name not in joining]
-        market.invite(joining, time.monotonic())
+        market.invite(self._members_of(joining), time.monotonic())
 
 
-def _be_customer(index: int, job: Job, folder: Path, address: BrokerAddress) -> None:
+def _be_customer(index: int, job: Job, folder: Path, logins: Sequence[BrokerAddress]) -> None:
     participant: Participant = take(folder, customer_file(index), keep=bool(job.happenings))
-    topics = Topics(job.market, new_seat(address.username))
-    with ExitStack() as stack:
-        try:
-            preferences = stack.enter_context(opened(participant.profile))
-        except PluginError as error:
-            emit(Event.NODE_FAILED, customer=index, reason=str(error), excused=True)
-            preferences = None
-        customer = Customer(participant.id, preferences)
-        node = participant.wire(customer, time.perf_counter, counters_of(folder, index))
-        private = not isinstance(job.broker, BrokerAddress)
-        run_node(
-            node,
-            topics,
-            address,
-            lambda _: None,
-            Manner(job.settings.qos, SERVICES_WAIT_S, private),
-        )
-    if job.live and customer.failure:
-        raise CommonwattError(customer.failure)
+    manner = Manner(job.settings.qos, SERVICES_WAIT_S, not isinstance(job.broker, BrokerAddress))
+
+    def login_for(member: int) -> BrokerAddress:
+        return await_login(job.live) if job.live else logins[member]
+
+    def excuse(reason: str) -> None:
+        emit(Event.NODE_FAILED, customer=index, reason=reason, excused=True)
+
+    counters = counters_of(folder, index)
+    failures = take_part(participant, job.market, login_for, manner, counters, on_failure=excuse)
+    if job.live and failures:
+        raise CommonwattError(next(iter(failures.values())))

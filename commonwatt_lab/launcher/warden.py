@@ -11,14 +11,16 @@ import sys
 import threading
 import time
 from collections import deque
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import partial
+from itertools import islice, repeat
 from pathlib import Path
 
 from commonwatt.errors import RunError
 from commonwatt.market_folder import fetch
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.connection import Connection
+from commonwatt.transport.connection import reach_any
 from commonwatt_lab.brokers.configuration import new_passwords
 from commonwatt_lab.brokers.local import LocalBroker, local_broker
 from commonwatt_lab.launcher.children import Child, Nursery
@@ -29,7 +31,6 @@ from commonwatt_lab.launcher.resources import allow_all_descriptors
 from commonwatt_lab.scenarios.events import Action, Happening, latecomers
 from utility_node.logins import UTILITY_LOGIN, Logins
 
-Addresses = dict[int | None, BrokerAddress | None]  # by the customer's index; None is the utility
 _RESTARTS_PER_MINUTE = 20
 _TICK_S = 0.02
 
@@ -43,7 +44,8 @@ class Warden:
         self._index_of = {name: index for index, name in enumerate(self._job.ids)}
         self._nursery = Nursery(self._job.start_method)
         self._nodes: dict[int | None, Child] = {}
-        self._addresses: Addresses = dict.fromkeys(range(len(self._job.ids)))  # live ones enrol
+        # By the process's index, or None for the utility. A live market's customers enrol.
+        self._logins: dict[int | None, list[BrokerAddress]] = {}
         self._broker: LocalBroker | None = None
         self._hotline: Hotline | None = None
         self._later = sched.scheduler()
@@ -58,19 +60,19 @@ class Warden:
         everyone = [None, *range(len(job.ids))]
         with ExitStack() as stack:
             if isinstance(job.broker, BrokerAddress):
-                Connection(job.broker).close()  # fail once and at once, not in every node
-                self._addresses = dict.fromkeys(everyone, job.broker)
+                reach_any(job.broker).close()  # fail once and at once, not in every node
+                self._deal_out(repeat(job.broker))
             elif job.broker:
                 broker = self._broker = stack.enter_context(self._own_broker(job.broker))
                 self._announce(broker)
-                logins = [UTILITY_LOGIN] if job.live else broker.passwords
-                own: Addresses = dict(zip(everyone, map(broker.address, logins), strict=False))
-                self._addresses |= own
+                self._deal_out(
+                    map(broker.address, [UTILITY_LOGIN] if job.live else broker.passwords)
+                )
             stack.callback(self._stop_nodes)
             gc.freeze()  # or each child's collector copies the pages that it shares with us
             absent = {self._index_of[name] for name in latecomers(job.happenings)}
             for node in everyone:
-                if node in self._addresses and node not in absent and self._wanted():
+                if (node is not None or job.broker) and node not in absent and self._wanted():
                     self._start(node)
             emit(Event.ALL_STARTED)
             if sys.platform == "win32":  # it cannot select on a pipe, and never forks
@@ -78,10 +80,17 @@ class Warden:
             while self._wanted():
                 self._take_a_turn()
 
+    def _deal_out(self, logins: Iterator[BrokerAddress]) -> None:
+        self._logins[None] = [next(logins)]
+        for index, members in enumerate(self._job.members.values()):
+            self._logins[index] = list(islice(logins, len(members)))
+
     def _own_broker(self, kinds: list[str]) -> AbstractContextManager[LocalBroker]:
         live = self._job.live
         if live is None:
-            return local_broker(kinds, self._folder, new_passwords(len(self._job.ids)))
+            return local_broker(
+                kinds, self._folder, new_passwords(sum(map(len, self._job.members.values())))
+            )
         # On its last port, agents that outlived the market find it again.
         join = fetch(live.join)
         port = BrokerAddress.parse(join["broker"]).port if join else None
@@ -95,7 +104,7 @@ class Warden:
         if customer is None:
             self._hotline, far_end = multiprocessing.Pipe()
         work = partial(
-            be_node, customer, self._job, self._folder, self._addresses[customer], far_end
+            be_node, customer, self._job, self._folder, self._logins.get(customer, []), far_end
         )
         node = self._nodes[customer] = self._nursery.start(work)
         if far_end:

@@ -11,7 +11,6 @@ from commonwatt_lab.launcher.events import Event
 from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.launcher.launch import Launch
 from commonwatt_lab.launcher.pids import Pids
-from commonwatt_lab.scenarios.events import latecomers
 from commonwatt_lab.wording import some_of
 from utility_node.notices import Concluded, RoundClosed
 from utility_node.settings import Settings
@@ -28,9 +27,7 @@ class Watch:
         outages_s = sum(each.seconds or 0 for each in job.happenings)
         self._limit_s = STALL_LIMIT_S * patience + outages_s
         self._began = time.monotonic()
-        self._missing = dict.fromkeys(job.ids)
-        for name in latecomers(job.happenings):
-            del self._missing[name]
+        self._missing = dict.fromkeys(job.invited)
         self._invited = len(self._missing)
         self._opened = self._over = False
 

@@ -12,16 +12,17 @@ from commonwatt.protocol.node import Output
 from commonwatt.protocol.topics import Topics
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.chores import WithChores
-from commonwatt.transport.runner import Manner, run_node
+from commonwatt.transport.line import Manner
+from commonwatt.transport.runner import run_node
 from commonwatt_lab.cli.narrator import narrate
 from commonwatt_lab.cli.terminal import tell
 from commonwatt_lab.live.heartbeat import beat
-from commonwatt_lab.scenarios import scenario
+from commonwatt_lab.scenarios import customer as scenario
 from commonwatt_lab.scenarios.forms import named_file
 from customer_agent.customer import Customer
 from customer_agent.plugins.plugin import PluginError, PluginName
 from customer_agent.preferences import Preferences
-from customer_agent.profile import opened
+from customer_agent.profile import Filled, opened
 from customer_agent.stopwatch import Stopwatch
 from customer_agent.valuations.table import is_per_unit
 
@@ -78,7 +79,7 @@ class Agent:
         preferences = plugins.enter_context(opened(profile))
         self._plugins.close()
         self._plugins = plugins
-        if not isinstance(points := profile.valuation, str | PluginName):
+        if not isinstance(points := profile.valuation, str | Filled | PluginName):
             meaning = "the price of one more unit" if is_per_unit(points) else "total value"
             tell(f"reading the table's amounts as {meaning}")
         return preferences

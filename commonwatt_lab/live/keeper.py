@@ -12,7 +12,8 @@ from commonwatt.protocol.node import Node, Notice, Output
 from commonwatt.protocol.topics import DEFAULT_MARKET, Topics, new_token
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.chores import WithChores
-from commonwatt.transport.runner import Manner, Observer, run_node
+from commonwatt.transport.line import Manner, Observer
+from commonwatt.transport.runner import run_node
 from commonwatt_lab.live.heartbeat import beat
 from commonwatt_lab.live.terms import read_terms
 from commonwatt_lab.locking import locked

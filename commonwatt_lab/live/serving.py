@@ -15,11 +15,11 @@ from commonwatt_lab.launcher.job import Job
 from commonwatt_lab.launcher.pids import Pids
 from commonwatt_lab.live.heartbeat import beat
 from commonwatt_lab.network.wiring import Participant
-from commonwatt_lab.running import check_process_count, participants_in
+from commonwatt_lab.running import participants_in
 from commonwatt_lab.scenarios.changes import bare_settings, changed
 from commonwatt_lab.scenarios.events import Happening, timetable
 from commonwatt_lab.scenarios.examples import PAPER_COST
-from commonwatt_lab.scenarios.scenario import Scenario, settings_of
+from commonwatt_lab.scenarios.scenario import Scenario, check_process_count, settings_of
 from utility_node.settings import Settings
 
 _log = logging.getLogger("commonwatt")
@@ -38,12 +38,12 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
         opening = Opening(bare_settings(PAPER_COST, changes, trace), ())
     else:
         scenario = changed(scenario, changes)
+        check_process_count(scenario)
         opening = Opening(
             settings_of(scenario, trace),
             participants_in(scenario, scenario.customers),
             timetable(scenario.events),
         )
-    check_process_count(len(opening.customers))
     opening.settings.check_for_open_market()
     return opening
 
@@ -54,17 +54,17 @@ def serve(
     """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere.
     The terms must be in the folder already."""
     customers = opening.customers
-    ids = [each.id for each in customers]
+    members = {each.unit.name: each.unit.members for each in customers}
     job = Job(
         opening.settings,
         DEFAULT_MARKET,
-        ids,
+        members,
         brokers,
         launch.START_METHOD,
         folder,
         opening.happenings,
     )
-    pids = Pids(ids, partial(store, folder.root / "processes.json", private=False))
+    pids = Pids(members, partial(store, folder.root / "processes.json", private=False))
     announced = False
     with launch.launched(job, customers) as processes:
         while True:
@@ -82,7 +82,7 @@ def serve(
                 case {"event": Event.SAID, "text": text}:
                     show(text)
                 case {"event": Event.NODE_FAILED, "customer": int(index), "reason": reason}:
-                    _log.warning("customer %s failed: %s", quoted(customers[index].id), reason)
+                    _log.warning("customer %s failed: %s", quoted(job.ids[index]), reason)
                 case {"event": Event.NODE_FAILED | Event.RUN_FAILED, "reason": reason}:
                     raise RunError(reason)
                 case {"event": Event.NODE_EXITED, "customer": None, "status": status}:

@@ -1,30 +1,56 @@
-"""A customer's state machine with all that stands between it and its broker."""
+"""A process's state machines, with all that stands between them and their broker."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from commonwatt.protocol.node import Node
 from commonwatt_lab.network.conditions import Conditions, Dice
 from commonwatt_lab.network.link import Counters, ImperfectLink
 from commonwatt_lab.network.slowness import Slow
-from customer_agent.profile import Profile
+from commonwatt_lab.scenarios.arrangement import Kind, Unit
+from customer_agent.customer import Customer
+from customer_agent.fleet.feeder import Feeder, Feeding
+from customer_agent.plugins.plugin import PluginError
+from customer_agent.profile import opened
 from customer_agent.stopwatch import Stopwatch
 
 
 @dataclass(frozen=True)
 class Participant:
-    """All that one customer's process is told."""
+    """All that one process is told."""
 
-    id: str
-    profile: Profile
-    conditions: Conditions
+    unit: Unit
+    links: Mapping[str, Conditions]  # of those members that have conditions
     seed: int
 
-    def wire(self, customer: Node, clock: Callable[[], float], counters: Counters) -> Node:
-        node: Node = Stopwatch(customer, clock)
-        dice = Dice(self.seed, self.id)
-        if self.conditions.slow_ms:
-            node = Slow(node, self.conditions, dice)
-        if self.conditions.touch_messages:
-            node = ImperfectLink(node, self.conditions, dice, counters)
-        return node
+    def member(self, index: int, stack: ExitStack, on_failure: Callable[[str], None]) -> Customer:
+        """Its Python runs until the stack closes. If that fails, it joins only to leave."""
+        unit, customers = self.unit, self.unit.customers
+        if unit.kind is Kind.FEEDER:
+            return Feeder(unit.name, Feeding(customers.ids, customers.fleet()))
+        try:
+            return Customer(
+                customers.ids[index], stack.enter_context(opened(customers.profile(index)))
+            )
+        except PluginError as error:
+            on_failure(str(error))
+            return Customer(customers.ids[index], None)
+
+    def wire(self, name: str, member: Node, clock: Callable[[], float], counters: Counters) -> Node:
+        return wire(member, self.links.get(name), Dice(self.seed, name), clock, counters)
+
+
+def wire(
+    member: Node,
+    link: Conditions | None,
+    dice: Dice,
+    clock: Callable[[], float],
+    counters: Counters,
+) -> Node:
+    node: Node = Stopwatch(member, clock)
+    if link and link.slow_ms:
+        node = Slow(node, link, dice)
+    if link and link.touch_messages:
+        node = ImperfectLink(node, link, dice, counters)
+    return node

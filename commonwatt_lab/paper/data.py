@@ -14,8 +14,10 @@ from commonwatt.limits import LARGEST_DEMAND
 from commonwatt_lab.reference.solution import Solver
 from commonwatt_lab.results import Outcome
 from commonwatt_lab.running import run
+from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.examples import PAPER_COST, example_1_valuations, example_2_valuations
-from commonwatt_lab.scenarios.scenario import Customer, Scenario
+from commonwatt_lab.scenarios.scenario import Scenario
+from customer_agent.fleet.fleet import Fleet
 from customer_agent.valuations.valuation import Valuation
 
 SIZES = range(2, 201)
@@ -35,7 +37,7 @@ def solver_of(valuations: list[str]) -> Solver:
         for text in valuations
     ]
     ids = [str(number) for number in range(len(parsed))]
-    return Solver(Cost(PAPER_COST), IncentiveRule(Incentive.SURPLUS), ids, parsed)
+    return Solver(Cost(PAPER_COST), IncentiveRule(Incentive.SURPLUS), ids, Fleet.of(parsed))
 
 
 def centrally(valuations: list[str]) -> Settle:

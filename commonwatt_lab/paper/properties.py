@@ -33,7 +33,7 @@ def properties() -> list[PropertyRow]:
         outcomes = [solver.outcome_in(game, rule) for solver in solvers]
         temptations = [
             deviation_gains(
-                solver.population,
+                solver.fleet,
                 cost,
                 solver.equilibrium(Game.INCENTIVE).demands.tolist(),
                 with_incentive=name is not None,

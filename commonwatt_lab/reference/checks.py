@@ -8,9 +8,8 @@ import numpy as np
 from commonwatt.economics.accuracy import demand_scales
 from commonwatt.economics.cost import Cost
 from commonwatt.expressions.operations import Floats
-from commonwatt_lab.reference.population import Population
+from customer_agent.fleet.fleet import Fleet
 from customer_agent.plugins.plugin import PluginError
-from customer_agent.valuations.valuation import Valuation
 
 # Payoffs are concave, so the best change lies within a factor of two of the best of these.
 _STEPS = np.concatenate([sign * 2.0 ** np.arange(-24, 21) for sign in (1, -1)])
@@ -18,22 +17,30 @@ _REFINEMENTS = 45  # each cuts off a third
 
 
 def deviation_gains(
-    population: Population, cost: Cost, demands: Sequence[float], with_incentive: bool
+    fleet: Fleet, cost: Cost, demands: Sequence[float], with_incentive: bool
 ) -> Floats:
     """The most that each customer gains by changing its own demand, while the others stay."""
     q, g = np.array(demands), math.fsum(demands)
-    others = np.maximum(g - q, 0.0)
-    scales = demand_scales(q, g)
+    gains, scales = np.empty_like(q), demand_scales(q, g)
+    for at, part in fleet.blocks():
+        gains[at] = _gains(
+            part, cost, q[at], np.maximum(g - q[at], 0.0), scales[at], with_incentive
+        )
+    return gains
 
+
+def _gains(
+    fleet: Fleet, cost: Cost, q: Floats, others: Floats, scales: Floats, with_incentive: bool
+) -> Floats:
     def payoffs(own: Floats) -> Floats:
         prices = cost.prices(others + own)
         # What else is in a credit depends only on the others, under every rule, and cancels.
         credits = -others * prices if with_incentive else 0.0
-        return population.values(own) - own * prices + credits
+        return fleet.values(own) - own * prices + credits
 
     def moved(by: Floats) -> Floats:
         wanted: Floats = q + by
-        return wanted.clip(population.least, population.most)
+        return wanted.clip(fleet.least, fleet.most)
 
     with np.errstate(all="ignore"):
         best = staying = payoffs(q)
@@ -51,10 +58,10 @@ def deviation_gains(
         return best - staying
 
 
-def value_of_nothing(valuation: Valuation) -> float:
+def values_of_nothing(fleet: Fleet) -> Floats:
     """v(0), or 0 for a valuation that starts only at its minimum load."""
     try:
-        value = valuation.value(0.0)
+        values = fleet.values(np.zeros(fleet.size))
     except PluginError:
-        return 0.0
-    return 0.0 if math.isnan(value) else value
+        values = np.where(fleet.least == 0, fleet.values(fleet.least), 0.0)
+    return np.where(np.isnan(values), 0.0, values)

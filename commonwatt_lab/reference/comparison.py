@@ -1,10 +1,14 @@
 """What a cooperative's board asks: what does today's tariff waste, and who would gain?"""
 
+import numpy as np
+
 from commonwatt.economics.billing import exact_sum
 from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError
-from commonwatt_lab.reference.checks import deviation_gains, value_of_nothing
+from commonwatt.expressions.operations import Floats
+from commonwatt.rows import column, rows_of
+from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
 from commonwatt_lab.reference.solution import Solver
 from commonwatt_lab.results import Change, Comparison, MechanismCheck, Outcome, RuleEffects
 
@@ -13,14 +17,14 @@ _ROUNDING = 1e-9
 
 def compare(solver: Solver, today: Game) -> Comparison:
     before, optimum = solver.outcome_in(today), solver.outcome_in(Game.INCENTIVE)
-    demands = [customer.q for customer in optimum.customers]
+    demands = solver.equilibrium(Game.INCENTIVE).demands.tolist()
     cost = solver.cost.total(optimum.g)
     slack = _ROUNDING * (cost + abs(optimum.surplus))
     gain, gain_without = (
-        float(deviation_gains(solver.population, solver.cost, demands, with_incentive).max())
+        float(deviation_gains(solver.fleet, solver.cost, demands, with_incentive).max())
         for with_incentive in (True, False)
     )
-    nothing = [value_of_nothing(valuation) for valuation in solver.population.valuations]
+    nothing = values_of_nothing(solver.fleet)
     effects, unavailable = {}, {}
     for name in Incentive:
         rule = solver.rule if name is solver.rule.name else IncentiveRule(name)
@@ -45,20 +49,21 @@ def compare(solver: Solver, today: Game) -> Comparison:
 
 
 def _effects(
-    solver: Solver, before: Outcome, after: Outcome, nothing: list[float], slack: float
+    solver: Solver, before: Outcome, after: Outcome, nothing: Floats, slack: float
 ) -> RuleEffects:
-    changes = [
-        Change(new.id, new.q - old.q, new.payment - old.payment, new.surplus - old.surplus)
-        for old, new in zip(before.customers, after.customers, strict=True)
-    ]
-    rows = zip(after.customers, nothing, solver.population.least, strict=True)
-    behind = [(each.id, least) for each, floor, least in rows if each.surplus < floor - slack]
+    new, old = (
+        {name: np.array(column(each.customers, name)) for name in ("q", "payment", "surplus")}
+        for each in (after, before)
+    )
+    with np.errstate(invalid="ignore"):
+        changes = {name: new[name] - old[name] for name in new}
+    behind, held = new["surplus"] < nothing - slack, solver.fleet.least > 0
     return RuleEffects(
         utility_balance=after.utility_balance,
-        customers_gain=exact_sum([change.surplus for change in changes]),
-        gainers=sum(change.surplus > slack for change in changes),
-        losers=sum(change.surplus < -slack for change in changes),
-        worse_than_nothing=[name for name, least in behind if least == 0],
-        held_by_minimum=[name for name, least in behind if least > 0],
-        changes=changes,
+        customers_gain=exact_sum(changes["surplus"].tolist()),
+        gainers=int(np.count_nonzero(changes["surplus"] > slack)),
+        losers=int(np.count_nonzero(changes["surplus"] < -slack)),
+        worse_than_nothing=[solver.ids[at] for at in np.flatnonzero(behind & ~held).tolist()],
+        held_by_minimum=[solver.ids[at] for at in np.flatnonzero(behind & held).tolist()],
+        changes=rows_of(Change, id=solver.ids, **changes),
     )

@@ -1,9 +1,10 @@
 """The three equilibria of a scenario, with everyone's bills."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError, quoted
 from commonwatt.limits import LARGEST_DEMAND
-from commonwatt_lab.reference.population import Population
+from commonwatt.rows import rows_of
 from commonwatt_lab.reference.solver import Equilibrium, find_equilibrium
 from commonwatt_lab.results import CustomerResult, Outcome
-from commonwatt_lab.scenarios.scenario import Customer, Scenario, plain_valuation, profile_of
+from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of
+from commonwatt_lab.scenarios.scenario import Scenario, crowds_of
+from customer_agent.fleet.fleet import Fleet
 from customer_agent.plugins.plugin import PluginError
 from customer_agent.profile import opened
 from customer_agent.valuations.valuation import Valuation
@@ -25,26 +28,28 @@ from customer_agent.valuations.valuation import Valuation
 class Solver:
     """A market's equilibria, each computed when it is first needed."""
 
-    def __init__(
-        self, cost: Cost, rule: IncentiveRule, ids: Sequence[str], valuations: Sequence[Valuation]
-    ) -> None:
-        self.cost, self.rule, self._ids = cost, rule, ids
-        self.population = Population(valuations)
+    def __init__(self, cost: Cost, rule: IncentiveRule, ids: Sequence[str], fleet: Fleet) -> None:
+        self.cost, self.rule, self.ids, self.fleet = cost, rule, ids, fleet
         self._equilibria: dict[Game, Equilibrium] = {}
 
     def equilibrium(self, game: Game) -> Equilibrium:
         if game not in self._equilibria:
-            self._equilibria[game] = find_equilibrium(self.population, self.cost, game)
+            self._equilibria[game] = find_equilibrium(self.fleet, self.cost, game)
         return self._equilibria[game]
 
     def outcome_in(self, game: Game, rule: IncentiveRule | None = None) -> Outcome:
         demands = self.equilibrium(game).demands.tolist()
         return self.outcome_at(demands, draw_up(self.cost, game, rule or self.rule, demands))
 
+    def surplus_in(self, game: Game) -> float:
+        equilibrium = self.equilibrium(game)
+        values = self.fleet.values(equilibrium.demands).tolist()
+        return exact_sum(values) - self.cost.total(equilibrium.g)
+
     def checked_optimum(self, rule: IncentiveRule) -> Outcome:
         """Raises InputError for the faults that show only in the optimum itself."""
         optimum = self.outcome_in(Game.INCENTIVE, rule)
-        greediest = max(optimum.customers, key=lambda customer: customer.q)
+        greediest = optimum.customers[int(self.equilibrium(Game.INCENTIVE).demands.argmax())]
         if greediest.q >= 0.99 * LARGEST_DEMAND:
             raise InputError(f"the demand of {quoted(greediest.id)} has no bound. Give it a max.")
         # An incentive prices totals that no run reaches, where the cost was not checked.
@@ -57,17 +62,23 @@ class Solver:
         return optimum
 
     def outcome_at(self, demands: Sequence[float], accounts: Accounts) -> Outcome:
-        values = self.population.values(np.array(demands, dtype=float)).tolist()
-        columns = self._ids, demands, accounts.payments, accounts.incentives, values
+        values = self.fleet.values(np.array(demands, dtype=float))
+        payments = np.array(accounts.payments)
+        with np.errstate(invalid="ignore"):
+            surpluses = values - payments
         return Outcome(
             g=accounts.g,
             price=accounts.price,
-            surplus=exact_sum(values) - accounts.cost,
+            surplus=exact_sum(values.tolist()) - accounts.cost,
             utility_balance=accounts.utility_balance,
-            customers=[
-                CustomerResult(name, q, payment, incentive, value - payment)
-                for name, q, payment, incentive, value in zip(*columns, strict=True)
-            ],
+            customers=rows_of(
+                CustomerResult,
+                id=self.ids,
+                q=np.array(demands),
+                payment=payments,
+                incentive=np.array(accounts.incentives),
+                surplus=surpluses,
+            ),
         )
 
 
@@ -80,12 +91,24 @@ class CustomerError(PluginError):
 
 
 @contextmanager
-def solver_for(scenario: Scenario, customers: Sequence[Customer]) -> Iterator[Solver]:
-    """Valuations in Python run for the length of the block."""
+def solver_for(
+    scenario: Scenario, customers: Sequence[Customer], present: Container[str] | None = None
+) -> Iterator[Solver]:
+    """For these listed customers, and the populations' members that are `present` (all, if None).
+
+    Valuations in Python run for the length of the block.
+    """
     with ExitStack() as stack:
         valuations = [plain_valuation(each) or _from_python(each, stack) for each in customers]
-        rule = IncentiveRule(Incentive(scenario.incentive), scenario.h).among(len(customers))
-        yield Solver(Cost(scenario.cost), rule, [each.id for each in customers], valuations)
+        ids, fleets = [each.id for each in customers], [Fleet.of(valuations)]
+        for crowd in crowds_of(scenario):
+            fleet, names = crowd.fleet(), list(crowd.ids)
+            if present is not None and not all(there := [name in present for name in names]):
+                fleet, names = fleet.among(np.array(there)), list(compress(names, there))
+            ids += names
+            fleets.append(fleet)
+        rule = IncentiveRule(Incentive(scenario.incentive), scenario.h).among(len(ids))
+        yield Solver(Cost(scenario.cost), rule, ids, Fleet.joined(fleets))
 
 
 def _from_python(customer: Customer, stack: ExitStack) -> Valuation:

@@ -1,12 +1,12 @@
 """Finds the equilibrium of a game, and measures how far other demands are from it."""
 
+import functools
 import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from commonwatt.economics.accuracy import relative_gap
 from commonwatt.economics.billing import exact_sum
@@ -16,7 +16,7 @@ from commonwatt.economics.rules import Game
 from commonwatt.economics.supply import quote_along
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
-from commonwatt_lab.reference.population import Population
+from customer_agent.fleet.fleet import Fleet
 
 _TIE = 4e-15  # marginal values this close differ only by rounding
 _LOWEST_DECADE, _HIGHEST_DECADE = round(math.log10(SMALLEST_DEMAND)), 25
@@ -26,7 +26,7 @@ _LOWEST_DECADE, _HIGHEST_DECADE = round(math.log10(SMALLEST_DEMAND)), 25
 class Equilibrium:
     """Between `fewest` and `most`, each customer is indifferent at the equilibrium's charge."""
 
-    population: Population
+    fleet: Fleet
     cost: Cost
     game: Game
     demands: Floats
@@ -35,7 +35,7 @@ class Equilibrium:
 
     @property
     def g(self) -> float:
-        return math.fsum(self.demands)
+        return math.fsum(self.demands.tolist())
 
     def distance(self, others: Sequence[float]) -> float:
         """The largest relative error of a demand or of g. Where ties leave the demands open,
@@ -55,7 +55,7 @@ class Equilibrium:
         return math.inf if math.isnan(sum(errors)) else max(errors)
 
     def _surplus(self, demands: Sequence[float]) -> float:
-        value = exact_sum(self.population.values(np.array(demands, dtype=float)).tolist())
+        value = exact_sum(self.fleet.values(np.array(demands, dtype=float)).tolist())
         return value - self.cost.total(math.fsum(demands))
 
     def _charge_is_flat_up_to(self, g: float) -> bool:
@@ -67,15 +67,18 @@ class Equilibrium:
         return ends[0].charge(self.game, 0.5) == ends[1].charge(self.game, 0.5)
 
 
-def find_equilibrium(population: Population, cost: Cost, game: Game) -> Equilibrium:
+def find_equilibrium(fleet: Fleet, cost: Cost, game: Game) -> Equilibrium:
     """Tied customers share equally, as far as their limits allow."""
+
+    from scipy.optimize import brentq  # slow to import, and a run starts without it
 
     def quote_at(position: float) -> Quote:
         return quote_along(cost, game, position)[0]
 
+    @functools.cache
     def excess(position: float) -> float:
         quote = quote_at(position)
-        return math.fsum(population.demands(game, quote)) - quote.g
+        return float(fleet.demands(game, quote).sum()) - quote.g
 
     low, high = _LOWEST_DECADE, _HIGHEST_DECADE
     while high - low > 1:
@@ -87,23 +90,27 @@ def find_equilibrium(population: Population, cost: Cost, game: Game) -> Equilibr
         precision = 4 * sys.float_info.epsilon
         position = brentq(excess, position, 10.0**high, xtol=1e-300, rtol=precision, maxiter=500)
     quote = quote_at(position)
-    dearer = population.demands(game, quote_at(position * (1 + _TIE)), 1 + _TIE)
-    cheaper = population.demands(game, quote_at(position * (1 - _TIE)), 1 - _TIE)
+    dearer = fleet.demands(game, quote_at(position * (1 + _TIE)), 1 + _TIE)
+    cheaper = fleet.demands(game, quote_at(position * (1 - _TIE)), 1 - _TIE)
     fewest, most = np.minimum(dearer, cheaper), np.maximum(dearer, cheaper)
-    demands = population.least if nobody_consumes else _share_equally(quote.g, fewest, most)
-    return Equilibrium(population, cost, game, demands, fewest, most)
+    demands = fleet.least if nobody_consumes else _share_equally(quote.g, fewest, most)
+    return Equilibrium(fleet, cost, game, demands, fewest, most)
 
 
 def _share_equally(g: float, fewest: Floats, most: Floats) -> Floats:
     """Raise one common level until the demands, each held to its range, add up to g."""
+    if (open_ones := fewest < most).any() and not open_ones.all():
+        demands, rest = fewest.copy(), g - float(fewest[~open_ones].sum())
+        demands[open_ones] = _share_equally(rest, fewest[open_ones], most[open_ones])
+        return demands
     levels = np.unique(np.concatenate([fewest, most]))
     low, high = 0, len(levels) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        short = math.fsum(np.clip(levels[middle], fewest, most)) < g
+        short = np.clip(levels[middle], fewest, most).sum() < g
         low, high = (middle, high) if short else (low, middle)
     free = (fewest <= levels[low]) & (most >= levels[high])
-    held = math.fsum(np.clip(levels[low], fewest, most)[~free])
+    held = float(np.clip(levels[low], fewest, most)[~free].sum())
     level = (g - held) / max(int(np.count_nonzero(free)), 1)
     level = min(max(level, levels[low]), levels[high])
     return np.full_like(fewest, level).clip(fewest, most)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError
-from commonwatt.files import to_json, write_whole, writing_to
+from commonwatt.files import json_pieces, write_whole, writing_to
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.writing import to_toml
 from utility_node.journal import JOURNAL
@@ -13,7 +13,7 @@ from utility_node.round_log import EVENTS, ROUNDS, TRACE
 RESULT, PROCESSES, PROVENANCE = "result.json", "processes.json", "provenance.json"
 STUDY = "study.json"  # marks a study's folder
 # Not scenario.toml: the user's own may lie in the same folder.
-SCENARIO, PYTHON = "scenario-as-run.toml", "python-as-run"
+SCENARIO, COPIES = "scenario-as-run.toml", "files-as-run"
 _FILES: tuple[str, ...] = (RESULT, ROUNDS, TRACE, EVENTS, PROCESSES, PROVENANCE, SCENARIO)
 _FILES += tuple(JOURNAL + ending for ending in ("", "-wal", "-shm"))
 
@@ -21,7 +21,7 @@ _FILES += tuple(JOURNAL + ending for ending in ("", "-wal", "-shm"))
 class RunFolder:
     def __init__(self, path: Path, overwrite: bool, scenario: Scenario) -> None:
         self.path = path.absolute()
-        text, copies = to_toml(scenario, PYTHON)
+        text, copies = to_toml(scenario, COPIES)
         with writing_to(path, InputError):
             if (path / STUDY).exists():
                 raise InputError(f"{path} holds a study. Name another folder.")
@@ -40,4 +40,4 @@ class RunFolder:
 
     def write(self, name: str, content: dict[str, Any]) -> None:
         with writing_to(self.path):
-            write_whole(self.path / name, to_json(content) + "\n")
+            write_whole(self.path / name, json_pieces(content))

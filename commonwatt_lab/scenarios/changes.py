@@ -1,21 +1,23 @@
 """Changes to a scenario, by the dotted names of its keys: network.loss, customers.mill.max."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from commonwatt.economics.rules import Incentive
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.populations.population import POPULATION_CHECKS, Population
+from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
-from commonwatt_lab.scenarios.scenario import CUSTOMER_CHECKS, Customer, Scenario
+from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, whole, with_implied
 from utility_node.settings import Settings, public_settings
 
 COST, COUNT = "utility.cost", "customers"
-_GROUPS, _CUSTOMERS = "network.groups.", "customers."
+_GROUPS, _CUSTOMERS, _POPULATIONS = "network.groups.", "customers.", "populations."
 _PLAIN: dict[str, Check] = {
     **SETTING_CHECKS,
     COST: as_text,
@@ -36,6 +38,11 @@ def checked(key: str, value: object) -> Any:
         checks, leaf = GROUP_CHECKS, _in_group(key)[1]
     elif key.startswith(_CUSTOMERS):
         checks, leaf = _OF_A_CUSTOMER, _in_customer(key)[1]
+    elif key.startswith(_POPULATIONS):
+        checks, leaf = POPULATION_CHECKS, _in_population(key)[1]
+        if leaf.startswith("parameters."):
+            with located(key):
+                return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
     if leaf not in checks:
         longer = [each for each in checks if each.endswith(f".{leaf}")]
         remedy = f"Did you mean {longer[0]!r}?" if longer else suggest(leaf, checks)
@@ -80,6 +87,7 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     customers = [_with(each, own.pop(each.id, {})) for each in scenario.customers[:count]]
     if own:
         raise InputError(f"customers: none has the id {quoted(min(own))}. Correct it.")
+    fields["populations"] = _changed_populations(scenario.populations, changes)
     cost = changes.get(COST, scenario.cost)
     fields["events"] = changes.get("events", scenario.events)
     return replace(scenario, cost=cost, customers=customers, network=network, **fields)
@@ -95,17 +103,38 @@ def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
         return replace(customer, network=network or None, **changes)
 
 
+def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:
+    fields: dict[str, dict[str, Any]] = {
+        each.name: {"parameters": dict(each.parameters)} for each in old
+    }
+    for key in (key for key in changes if key.startswith(_POPULATIONS)):
+        name, leaf = _in_population(key)
+        if name not in fields:
+            raise InputError(f"populations: none has the name {quoted(name)}. Correct it.")
+        if leaf.startswith("parameters."):
+            fields[name]["parameters"][leaf.partition(".")[2]] = changes[key]
+        else:
+            fields[name][leaf] = changes[key]
+    return [replace(each, **fields[each.name]) for each in old]
+
+
+def _in_population(key: str) -> tuple[str, str]:
+    return _split(key, _POPULATIONS, "parameters", "populations.NAME.KEY")
+
+
 def _in_group(key: str) -> tuple[str, str]:
-    title, _, leaf = key.removeprefix(_GROUPS).rpartition(".")
-    if not title:
-        raise InputError(f"{quoted(key)} is incomplete. Write network.groups.NAME.KEY.")
-    return title, leaf
+    return _split(key, _GROUPS, "", "network.groups.NAME.KEY")
 
 
 def _in_customer(key: str) -> tuple[str, str]:
-    name, _, leaf = key.removeprefix(_CUSTOMERS).rpartition(".")
+    return _split(key, _CUSTOMERS, "network", "customers.ID.KEY")
+
+
+def _split(key: str, prefix: str, inner_table: str, form: str) -> tuple[str, str]:
+    """The owner's name, which may have dots of its own, and the key within it."""
+    name, _, leaf = key.removeprefix(prefix).rpartition(".")
     if not name:
-        raise InputError(f"{quoted(key)} is incomplete. Write customers.ID.KEY.")
-    if name.endswith(".network"):
-        return name.removesuffix(".network"), f"network.{leaf}"
+        raise InputError(f"{quoted(key)} is incomplete. Write {form}.")
+    if inner_table and name.endswith(f".{inner_table}"):
+        return name.removesuffix(f".{inner_table}"), f"{inner_table}.{leaf}"
     return name, leaf

@@ -8,10 +8,11 @@ from typing import Any
 from commonwatt.errors import InputError, located, quoted, resembling
 from commonwatt.limits import MAX_EXPRESSION_LENGTH
 from commonwatt_lab.scenarios.csv_rows import HEADER_WITHIN_ROWS, SEPARATORS, Row, read_rows
+from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.decimals import Decimals
 from commonwatt_lab.scenarios.forms import Origin, is_expression
 from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, Customer, check_count
+from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, check_count
 
 _COLUMNS = ("id", "valuation", "min", "max", "rule")
 _log = logging.getLogger("commonwatt")

@@ -22,7 +22,7 @@ _DECLARED = re.compile(rb"""^[ \t]*encoding[ \t]*=[ \t]*["']([\w-]+)""", re.MULT
 _log = logging.getLogger("commonwatt")
 
 
-def read_text(path: Path, code_page: str | None = None) -> str:
+def read_text(path: Path, code_page: str | None = None, limit: int = MAX_FILE_BYTES) -> str:
     """The file's text, with no byte-order mark and with \\n for every line ending.
 
     A file that is not Unicode is read in `code_page`, or in the one that it declares itself.
@@ -31,12 +31,12 @@ def read_text(path: Path, code_page: str | None = None) -> str:
         if stat.S_ISDIR(path.stat().st_mode):
             raise InputError(f"{path}: this is a folder. Name a file.")
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(min(limit, path.stat().st_size or limit) + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read: {cause}. Check the path.") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES:,} bytes. Split it.")
+    if len(data) > limit:
+        raise InputError(f"{path}: larger than the limit of {limit:,} bytes. Split it.")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path}: this is a workbook or archive, not text. Save it as CSV.")
     text = re.sub(r"\r+\n|\r", "\n", _decode(data, path, code_page)).lstrip("\ufeff").rstrip("\x1a")

@@ -8,16 +8,15 @@ from typing import Any
 
 from commonwatt.economics.cost import Cost
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.populations.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.csv_file import read_customers
+from commonwatt_lab.scenarios.customer import CUSTOMER_KEYS, Customer
 from commonwatt_lab.scenarios.forms import Origin
-from commonwatt_lab.scenarios.network import CONDITION_CHECKS
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_table
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.scenario import (
-    CUSTOMER_KEYS,
     TABLE_CHECKS,
-    Customer,
     Scenario,
-    check_cost,
     check_count,
     find_duplicates,
 )
@@ -33,6 +32,7 @@ _TOP_KEYS = (
     "customers_file",
     "utility",
     "customers",
+    "populations",
     *TABLE_CHECKS,
 )
 _WHERE_KEYS_BELONG = {
@@ -94,19 +94,45 @@ class _Reader:
                 self._problems.add(*(self._placed(f"{key}: {each}") for each in error.problems))
         placed = self._listed_customers() + self._filed_customers(self._code_page())
         find_duplicates(placed, self._problems)
+        settings["populations"] = self._populations()
         self._problems.raise_any()
         customers = [customer for _, customer in placed]
-        with located(self._place("customers_file")):
-            check_count(len(customers))
-        with located(f"{self._place('utility', 'cost')}: cost"):
-            check_cost(cost, customers)
+        if customers or not settings["populations"]:
+            with located(self._place("customers_file")):
+                check_count(len(customers))
         try:
             return Scenario(cost=cost, customers=customers, **with_implied(settings))
         except InputError as error:
             raise InputError(*map(self._placed, error.problems)) from None
 
     def _placed(self, problem: str) -> str:
-        return f"{self._place(*_keys_of(problem))}: {problem}"
+        keys = _keys_of(problem)
+        return f"{self._place(*['utility'] * (keys[0] == 'cost'), *keys)}: {problem}"
+
+    def _populations(self) -> list[Population]:
+        tables = self._content.get("populations", [])
+        if not isinstance(tables, list) or not all(isinstance(each, dict) for each in tables):
+            remedy = "Start each one with [[populations]], in double brackets."
+            self._problems.add(f"{self._place('populations')}: populations is not a list. {remedy}")
+            return []
+        populations = []
+        for index, table in enumerate(tables):
+            fields = {
+                "name": f"population-{index + 1}",
+                "encoding": self._content.get("encoding"),
+                **table,
+            }
+            if isinstance(file := fields.get("file"), str):
+                fields["file"] = str(self._document.path.parent / file.replace("\\", "/"))
+            try:
+                with located(f"populations: number {index + 1}"):
+                    as_table(dict.fromkeys(POPULATION_CHECKS, lambda value: value), table)
+                    if "valuation" not in table:
+                        raise InputError('it has no valuation. Add one such as "a*log(1+q)".')
+                    populations.append(Population(**fields))
+            except InputError as error:
+                self._problems.add(*map(self._placed, error.problems))
+        return populations
 
     def _check_keys(self, table: dict[str, Any], known: Sequence[str], address: Address) -> bool:
         unknown = [key for key in table if key not in known]

@@ -46,6 +46,12 @@ def as_chance(value: object) -> float:
     return number
 
 
+def as_process_count(value: object) -> int:
+    if (count := whole(0, value)) > 2000:
+        raise InputError(f"{count:,} processes are more than 2,000, the limit. Use fewer.")
+    return count
+
+
 def as_qos(value: object) -> int:
     if as_number(value) not in (0, 1):
         raise InputError(f"QoS {as_number(value):g} is not offered. Use 0 or 1.")
@@ -96,6 +102,8 @@ SETTING_CHECKS: dict[str, Check] = {
     "retry_ms": lambda value: None if value is None else between(1, 3_600_000, value),
     "drop_after_s": partial(between, 0.1, 3600),
     "max_demand": partial(between, SMALLEST_DEMAND, LARGEST_DEMAND),
+    "hosts": as_process_count,
+    "aggregators": as_process_count,
 }
 
 
@@ -104,6 +112,9 @@ def with_implied(settings: dict[str, Any]) -> dict[str, Any]:
     implied: dict[str, Any] = {}
     if settings.get("h") is not None:
         implied["incentive"] = Incentive.CUSTOM.value
+    for key, other in (("hosts", "aggregators"), ("aggregators", "hosts")):
+        if settings.get(key):
+            implied[other] = 0
     if "policy" not in settings and {"deadline_ms", "quorum"} <= settings.keys():
         raise InputError("quorum: deadline_ms is given too. Say which applies, with policy.")
     for key, policy in (("deadline_ms", Policy.DEADLINE), ("quorum", Policy.QUORUM)):

@@ -1,4 +1,4 @@
-"""A scenario as one TOML file that needs nothing beside it but copies of its Python."""
+"""A scenario as one TOML file that needs only copies of its Python and its data beside it."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,7 +6,9 @@ from typing import Any
 
 import tomli_w
 
-from commonwatt_lab.scenarios.scenario import Customer, Scenario, profile_of
+from commonwatt_lab.populations.population import Population
+from commonwatt_lab.scenarios.customer import Customer, profile_of
+from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import SCENARIO_FORMAT
 from commonwatt_lab.scenarios.values import SETTING_CHECKS
 from customer_agent.plugins.plugin import PluginName
@@ -14,19 +16,22 @@ from customer_agent.plugins.plugin import PluginName
 
 @dataclass
 class _Copies:
-    """Where each Python file's copy goes. Two files may have the same name."""
+    """Where each file's copy goes. Two files may have the same name."""
 
     folder: str
     places: dict[Path, str] = field(default_factory=dict)
 
+    def of(self, path: Path) -> str:
+        place = f"{self.folder}/{len(self.places) + 1}/{path.name}"
+        return self.places.setdefault(path, place)
+
     def name(self, plugin: PluginName) -> str:
-        place = f"{self.folder}/{len(self.places) + 1}/{plugin.path.name}"
-        return f"{self.places.setdefault(plugin.path, place)}:{plugin.function}"
+        return f"{self.of(plugin.path)}:{plugin.function}"
 
 
-def to_toml(scenario: Scenario, python_folder: str) -> tuple[str, dict[Path, str]]:
-    """The text, and the relative path at which it expects each Python file."""
-    copies = _Copies(python_folder)
+def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
+    """The text, and the relative path at which it expects each file."""
+    copies = _Copies(folder)
     settings = {key: getattr(scenario, key) for key in SETTING_CHECKS}
     content = {
         "format": SCENARIO_FORMAT,
@@ -35,8 +40,18 @@ def to_toml(scenario: Scenario, python_folder: str) -> tuple[str, dict[Path, str
         **({"network": scenario.network} if scenario.network else {}),
         **({"events": scenario.events} if scenario.events else {}),
         "customers": [_as_table(customer, copies) for customer in scenario.customers],
+        **(
+            {"populations": [_described(each, copies) for each in scenario.populations]}
+            if scenario.populations
+            else {}
+        ),
     }
     return tomli_w.dumps(content), copies.places
+
+
+def _described(population: Population, copies: _Copies) -> dict[str, Any]:
+    table = vars(population) | {"file": population.file and copies.of(Path(population.file))}
+    return {key: value for key, value in table.items() if value is not None}
 
 
 def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:

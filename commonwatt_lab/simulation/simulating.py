@@ -5,6 +5,8 @@ import math
 import threading
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from commonwatt.economics.rules import Policy
@@ -19,9 +21,7 @@ from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.scenarios.events import Action, Happening, latecomers
 from commonwatt_lab.simulation.switchboard import Seat
 from commonwatt_lab.simulation.world import World
-from customer_agent.customer import Customer
 from customer_agent.plugins.plugin import PluginError
-from customer_agent.profile import opened
 from utility_node.journal import Journal
 from utility_node.market import Market
 from utility_node.memory import Memory
@@ -88,9 +88,16 @@ class Simulation:
         course: Course,
     ) -> None:
         self._settings, self._happenings, self._course = settings, happenings, course
-        self._participants = {each.id: each for each in participants}
+        self._participants = {
+            name: (each, index)
+            for each in participants
+            for index, name in enumerate(each.unit.members)
+        }
+        self._members = {each.unit.name: each.unit.members for each in participants}
         absent = latecomers(happenings)
-        self._invited = [each.id for each in participants if each.id not in absent]
+        self._invited = [
+            each for name, ids in self._members.items() if name not in absent for each in ids
+        ]
         self._stack, self._counters = ExitStack(), [0] * len(Count)
         self._chronicle: Chronicle | None = None
         self._outcome: Concluded | None = None
@@ -121,13 +128,10 @@ class Simulation:
         return Market(self._settings, token, once=True, invited=self._invited, memory=memory)
 
     def _customer(self, name: str) -> Node:
-        participant, preferences = self._participants[name], None
-        try:
-            preferences = self._stack.enter_context(opened(participant.profile))
-        except PluginError as error:
-            self._course.note_failure(name, str(error))
-        node = participant.wire(Customer(name, preferences), lambda: 0.0, self._counters)
-        return _Mortal(node, lambda reason: self._course.note_failure(name, reason))
+        participant, index = self._participants[name]
+        on_failure = partial(self._course.note_failure, name)
+        member = participant.member(index, self._stack, on_failure)
+        return _Mortal(participant.wire(name, member, lambda: 0.0, self._counters), on_failure)
 
     def _observe(self, seat: Seat, notice: Notice) -> None:
         if seat is not None:
@@ -147,6 +151,8 @@ class Simulation:
         world = self._world
         for happening in due:
             self._observe(None, Scheduled(happening))
-            world.carry_out(happening)
-        if joining := [each.customer for each in due if each.customer and each.do is Action.JOIN]:
-            world.market.invite(joining, world.now)
+            for member in self._members[happening.customer] if happening.customer else [None]:
+                world.carry_out(replace(happening, customer=member))
+        for each in due:
+            if each.customer and each.do is Action.JOIN:
+                world.market.invite(self._members[each.customer], world.now)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from commonwatt.protocol.node import Delivery, Node, Notice, Output, Post
-from commonwatt.transport.runner import Reconnected, next_pause
+from commonwatt.transport.line import Reconnected, next_pause
 from commonwatt_lab.marks import Resumed
 from commonwatt_lab.network.conditions import Dice
 from commonwatt_lab.scenarios.events import Action, Happening

@@ -14,7 +14,7 @@ from commonwatt import __version__
 from commonwatt.errors import InputError
 from commonwatt.files import as_cell, to_json, write_whole, writing_to
 from commonwatt_lab.results import RESULT_FORMAT
-from commonwatt_lab.run_files.folder import PYTHON, RESULT, STUDY
+from commonwatt_lab.run_files.folder import COPIES, RESULT, STUDY
 from commonwatt_lab.run_files.provenance import machine, versions
 from commonwatt_lab.run_files.reading import read_stored
 from commonwatt_lab.running import Setup
@@ -49,7 +49,7 @@ class StudyFolder:
 
     def place_for(self, scenario: Scenario) -> str:
         """Named for all that decides the result, so an edited study reuses what still holds."""
-        text, copies = to_toml(scenario, PYTHON)
+        text, copies = to_toml(scenario, COPIES)
         setup = self._setup
         broker = self._identity["broker_asked"]
         digest = hashlib.sha256(

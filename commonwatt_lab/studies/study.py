@@ -9,7 +9,7 @@ from typing import Any
 
 from commonwatt.errors import InputError, quoted, suggest
 from commonwatt_lab.scenarios.changes import COUNT, changed, checked
-from commonwatt_lab.scenarios.examples import paper_example
+from commonwatt_lab.scenarios.examples import example_2
 from commonwatt_lab.scenarios.forms import Origin
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.scenario import Scenario
@@ -42,6 +42,8 @@ class Study:
         """Each repeat, counted from 0, adds one to the seed."""
         changes = self.fixed | cell
         base = self.base_of(cell)
+        if _SCENARIO not in changes:
+            changes.pop(COUNT, None)
         origin = Origin(self.path.parent, self.allow_python)
         for key, value in changes.items():
             leaf = key.rpartition(".")[2]
@@ -55,7 +57,7 @@ class Study:
         name, customers_file = changes.get(_SCENARIO), changes.get(_CUSTOMERS_FILE)
         count = None if name else changes.get(COUNT, 10)
         if (key := (name, customers_file, count)) not in self._loaded:
-            self._loaded[key] = paper_example(count) if count else self._load(name, customers_file)
+            self._loaded[key] = example_2(count) if count else self._load(name, customers_file)
         return self._loaded[key]
 
     def _load(self, name: Any, customers_file: str | None) -> Scenario:

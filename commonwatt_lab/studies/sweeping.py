@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from commonwatt.errors import CommonwattError, InputError, located
 from commonwatt_lab.locking import locked
+from commonwatt_lab.results import to_content
 from commonwatt_lab.run_files.folder import RESULT
 from commonwatt_lab.run_files.reading import read_stored
 from commonwatt_lab.running import Setup, check_setup, conduct
@@ -102,7 +103,7 @@ class _Sweep:
             place, seed = self._folder.place_for(scenario), scenario.seed
             out, source = self._folder.path / place, str(self._study.path)
             setup = self._setup._replace(out=out, overwrite=True, source=source)
-            return Run.of(conduct(scenario, setup, show).to_dict(), place, seed)
+            return Run.of(to_content(conduct(scenario, setup, show)), place, seed)
         except Exception as error:  # whatever it is, the other cells must not be lost
             reason = str(error) if isinstance(error, CommonwattError) else repr(error)
             exists = place is not None and (self._folder.path / place).exists()

@@ -1,0 +1,56 @@
+"""Measures one real `commonwatt run`, with logins and recording, as the peers' harness does."""
+
+import csv
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+
+import psutil
+
+COMMAND = [sys.executable, "-m", "commonwatt_lab"]
+
+
+def total_pss_mib(root):
+    total = 0
+    for process in [root, *root.children(recursive=True)]:
+        with suppress(psutil.Error):
+            total += process.memory_full_info().pss
+    return total / 2**20
+
+
+def rounds_in(path):
+    with suppress(FileNotFoundError):
+        return path.read_bytes().count(b"\n") - 1
+    return 0
+
+
+def measure_run(*arguments, pss_at=None):
+    """Memory is that of all processes after round `pss_at` or, with none, its peak over the run.
+
+    A round is the time between the ends of two rounds. Start-up is from launch to the first's end.
+    """
+    with tempfile.TemporaryDirectory() as name:
+        out, began = Path(name), time.monotonic()
+        command = [*COMMAND, "run", *map(str, arguments), "--out", out]
+        with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+            startup_s = pss = 0
+            while run.poll() is None:
+                if not startup_s and rounds_in(out / "rounds.csv") > 0:
+                    startup_s = time.monotonic() - began
+                if pss_at is None or (not pss and rounds_in(out / "rounds.csv") >= pss_at):
+                    with suppress(psutil.Error):
+                        pss = max(pss, total_pss_mib(run))
+                time.sleep(0.1 if startup_s else 0.01)
+        total_s, result = time.monotonic() - began, json.loads((out / "result.json").read_text())
+        assert "rounds" in result, result["failure"]
+        with (out / "rounds.csv").open() as file:
+            ends = [float(row["elapsed_ms"]) for row in csv.DictReader(file)]
+    gaps = [later - earlier for earlier, later in pairwise(ends)]
+    figures = {"round_ms_p50": statistics.median(gaps), "startup_s": startup_s, "total_s": total_s}
+    return result | figures | {"total_pss_mb": pss}

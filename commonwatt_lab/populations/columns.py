@@ -1,0 +1,100 @@
+"""Reads a population's file: a row for each customer, and a column for each parameter."""
+
+import math
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.expressions.operations import Floats
+from commonwatt.files import from_cell
+from commonwatt.limits import MAX_POPULATION
+from commonwatt_lab.scenarios.csv_rows import HEADER_WITHIN_ROWS, SEPARATORS, Row, read_rows
+from commonwatt_lab.scenarios.decimals import Decimals
+from commonwatt_lab.scenarios.text_file import read_text
+
+MAX_BYTES = 300_000_000
+_IF_EMPTY = {"min": 0.0, "max": math.inf}
+_SAMPLED_FOR_DECIMALS = 2000
+
+
+class Columns:
+    """`wanted` are the names to look for, in any case. An `id` column is always read."""
+
+    def __init__(self, path: Path, encoding: str | None, wanted: Collection[str]) -> None:
+        self.path, text = path, read_text(path, encoding, MAX_BYTES)
+        self._separator, (self.header_line, header) = _find_header(text, path, {"id", *wanted})
+        self.header = header
+        self._cells: list[list[str]] = [[] for _ in header]
+        self.lines: list[int] = []
+        for line, cells in self._rows(text):
+            self.lines.append(line)
+            for column, cell in zip(self._cells, cells + [""] * len(header), strict=False):
+                column.append(cell)
+        if not self.lines:
+            raise InputError(f"{path}: there are no customers below the header. Add some.")
+        sample = (cell for each in self._cells for cell in each[:_SAMPLED_FOR_DECIMALS])
+        self._decimals = Decimals(self._separator, sample, ())
+
+    def find(self, name: str) -> int | None:
+        found = [at for at, cell in enumerate(self.header) if cell == name]
+        found = found or [at for at, cell in enumerate(self.header) if cell.lower() == name.lower()]
+        if len(found) > 1:
+            place = f"{self.path}, line {self.header_line}"
+            raise InputError(f"{place}: the column {quoted(name)} stands twice. Remove one.")
+        return found[0] if found else None
+
+    def texts(self, at: int) -> list[str]:
+        return list(map(from_cell, self._cells[at]))
+
+    def numbers(self, at: int) -> Floats:
+        cells, name = self._cells[at], self.header[at]
+        if self._separator == "," and not any("," in cell or "_" in cell for cell in cells):
+            with suppress(ValueError):  # the usual case, and many times faster
+                if np.isfinite(numbers := np.array(cells, dtype=float)).all():
+                    return numbers
+        numbers = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                if not cell and name.lower() not in _IF_EMPTY:
+                    raise InputError("the cell is empty. Write a number.")
+                numbers[row] = self._decimals.number(cell) if cell else _IF_EMPTY[name.lower()]
+            except InputError:
+                with located(f"{self.path}, line {self.lines[row]}: {name}"):
+                    raise
+        return numbers
+
+    def _rows(self, text: str) -> Iterator[Row]:
+        below = (r for r in read_rows(text, self._separator, self.path) if r[0] > self.header_line)
+        for count, (line, cells) in enumerate(row for row in below if row[1] != self.header):
+            if count == MAX_POPULATION:
+                raise InputError(
+                    f"{self.path}: over {MAX_POPULATION:,} rows, the limit. Use fewer."
+                )
+            if any(cells[len(self.header) :]):
+                raise InputError(
+                    f"{self.path}, line {line}: the cells do not fit the columns. Put quotes "
+                    f"around any cell that holds {self._separator!r}."
+                )
+            yield line, cells
+
+
+def _find_header(text: str, path: Path, wanted: set[str]) -> tuple[str, Row]:
+    names, start = {name.lower() for name in wanted}, text[:1_000_000]
+    candidates = [
+        (separator, row)
+        for separator in SEPARATORS
+        for row in islice(read_rows(start, separator, path), HEADER_WITHIN_ROWS)
+    ]
+
+    def resemblance(candidate: tuple[str, Row]) -> int:
+        return len({cell.lower() for cell in candidate[1][1]} & names)
+
+    best = max(candidates, key=resemblance, default=None)
+    if best is None or not resemblance(best):
+        line = ",".join(["id", *sorted(wanted - {"id", "min", "max"})])
+        raise InputError(f"{path}: no header row was found. Start with the line {line}")
+    return best

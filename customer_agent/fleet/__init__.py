@@ -1,0 +1,1 @@
+"""Many customers as arrays, for a feeder aggregator and for the reference solver."""

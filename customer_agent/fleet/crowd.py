@@ -1,0 +1,77 @@
+"""Customers who share a valuation's formula, and differ in its parameters."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import overload
+
+import numpy as np
+
+from commonwatt.expressions.operations import Floats
+from commonwatt.expressions.template import template
+from customer_agent.fleet.curves import Curves
+from customer_agent.fleet.fleet import Fleet
+from customer_agent.profile import Filled, Profile
+
+
+@dataclass(frozen=True)
+class Numbered(Sequence[str]):
+    """Ids such as home-1 to home-1000000, which need not be kept."""
+
+    stem: str
+    numbers: range
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __iter__(self) -> Iterator[str]:
+        return (f"{self.stem}-{number}" for number in self.numbers)
+
+    def __contains__(self, name: object) -> bool:
+        stem, _, digits = str(name).rpartition("-")
+        plain = digits.isascii() and digits.isdecimal() and digits[0] != "0" and len(digits) < 12
+        return stem == self.stem and plain and int(digits) in self.numbers
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Numbered": ...
+
+    def __getitem__(self, index: int | slice) -> "str | Numbered":
+        if isinstance(index, slice):
+            return Numbered(self.stem, self.numbers[index])
+        return f"{self.stem}-{self.numbers[index]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Crowd:
+    ids: Sequence[str]
+    valuation: str
+    parameters: Mapping[str, float | Floats]
+    least: Floats
+    most: Floats
+
+    def part(self, span: slice) -> "Crowd":
+        parameters = {
+            name: each[span] if isinstance(each, np.ndarray) else each
+            for name, each in self.parameters.items()
+        }
+        return Crowd(self.ids[span], self.valuation, parameters, self.least[span], self.most[span])
+
+    def fleet(self) -> Fleet:
+        formula = template(self.valuation, "q", tuple(self.parameters))
+        value, slope = formula.value(self.parameters), formula.slope(self.parameters)
+        return Fleet([(np.arange(len(self.least)), Curves(value, slope, self.least, self.most))])
+
+    def id_of(self, index: int) -> str:
+        return self.ids[index]
+
+    def parameters_of(self, index: int) -> dict[str, float]:
+        return {
+            name: float(each[index]) if isinstance(each, np.ndarray) else each
+            for name, each in self.parameters.items()
+        }
+
+    def profile(self, index: int) -> Profile:
+        limits = float(self.least[index]), float(self.most[index])
+        return Profile(Filled(self.valuation, self.parameters_of(index)), *limits)

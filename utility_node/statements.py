@@ -1,0 +1,85 @@
+"""Collects from each feeder its customers' demands, once the sums have come to rest."""
+
+import math
+from collections.abc import Mapping
+
+from commonwatt.protocol.faults import Fault
+from commonwatt.protocol.messages import MOST_PAGES_ASKED, Itemise, Items
+from commonwatt.protocol.node import Output, Post
+from utility_node.members import Member
+from utility_node.settings import Settings
+
+
+class _Statement:
+    def __init__(self, settings: Settings, now: float) -> None:
+        self.pages: dict[int, Items] = {}
+        self.page_count = 1  # until the first page tells
+        self.asked: set[int] = set()
+        self.listed = 0
+        self.reminders = settings.reminders(now)
+
+
+class Statements:
+    """Pages are asked for a few at a time, so that no queue in the broker overflows."""
+
+    def __init__(
+        self, token: str, settings: Settings, feeders: Mapping[str, Member], now: float
+    ) -> None:
+        self._token, self._settings, self._feeders = token, settings, feeders
+        self._all = {seat: _Statement(settings, now) for seat in feeders}
+        self.owed = dict(self._all)
+
+    @property
+    def wake_at(self) -> float:
+        return min((each.reminders.due for each in self.owed.values()), default=math.inf)
+
+    def open(self) -> list[Output]:
+        return [self._ask(seat) for seat in self.owed]
+
+    def forgive(self, now: float) -> None:
+        for statement in self.owed.values():
+            statement.reminders = self._settings.reminders(now, after_outage=True)
+
+    def received(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
+        statement = self.owed.get(seat)
+        if statement is None or items.page not in statement.asked:
+            return Fault.DUPLICATE
+        statement.listed += len(items.ids)
+        statement.asked.remove(items.page)
+        statement.pages[items.page] = items
+        statement.page_count = items.pages if items.page == 0 else statement.page_count
+        statement.reminders = self._settings.reminders(now)
+        overfull = statement.listed > self._feeders[seat].customers
+        if overfull or len(statement.pages) == statement.page_count:
+            del self.owed[seat]
+            return []
+        return [] if statement.asked else [self._ask(seat)]
+
+    def silent(self, now: float) -> list[str]:
+        due = self._due(now)
+        return [seat for seat in due if self.owed[seat].reminders.exhausted]
+
+    def wake(self, now: float) -> list[Output]:
+        due = self._due(now)
+        for seat in due:
+            self.owed[seat].reminders.note_sent(now)
+        return [self._ask(seat) for seat in due]
+
+    def listed_by(self, seat: str, total: float) -> tuple[list[str], list[float]] | None:
+        """Its customers' ids and demands, or None if they are not what it had reported."""
+        pages = [page for _, page in sorted(self._all[seat].pages.items())]
+        ids = [name for page in pages for name in page.ids]
+        demands = [q for page in pages for q in page.q]
+        whole = all(len(page.ids) == len(page.q) for page in pages)
+        counted = whole and len(ids) == self._feeders[seat].customers
+        return (ids, demands) if counted and math.isclose(math.fsum(demands), total) else None
+
+    def _due(self, now: float) -> list[str]:
+        return [seat for seat, each in self.owed.items() if each.reminders.due <= now]
+
+    def _ask(self, seat: str) -> Post:
+        statement = self.owed[seat]
+        if not statement.asked:
+            first = len(statement.pages)
+            statement.asked = set(range(first, min(first + MOST_PAGES_ASKED, statement.page_count)))
+        return Post(Itemise(negotiation=self._token, pages=sorted(statement.asked)), seat)
