@@ -2,7 +2,7 @@
 
     python benchmarks/peers.py [TURNS] [PEERS_PYTHON]
 
-The peers' scripts are expected in ../shared/tools/peers, and PEERS_PYTHON is an interpreter that has
+The peers' scripts are expected in ../shared/tools/peers, and PEERS_PYTHON is an interpreter with
 their requirements. Without it only the floor runs, and without the scripts only commonwatt.
 """
 

@@ -1,4 +1,4 @@
-"""Hosts in three network namespaces, on a three-node NATS cluster with TLS, as docs/scale.md has it."""
+"""Hosts in three network namespaces, on a three-node NATS cluster with TLS."""
 
 import json
 import secrets

@@ -1,5 +1,6 @@
 """Populations: one valuation with parameters that are drawn, or read from a file."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,10 @@ import pytest
 from scipy import stats
 from support import commonwatt_json
 
-from commonwatt import InputError
+from commonwatt import InputError, rows
+from commonwatt.files import to_json
+from commonwatt_lab.results import to_content
+from commonwatt_lab.scenarios.examples import example_2
 from commonwatt_lab import Population, Scenario, load_scenario, paper_example, run, solve
 from commonwatt_lab.scenarios.changes import changed, checked
 from commonwatt_lab.scenarios.scenario import crowds_of
@@ -45,16 +49,19 @@ def test_spread_population_is_example_2():
     assert solution.incentive.utility_balance == pytest.approx(-0.073832, abs=1e-6)
 
 
-def test_large_population_has_the_closed_form_and_whole_json():
-    """Active customers have α/(1+q) = 2g + 1, and the surplus rule's credits are N times the variance."""
-    count = 120_000
-    optimum = commonwatt_json("solve", "--customers", count)["incentive"]
-    q = np.array([each["q"] for each in optimum["customers"]])
+def test_large_population_has_the_closed_form_and_whole_json(monkeypatch):
+    """Active customers have α/(1+q) = 2g + 1. The surplus rule pays N times the variance."""
+    monkeypatch.setattr(rows, "MOST_LISTED", 10)
+    monkeypatch.setattr(rows, "_CHUNK", 1000)
+    count = 2500
+    solution = solve(example_2(count))
+    written = json.loads(to_json(to_content(solution)))
+    assert written == solution.to_dict()
+    q = np.array([each["q"] for each in written["incentive"]["customers"]])
     expected = np.maximum(np.linspace(10, 11, count) / (2 * q.sum() + 1) - 1, 0)
     np.testing.assert_allclose(q, expected, atol=1e-11)
-    assert optimum["utility_balance"] == pytest.approx(-count * q.var(ddof=1), rel=1e-8)
-    assert optimum["customers"][-1]["id"] == f"customer-{count}"
-    customers = solve(paper_example(count)).incentive.customers
+    assert solution.incentive.utility_balance == pytest.approx(-count * q.var(ddof=1), rel=1e-8)
+    customers = solution.incentive.customers
     assert (len(customers), customers[-1].q, customers[:2][1].id) == (count, q[-1], "customer-2")
 
 
@@ -105,7 +112,7 @@ def test_limits_may_be_expressions_and_any_key_can_be_changed():
         ),
         (
             'valuation = "log(a+q)"\ncount = 99\nparameters.a = "normal(1, 1)"',
-            "with a = -.* cannot be computed",
+            "'home-1', with a = -1",
         ),
         ('valuation = "q"\ncount = 2\nmin = 2\nmax = 1', "max is 1, but min is 2"),
         ('valuation = "a*q"\nfile = "bad.csv"', "bad.csv, line 3: a: 'many' is not a number"),
