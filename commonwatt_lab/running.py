@@ -113,7 +113,7 @@ def conduct(
 ) -> RunResult:
     choice = check_setup(scenario, setup)
     settings = settings_of(scenario, setup.trace)
-    participants = participants_in(scenario, _solvable_customers(scenario))
+    participants = participants_in(scenario, _solvable_customers(scenario), setup.trace)
     members = {each.unit.name: each.unit.members for each in participants}
     concerned = {None, *members}  # a customer whose Python has failed is never started
     happenings = [each for each in timetable(scenario.events) if each.customer in concerned]
@@ -187,11 +187,16 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
     return choice
 
 
-def participants_in(scenario: Scenario, customers: Sequence[Customer]) -> list[Participant]:
+def participants_in(
+    scenario: Scenario, customers: Sequence[Customer], timed: bool
+) -> list[Participant]:
     links = links_of(scenario)
     return [
         Participant(
-            unit, {name: links[name] for name in unit.members} if links else {}, scenario.seed
+            unit,
+            {name: links[name] for name in unit.members} if links else {},
+            scenario.seed,
+            timed,
         )
         for unit in units_of(scenario, customers)
     ]

@@ -116,11 +116,11 @@ class Customer:
     def received(self, delivery: Delivery, now: float) -> list[Output]:
         if not self._unwelcomed:
             self.wake_at = now + _FORGOTTEN_AFTER_S
-        match message := delivery.message:
-            case Signal() | Terms() if self._dropped:
-                return []  # after a freeze, thousands may be waiting that are not meant for it
-            case Signal():
-                return self._report(message)
+        if type(message := delivery.message) is Signal and not self._dropped:
+            return self._report(message)
+        match message:
+            case Terms() if self._dropped:
+                return []  # after a freeze, thousands of rounds may be waiting that are not its own
             case Terms() if message.negotiation not in self._responders:
                 return self._accept(message)
             case Bill():
@@ -183,7 +183,7 @@ class Customer:
             return []
         if signal.round > responder.round:  # a repeated signal gets the same answer, not a new step
             responder.answer(signal)
-        return [Post(Report(negotiation=signal.negotiation, round=signal.round, q=responder.q))]
+        return [Post(Report(signal.negotiation, signal.round, responder.q))]
 
     def _acknowledge(self, bill: Bill) -> list[Output]:
         outputs: list[Output] = [Post(Receipt(negotiation=bill.negotiation))]

@@ -1,8 +1,7 @@
 """The paper's population dynamics: a customer splits a mass between use and idleness."""
 
+import math
 from collections.abc import Callable
-
-from scipy.special import expit
 
 from commonwatt.economics.rules import Dynamics
 from customer_agent.choice import Gain, best_demand, gradient_step
@@ -16,6 +15,10 @@ _PACES: dict[Dynamics, Callable[[float], tuple[float, float]]] = {
 POPULATION_DYNAMICS = (*_PACES, Dynamics.LOGIT)
 # Any slower, and the utility could take a crawl for rest; the replicator could also die out.
 _SLOWEST_PACE = 1e-4
+
+
+def _sigmoid(x: float) -> float:
+    return 1 / (1 + math.exp(-x)) if x > -700 else 0.0
 
 
 class Mass:
@@ -43,6 +46,6 @@ class Mass:
         """One implicit Euler step of length 1. An explicit one is unstable for small noise."""
 
         def overdue(new: float) -> float:
-            return self._size * float(expit(gain(new) / noise)) - new - (new - q)
+            return self._size * _sigmoid(gain(new) / noise) - new - (new - q)
 
         return best_demand(overdue, q, self._least, self._most)

@@ -7,7 +7,7 @@ from typing import Any
 from commonwatt.economics.cost import cost_of
 from commonwatt.economics.premiums import KinkPremiums
 from commonwatt.economics.quote import Quote
-from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from customer_agent.choice import Gain, best_demand, gradient_step
 from customer_agent.population import POPULATION_DYNAMICS, Mass
@@ -26,6 +26,7 @@ class Responder:
         self._terms = terms
         self._cost = cost_of(terms.cost)
         self._premiums = KinkPremiums(self._cost, terms.game)
+        self._charge = self._cost.smooth_marginal if terms.game is Game.INCENTIVE else None
         self._mass = self._weigh(limit) if terms.dynamics in POPULATION_DYNAMICS else None
         self.q = self._mass.opening(terms.customers) if self._mass else self._valuation.least
         self._previous, self.round = self.q, 0
@@ -50,7 +51,7 @@ class Responder:
                 if signal.round == 1:
                     return self.q
                 suggested = self._answer_total(signal.value)
-                return self._follow_rule(signal, suggested)
+                return self._follow_rule(signal, suggested) if self._rule else suggested
             case SignalKind.TRIAL:
                 return self._answer_quote(self._cost.quote(signal.value))
             case SignalKind.MARGINAL_COST:
@@ -67,7 +68,8 @@ class Responder:
         return best_demand(gain, self.q, self._valuation.least, self._valuation.most)
 
     def _answer_total(self, g: float) -> float:
-        self._premiums.hear(g)
+        if self._premiums.amounts:
+            self._premiums.hear(g)
         count, dynamics = self._terms.customers, self._terms.dynamics
         # Each customer expects the total to move `crowd` times as far as it does. The inverses
         # add up to 1 over the market, so simultaneous moves cannot overshoot (Jensen).
@@ -77,14 +79,15 @@ class Responder:
             return self._mass.logit_step(self._terms.logit_noise, gain, self.q)
         if self._mass:
             return self._mass.step(dynamics, gain, self.q)
-        if gain(self.q) == 0:
+        least, most = self._valuation.least, self._valuation.most
+        if (pull := gain(self.q)) == 0 or (pull < 0 and self.q == least):
             return self.q
-        move = gradient_step if dynamics is Dynamics.GRADIENT else best_demand
-        return move(gain, self.q, self._valuation.least, self._valuation.most)
+        if dynamics is Dynamics.GRADIENT:
+            return gradient_step(gain, self.q, least, most)
+        return best_demand(gain, self.q, least, most, pull)
 
     def _follow_rule(self, signal: Signal, suggested: float) -> float:
-        if self._rule is None:
-            return suggested
+        assert self._rule is not None
         least, most = self._valuation.least, self._valuation.most
         gain = self._gain_expecting(signal.value, crowd=1)
         turn = {
@@ -103,6 +106,10 @@ class Responder:
         return min(max(self._rule(turn), least), most)
 
     def _gain_expecting(self, g: float, crowd: float) -> Gain:
+        if self._charge:  # the common case, with the least work
+            slope, charge, own = self._valuation.slope, self._charge, self.q
+            return lambda q: _comparable(slope(q) - charge(max(g + crowd * (q - own), 0.0)))
+
         def gain(q: float) -> float:
             expected = self._premiums.quote(max(g + crowd * (q - self.q), 0.0))
             alone = g + (q - self.q)

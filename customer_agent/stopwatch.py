@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from msgspec.structs import replace
+
 from commonwatt.protocol.messages import Report, Terms
 from commonwatt.protocol.node import Delivery, Layer, Node, Output, Post
 
@@ -30,5 +32,5 @@ class Stopwatch(Layer):
     def _stamped(self, report: Report, took_ms: float) -> Report:
         """A repeated report keeps the time that it first took."""
         if self._last is None or self._last.occasion != report.occasion:
-            self._last = report.model_copy(update={"compute_ms": round(took_ms, 4)})
+            self._last = replace(report, compute_ms=round(took_ms, 4))
         return self._last

@@ -14,6 +14,8 @@ from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 
+from msgspec.structs import replace
+
 from commonwatt.economics.rules import Dynamics, Game, Policy
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Layer, Post
@@ -64,7 +66,7 @@ class Restless(Layer):
     def received(self, delivery, now):
         match outputs := self._inner.received(delivery, now):
             case [Post(message=Report() as report)]:
-                return [Post(report.model_copy(update={"q": self._dice.uniform(0.5, 2)}))]
+                return [Post(replace(report, q=self._dice.uniform(0.5, 2)))]
         return outputs
 
 
@@ -106,7 +108,7 @@ class Trial(World):
         node = self.machines[name] = Customer(name, preferences_of(name if name in SLOPES else "a"))
         if name not in SLOPES:
             node = Restless(node, self.dice_for_restless)
-        return wire(node, self.link, Dice(self.seed, name), lambda: 0.0, [0] * 4)
+        return wire(node, self.link, Dice(self.seed, name), [0] * 4)
 
     def _observe(self, seat, notice):
         if isinstance(notice, RoundClosed):

@@ -6,6 +6,7 @@ import random
 
 import pytest
 from link import GENERAL, Link
+from msgspec.structs import replace
 
 from commonwatt.economics.rules import Dynamics, Policy
 from commonwatt.protocol.faults import Fault, Unreadable
@@ -30,7 +31,7 @@ class Answering(Layer):
     def received(self, delivery, now):
         match outputs := self._inner.received(delivery, now):
             case [Post(message=Report() as report)]:
-                return [Post(report.model_copy(update={"q": next(self._answers)}))]
+                return [Post(replace(report, q=next(self._answers)))]
         return outputs
 
 

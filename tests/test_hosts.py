@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from link import GENERAL, Link
+from msgspec import structs
 from support import LiveMarket, commonwatt, read_table, scenario_of, wait_for, write_scenario
 
 from commonwatt import InputError
@@ -95,7 +96,7 @@ class Falsifying(Layer):
 
     def received(self, delivery, now):
         return [
-            Post(each.message.model_copy(update=self._change))
+            Post(structs.replace(each.message, **self._change))
             if isinstance(each, Post) and isinstance(each.message, Items)
             else each
             for each in self._inner.received(delivery, now)
@@ -118,7 +119,10 @@ def test_feeder_whose_statement_is_wrong_is_not_billed(change, cause):
     link.attach(Falsifying(Feeder("feeder", Feeding(["x", "y"], fleet)), change))
     link.run(until=lambda: link.heard(Concluded))
     assert cause in link.heard(Left)[0].cause
-    assert (link.heard(Concluded)[0].ids, link.heard(Concluded)[0].demands) == (["mill"], [pytest.approx(3)])
+    assert (link.heard(Concluded)[0].ids, link.heard(Concluded)[0].demands) == (
+        ["mill"],
+        [pytest.approx(3)],
+    )
 
 
 @pytest.mark.parametrize("dynamics", GENERAL)

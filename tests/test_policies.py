@@ -6,6 +6,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from link import Link
+from msgspec import structs
 from support import read_table, scenario_of
 
 from commonwatt import InputError
@@ -142,7 +143,7 @@ def test_customer_that_knows_nothing_of_busy_tags_still_settles():
     def received(delivery, now):
         if isinstance(signal := delivery.message, Signal):
             tagged.extend(signal.busy)
-            delivery = delivery._replace(message=signal.model_copy(update={"busy": ()}))
+            delivery = structs.replace(delivery, message=structs.replace(signal, busy=()))
         return heed(delivery, now)
 
     link.nodes[last].received = received

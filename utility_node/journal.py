@@ -9,6 +9,8 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
+from msgspec.json import decode
+
 from commonwatt.errors import RunError
 from commonwatt.protocol.messages import Bill
 from commonwatt.protocol.node import Notice
@@ -83,7 +85,7 @@ class Journal:
                 if self._once:
                     self._set("closing", 1)
                 for name, bill in notice.bills.items():
-                    owed = name, bill.negotiation, bill.payload()
+                    owed = name, bill.negotiation, bill.payload().decode()
                     self._unwritten.append(("INSERT INTO owed VALUES (?, ?, ?)", owed))
                 self.add(_as_record(self.last_number + 1, notice))
 
@@ -114,7 +116,7 @@ class Journal:
         query = "SELECT message FROM owed WHERE id = ? ORDER BY rowid"
         if self._read(query, customer_id):
             self.flush()  # some may have been receipted since
-        return [Bill.model_validate_json(row[0]) for row in self._read(query, customer_id)]
+        return [decode(row[0], type=Bill) for row in self._read(query, customer_id)]
 
     def flush(self) -> None:
         if self._unwritten:
@@ -145,6 +147,7 @@ class Journal:
             raise RunError(f"{self._path} was written by a later commonwatt. Upgrade this one.")
         # Readers then never hold a settlement up, and FULL makes each commit outlast a power cut.
         self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        self._database.execute("PRAGMA cache_size = 32")  # it appends, and hardly reads
         if is_new:
             self._database.executescript(_TABLES)
 

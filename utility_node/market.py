@@ -97,7 +97,7 @@ class Market:
         return self._agenda.give_up_on(ids, cause, now)
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:
-        seat, message, size = delivery
+        seat, message, size = delivery.seat, delivery.message, delivery.size
         if seat is None or self.finished:
             return []
         member, negotiation = self._roster.members.get(seat), self._negotiation

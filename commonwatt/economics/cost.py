@@ -14,6 +14,7 @@ from commonwatt.expressions.shape import Survey, first, grid
 from commonwatt.limits import LARGEST_DEMAND
 
 _KINK_BLUR = 1e-11  # rounding decides which side of a kink a total this close falls on
+_BEYOND_ANY_TOTAL = 1e25
 _UNAFFORDABLE = 1e150  # a cost this high may go on to overflow; no equilibrium lies there
 
 
@@ -34,6 +35,10 @@ class Cost:
         self._first_unit = self._formula.slope(0.0)
         self._rounding = float(self._formula.value.noise(np.zeros(1))[0])
         self.kinks = self._find_kinks()
+        # C′ itself, where it needs none of the care that `quote` takes over kinks and poles.
+        values = self._formula.value.over(np.append(grid(0.0, LARGEST_DEMAND), _BEYOND_ANY_TOTAL))
+        smooth = not self.kinks and bool(np.isfinite(values).all())
+        self.smooth_marginal = self._formula.slope if smooth else None
 
     def total(self, g: float) -> float:
         return _or_infinite(self._formula.value(g))

@@ -1,11 +1,12 @@
 """Why a message is rejected."""
 
+import json
 import math
 from enum import StrEnum
+from typing import ClassVar
 
-from pydantic import ValidationError
-
-from commonwatt.protocol.messages import Message
+from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.protocol.messages import PROTOCOL_VERSION, Message
 
 
 class Fault(StrEnum):
@@ -26,21 +27,25 @@ class Fault(StrEnum):
         return self in (Fault.STALE, Fault.DUPLICATE)
 
 
-class Unreadable(Message):
+class Unreadable(Message, frozen=True):
     """Stands in for a message that could not be decoded. It is never sent."""
 
-    name = "unreadable"
+    name: ClassVar = "unreadable"
     fault: Fault
     version: str = ""
 
 
-def diagnose(error: ValidationError) -> Unreadable:
-    given = {problem["loc"]: problem["input"] for problem in error.errors()}
-    if type(version := given.get(("v",))) is int:
-        return Unreadable(fault=Fault.VERSION, version=f"{version}"[:10])
-    q = given.get(("q",))
-    if isinstance(q, bool) or not isinstance(q, int | float):
-        return Unreadable(fault=Fault.MALFORMED)
-    if isinstance(q, float) and not math.isfinite(q):
-        return Unreadable(fault=Fault.NOT_FINITE)
-    return Unreadable(fault=Fault.NEGATIVE if q < 0 else Fault.TOO_LARGE)
+def diagnose(payload: bytes) -> Unreadable:
+    """Of a payload that its decoder has refused. This one is laxer, and reads NaN too."""
+    try:
+        fields = json.loads(payload)
+        version, q = fields.get("v", PROTOCOL_VERSION), fields.get("q")
+    except (ValueError, RecursionError, AttributeError):
+        return Unreadable(Fault.MALFORMED)
+    if type(version) is int and version != PROTOCOL_VERSION:
+        return Unreadable(Fault.VERSION, f"{version}"[:10])
+    if type(q) is float and not math.isfinite(q):
+        return Unreadable(Fault.NOT_FINITE)
+    if type(q) not in (int, float) or 0 <= q <= LARGEST_DEMAND:
+        return Unreadable(Fault.MALFORMED)
+    return Unreadable(Fault.NEGATIVE if q < 0 else Fault.TOO_LARGE)

@@ -1,18 +1,20 @@
 """Every message, as a versioned model. Unknown fields are ignored, so that fields can be added."""
 
 from enum import StrEnum
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from msgspec import Meta, Struct, field
+from msgspec.json import encode
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive
 from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENGTH, MAX_POPULATION
 
-Token = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
-Demand = Annotated[float, Field(ge=0, le=LARGEST_DEMAND)]
-Count = Annotated[int, Field(ge=1, le=2**53)]
-Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH)]
-Page = Annotated[int, Field(ge=0, le=MAX_POPULATION)]
+Token = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+Demand = Annotated[float, Meta(ge=0, le=LARGEST_DEMAND)]
+Count = Annotated[int, Meta(ge=1, le=2**53)]
+Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+Page = Annotated[int, Meta(ge=0, le=MAX_POPULATION)]
+Default = TypeVar("Default")
 MOST_PAGES_ASKED = 32
 PROTOCOL_VERSION = 1
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
@@ -23,47 +25,49 @@ def tag_of(connection: str) -> str:
     return connection[:8]
 
 
-class Message(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+def _always_sent(default: Default) -> Default:
+    """Other fields are left out while they have their defaults."""
+    return field(default_factory=lambda: default)
+
+
+class Message(
+    Struct, frozen=True, gc=False, omit_defaults=True, tag_field="v", tag=PROTOCOL_VERSION
+):
+    """Checked when decoded, not when made."""
+
     name: ClassVar[str]  # the last level of its topic
-    optional: ClassVar[dict[str, object]] = {}  # fields left out while they have this value
 
-    v: Literal[1] = 1
-
-    def payload(self) -> str:
-        unused = {name for name, value in self.optional.items() if getattr(self, name) == value}
-        return self.model_dump_json(exclude=unused or None)
+    def payload(self) -> bytes:
+        return encode(self)
 
 
-class Hello(Message):
+class Hello(Message, frozen=True):
     """A customer asks to be a member. It repeats this until it is welcomed or refused.
 
     A member sends a new `revision` to say that its valuation has changed. A feeder says for how
     many `customers` it answers.
     """
 
-    name = "hello"
-    optional: ClassVar = {"customers": 0}
+    name: ClassVar = "hello"
     id: Id
     connection: Token
-    revision: Annotated[int, Field(ge=0)] = 0
-    customers: Annotated[int, Field(ge=0, le=MAX_POPULATION)] = 0
+    revision: Annotated[int, Meta(ge=0)] = _always_sent(0)
+    customers: Annotated[int, Meta(ge=0, le=MAX_POPULATION)] = 0
 
 
-class Goodbye(Message):
+class Goodbye(Message, frozen=True):
     """A customer leaves. Also its MQTT will, where `connection` tells a stale one apart.
 
     With `will`, the utility gives the customer a moment to reconnect.
     """
 
-    name = "goodbye"
-    optional: ClassVar = {"will": False}
+    name: ClassVar = "goodbye"
     connection: Token
     will: bool = False
 
 
-class RoundMessage(Message):
-    negotiation: Token
+class RoundMessage(Message, frozen=True):
+    negotiation: Annotated[str, Meta(max_length=64)]  # only ever compared, so it needs no pattern
     round: Count
 
     @property
@@ -71,78 +75,75 @@ class RoundMessage(Message):
         return self.negotiation, self.round
 
 
-class Report(RoundMessage):
+class Report(RoundMessage, frozen=True):
     """A customer's demand, in answer to one signal.
 
     `compute_ms` is the time from reading the signal to answering it, if the terms ask for timing.
     """
 
-    name = "report"
-    optional: ClassVar = {"compute_ms": None}
+    name: ClassVar = "report"
     q: Demand
-    compute_ms: Annotated[float | None, Field(ge=0)] = None
+    compute_ms: Annotated[float, Meta(ge=0)] | None = None
 
 
-class Items(Message):
+class Items(Message, frozen=True):
     """One of the `pages`, counted from 0, that list a feeder's customers and their demands."""
 
-    name = "items"
+    name: ClassVar = "items"
     negotiation: Token
     page: Page
     pages: Count
-    ids: Annotated[list[Id], Field(min_length=1)]
+    ids: Annotated[list[Id], Meta(min_length=1)]
     q: list[Demand]
 
 
-class Receipt(Message):
+class Receipt(Message, frozen=True):
     """A customer has its bill."""
 
-    name = "receipt"
+    name: ClassVar = "receipt"
     negotiation: Token
 
 
-class RollCall(Message):
+class RollCall(Message, frozen=True):
     """The utility asks for a new hello. With `dropped`, the customer is no longer a member."""
 
-    name = "roll-call"
-    optional: ClassVar = {"dropped": False}
+    name: ClassVar = "roll-call"
     dropped: bool = False
 
 
-class Claim(Message):
+class Claim(Message, frozen=True):
     """A utility tells any other that this market is its own. Customers ignore it."""
 
-    name = "claim"
+    name: ClassVar = "claim"
     utility: Token
     established: bool
 
 
-class Welcome(Message):
+class Welcome(Message, frozen=True):
     """The customer is a member."""
 
-    name = "welcome"
+    name: ClassVar = "welcome"
 
 
-class Refusal(Message):
+class Refusal(Message, frozen=True):
     """The customer cannot be a member, and should stop."""
 
-    name = "refusal"
+    name: ClassVar = "refusal"
     reason: str
 
 
-class Terms(Message):
+class Terms(Message, frozen=True):
     """The public terms of one negotiation. Any change, also of the members, starts a new one."""
 
-    name = "terms"
-    optional: ClassVar = {"timing": False}
+    name: ClassVar = "terms"
     negotiation: Token
-    cost: Annotated[str, Field(max_length=MAX_EXPRESSION_LENGTH)]
+    cost: Annotated[str, Meta(max_length=MAX_EXPRESSION_LENGTH)]
     game: Game
     incentive: Incentive
     dynamics: Dynamics
     customers: Count
-    h: Annotated[str | None, Field(max_length=MAX_EXPRESSION_LENGTH)] = None
-    logit_noise: Annotated[float, Field(gt=0)] = 0.02
+    h: Annotated[str, Meta(max_length=MAX_EXPRESSION_LENGTH)] | None = _always_sent(None)
+    logit_noise: Annotated[float, Meta(gt=0)] = _always_sent(0.02)
     timing: bool = False
 
 
@@ -155,31 +156,30 @@ class SignalKind(StrEnum):
     MIX = "mix"
 
 
-class Signal(RoundMessage):
+class Signal(RoundMessage, frozen=True):
     """The one number that the utility broadcasts in a round.
 
     A customer whose `connection` begins with one of the `busy` tags should let this round pass.
     """
 
-    name = "signal"
-    optional: ClassVar = {"busy": ()}
+    name: ClassVar = "signal"
     kind: SignalKind
-    value: Annotated[float, Field(ge=0)]
+    value: Annotated[float, Meta(ge=0)]
     busy: tuple[Token, ...] = ()
 
 
-class Itemise(Message):
+class Itemise(Message, frozen=True):
     """The rounds are over, and the utility asks a feeder for these pages of its `items`."""
 
-    name = "itemise"
+    name: ClassVar = "itemise"
     negotiation: Token
-    pages: Annotated[list[Page], Field(max_length=MOST_PAGES_ASKED)]
+    pages: Annotated[list[Page], Meta(max_length=MOST_PAGES_ASKED)]
 
 
-class Bill(Message):
+class Bill(Message, frozen=True):
     """One customer's part of a settlement. `payment` is q × price − incentive."""
 
-    name = "bill"
+    name: ClassVar = "bill"
     negotiation: Token
     q: Demand
     g: float
@@ -188,19 +188,19 @@ class Bill(Message):
     payment: float
 
 
-class Impasse(Message):
+class Impasse(Message, frozen=True):
     """A negotiation ended with no settlement and no bills. The market stays open."""
 
-    name = "impasse"
+    name: ClassVar = "impasse"
     negotiation: Token
     reason: str
 
 
-class Closing(Message):
+class Closing(Message, frozen=True):
     """The market is over. `failure` says why, unless it ended with a settlement."""
 
-    name = "closing"
-    failure: str | None = None
+    name: ClassVar = "closing"
+    failure: str | None = _always_sent(None)
 
 
 FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, Items, Receipt)

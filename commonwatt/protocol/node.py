@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from commonwatt.protocol.messages import Message
 
 
-@dataclass(frozen=True)
-class Post:
+class Post(Struct, frozen=True, gc=False):
     """A message to send. The utility names a seat, or None for all; customers name none."""
 
     message: Message
     seat: str | None = None
 
 
-class Delivery(NamedTuple):
+class Delivery(Struct, frozen=True, gc=False):
     """A message that has arrived. `seat` is the sender's, or None for the utility."""
 
     seat: str | None

@@ -3,21 +3,31 @@ anything in the payload, so that the broker can vouch for it."""
 
 import re
 import secrets
-from dataclasses import dataclass
 
-from pydantic import ValidationError
+from msgspec import DecodeError
+from msgspec.json import Decoder, encode
 
 from commonwatt.errors import InputError, quoted
 from commonwatt.protocol.faults import Fault, Unreadable, diagnose
-from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY, Claim, Hello, Message
+from commonwatt.protocol.messages import (
+    FROM_CUSTOMERS,
+    FROM_UTILITY,
+    Claim,
+    Hello,
+    Message,
+    Report,
+    Signal,
+)
 from commonwatt.protocol.node import Delivery, Post
 
 DEFAULT_MARKET = "main"
 MAX_PAYLOAD_BYTES = 16_384
 _LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _SEAT = re.compile(f"{_LEVEL.pattern}/{_LEVEL.pattern}")
-_FROM_CUSTOMERS = {model.name: model for model in FROM_CUSTOMERS}
-_FROM_UTILITY = {model.name: model for model in FROM_UTILITY}
+_FROM_CUSTOMERS = {model.name: Decoder(model) for model in FROM_CUSTOMERS}
+_FROM_UTILITY = {model.name: Decoder(model) for model in FROM_UTILITY}
+_FREQUENT, _MOST_KNOWN = (Signal.name, Report.name), 2000
+_Reading = tuple[str | None, Decoder[Message] | None]  # of a topic: its sender, and its decoder
 
 
 def new_token() -> str:
@@ -29,14 +39,13 @@ def new_seat(username: str | None) -> str:
     return f"{username if username and _LEVEL.fullmatch(username) else 'guest'}/{new_token()}"
 
 
-@dataclass(frozen=True)
 class Topics:
     """A market's topics as the customer at `seat` uses them or, with no seat, the utility."""
 
-    market: str
-    seat: str | None = None
-
-    def __post_init__(self) -> None:
+    def __init__(self, market: str, seat: str | None = None) -> None:
+        self.market, self.seat = market, seat
+        self._usual_route = f"commonwatt/{market}/{'all' if seat is None else f'from/{seat}'}/"
+        self._known: dict[str, _Reading] = {}
         if not _LEVEL.fullmatch(self.market):
             raise InputError(
                 f"{quoted(self.market)} cannot name a market. "
@@ -61,29 +70,37 @@ class Topics:
         root = f"commonwatt/{self.market}/from"
         return [f"{root}/+/+/{Hello.name}", *(f"{root}/{seat}/+" for seat in seats)]
 
-    def encode(self, post: Post) -> tuple[str, str]:
-        if self.seat is not None:
-            route = f"from/{self.seat}"
-        else:
-            route = "all" if post.seat is None else f"to/{post.seat}"
-        topic = f"commonwatt/{self.market}/{route}/{post.message.name}"
-        return topic, post.message.payload()
+    def encode(self, post: Post) -> tuple[str, bytes]:
+        message = post.message
+        if post.seat is None:
+            return self._usual_route + message.name, encode(message)
+        return f"commonwatt/{self.market}/to/{post.seat}/{message.name}", encode(message)
 
     def decode(self, topic: str, payload: bytes) -> Delivery | None:
         """None for what concerns nobody. A fault worth knowing of comes as `Unreadable`."""
+        if (known := self._known.get(topic) or self._learn(topic)) is None:
+            return None
+        seat, decoder = known
+        message: Message
+        if decoder is None or len(payload) > MAX_PAYLOAD_BYTES:
+            message = Unreadable(Fault.MALFORMED if decoder is None else Fault.OVERSIZED)
+        else:
+            try:
+                message = decoder.decode(payload)
+            except (DecodeError, ValueError, RecursionError):
+                message = diagnose(payload)
+        return Delivery(seat, message, len(payload))
+
+    def _learn(self, topic: str) -> _Reading | None:
         *route, name = topic.split("/")[2:]
         seat = None
         if self.seat is None and route != ["all"]:
             seat = "/".join(route[1:])
             if not _SEAT.fullmatch(seat):
                 return None
-        model = (_FROM_UTILITY if seat is None else _FROM_CUSTOMERS).get(name)
-        message: Message
-        if model is None or len(payload) > MAX_PAYLOAD_BYTES:
-            message = Unreadable(fault=Fault.MALFORMED if model is None else Fault.OVERSIZED)
-        else:
-            try:
-                return Delivery(seat, model.model_validate_json(payload), len(payload))
-            except ValidationError as error:
-                message = diagnose(error)
-        return Delivery(seat, message, len(payload))
+        reading = seat, (_FROM_UTILITY if seat is None else _FROM_CUSTOMERS).get(name)
+        if name in _FREQUENT:
+            if len(self._known) >= _MOST_KNOWN:
+                self._known.clear()
+            self._known[topic] = reading
+        return reading

@@ -2,11 +2,11 @@
 
 import errno
 import secrets
-import selectors
+import select
 import socket
 import ssl
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Self, cast
 
@@ -24,8 +24,15 @@ _LONGEST_POLL_S = 5.0
 _TICK_S = 0.001
 _TOPICS_PER_REQUEST = 100  # within the brokers' largest packet
 _DONE = ReasonCode(PacketTypes.UNSUBACK)
-# poll needs no descriptor of its own, which would double a host's.
-_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+
+
+def _waiter(opened: socket.socket) -> Callable[[int], object]:
+    """Waits so many milliseconds for something to read. Unlike epoll, poll needs no descriptor."""
+    if not hasattr(select, "poll"):
+        return lambda ms: select.select([opened], [], [], ms / 1000)[0]
+    poller = select.poll()
+    poller.register(opened, select.POLLIN)
+    return poller.poll
 
 
 class BrokerUnreachableError(RunError):
@@ -43,7 +50,7 @@ class Connection:
         self,
         address: BrokerAddress,
         subscriptions: Sequence[str] = (),
-        will: tuple[str, str] | None = None,
+        will: tuple[str, str | bytes] | None = None,
         qos: int = 0,
     ) -> None:
         self._address, self._qos = address, qos
@@ -61,8 +68,7 @@ class Connection:
             self._client.will_set(*will)
         self._socket = self._dial()
         self._is_tls, self._upkeep_at = isinstance(self._socket, ssl.SSLSocket), 0.0
-        self._selector = _Selector()
-        self._selector.register(self._socket, selectors.EVENT_READ)
+        self._wait, self._unsent = _waiter(self._socket), True
         try:
             self._await_answers(1, "the login", "Check the user name and password.")
             if subscriptions:
@@ -77,8 +83,9 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def publish(self, topic: str, payload: str) -> None:
+    def publish(self, topic: str, payload: str | bytes) -> None:
         self._client.publish(topic, payload, self._qos)
+        self._unsent = self._client.want_write()
 
     def subscribe(self, topics: Sequence[str]) -> None:
         for start in range(0, len(topics), _TOPICS_PER_REQUEST):
@@ -94,12 +101,18 @@ class Connection:
             self._client.unsubscribe(list(topics[start : start + _TOPICS_PER_REQUEST]))
             self._await_answers(1, "a request", "")
 
-    def receive(self, timeout: float) -> list[tuple[str, bytes]]:
-        """The topics and payloads that have arrived. Waits `timeout` seconds at most."""
-        if not self._inbox:
+    def receive(self, timeout: float, most: int = 1) -> list[tuple[str, bytes]]:
+        """The topics and payloads that have arrived. Waits `timeout` seconds at most for the
+        first, and then takes up to `most` that need no waiting."""
+        inbox = self._inbox
+        if not inbox:
             self._poll(timeout)
-        arrived, self._inbox = self._inbox, []
-        return arrived
+            while 0 < (count := len(inbox)) < most:
+                self._client.loop_read()
+                if len(inbox) == count:
+                    break
+        self._inbox = []
+        return inbox
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -110,14 +123,13 @@ class Connection:
         return bool(self._inbox or self._client.want_write() or self._decrypted())
 
     def abandon(self) -> None:
-        self._selector.close()
         self._socket.close()
 
     def close(self) -> None:
         self._client.disconnect()
         deadline = time.monotonic() + 1
         while self._client.socket() and self._client.want_write() and time.monotonic() < deadline:
-            self._selector.select(0.01)
+            self._wait(10)
             self._client.loop_write()
         self.abandon()
 
@@ -145,7 +157,7 @@ class Connection:
         return opened
 
     def _await_answers(self, count: int, request: str, remedy: str) -> None:
-        deadline = time.monotonic() + _HANDSHAKE_S
+        deadline, self._unsent = time.monotonic() + _HANDSHAKE_S, True
         try:
             while len(self._answers) < count:
                 if time.monotonic() > deadline:
@@ -162,27 +174,26 @@ class Connection:
                 raise BrokerRefusalError(f"{self._address} refused {request}: {answer}. {remedy}")
 
     def _poll(self, timeout: float) -> None:
+        """May return early. poll would round up to a millisecond, and so stretch delays."""
         client = self._client
-        if client.want_write():  # rare: the socket's buffer was full
-            client.loop_write()
-            timeout = min(timeout, 0.001)
-        if client.socket() is not None:
-            if self._decrypted() or self._readable_within(min(timeout, _LONGEST_POLL_S)):
-                client.loop_read()
-            if (now := time.monotonic()) >= self._upkeep_at:
-                self._upkeep_at = now + 1
-                client.loop_misc()
         if client.socket() is None:
             raise self._unreachable("the connection was closed")
+        if self._unsent:  # rare: the socket's buffer was full
+            client.loop_write()
+            self._unsent, timeout = client.want_write(), min(timeout, _TICK_S)
+        if 0 < timeout <= _TICK_S:
+            time.sleep(timeout)
+        whole_ms = int(1000 * min(timeout, _LONGEST_POLL_S)) if timeout > _TICK_S else 0
+        readable = (self._is_tls and self._decrypted()) or self._wait(whole_ms)
+        if readable and client.loop_read() and not self._inbox:
+            raise self._unreachable("the connection was closed")
+        if (now := time.monotonic()) >= self._upkeep_at:
+            self._upkeep_at = now + 1
+            client.loop_misc()
+            self._unsent = client.want_write()
 
     def _decrypted(self) -> int:
         return cast(ssl.SSLSocket, self._socket).pending() if self._is_tls else 0
-
-    def _readable_within(self, timeout: float) -> bool:
-        """May return early. A selector would round up to a millisecond, and so stretch delays."""
-        if 0 < timeout < _TICK_S:
-            time.sleep(timeout)
-        return bool(self._selector.select(max(timeout - _TICK_S, 0.0)))
 
     def _keep(self, _client: Client, _userdata: Any, message: MQTTMessage) -> None:
         if not message.retain:  # a retained message is left over from someone else's run

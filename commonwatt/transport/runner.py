@@ -9,6 +9,7 @@ from commonwatt.transport.connection import BrokerUnreachableError
 from commonwatt.transport.line import Line, Manner, Observer
 
 _SUSPICIOUS_SILENCE_S = 0.4
+_UTILITYS_BATCH = 8  # more would blur the times at which reports arrive
 
 
 def run_node(
@@ -29,10 +30,10 @@ def run_node(
 
 def _converse(line: Line) -> None:
     node, connection, is_utility = line.node, line.dial(), line.topics.seat is None
-    heard_at = time.monotonic()
+    batch, heard_at = _UTILITYS_BATCH if is_utility else 1, time.monotonic()
     while not node.finished:
-        now = time.monotonic()
-        if arrived := connection.receive(max((wake_at := node.wake_at) - now, 0.0)):
+        now, wake_at = time.monotonic(), node.wake_at
+        if arrived := connection.receive(wake_at - now, batch):
             line.take(arrived)
             heard_at = time.monotonic()
         # Only now, so that a node that is overdue has first heard what was waiting for it.

@@ -27,6 +27,7 @@ from commonwatt_lab.launcher.children import Child, Nursery
 from commonwatt_lab.launcher.events import Event, emit
 from commonwatt_lab.launcher.job import JOB, Job, take
 from commonwatt_lab.launcher.nodes import Hotline, be_node
+from commonwatt_lab.launcher.rehearsal import rehearse
 from commonwatt_lab.launcher.resources import allow_all_descriptors
 from commonwatt_lab.scenarios.events import Action, Happening, latecomers
 from utility_node.logins import UTILITY_LOGIN, Logins
@@ -69,6 +70,8 @@ class Warden:
                     map(broker.address, [UTILITY_LOGIN] if job.live else broker.passwords)
                 )
             stack.callback(self._stop_nodes)
+            own_logins = self._logins.get(0) if self._broker else None
+            rehearse(job.settings, job.market, own_logins[0] if own_logins else None)
             gc.freeze()  # or each child's collector copies the pages that it shares with us
             absent = {self._index_of[name] for name in latecomers(job.happenings)}
             for node in everyone:

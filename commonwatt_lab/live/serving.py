@@ -41,7 +41,7 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
         check_process_count(scenario)
         opening = Opening(
             settings_of(scenario, trace),
-            participants_in(scenario, scenario.customers),
+            participants_in(scenario, scenario.customers, trace),
             timetable(scenario.events),
         )
     opening.settings.check_for_open_market()

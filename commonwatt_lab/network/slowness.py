@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Delivery, Layer, Node, Output, Post
 from commonwatt_lab.network.conditions import Conditions, Dice
@@ -39,7 +41,7 @@ class Slow(Layer):
                 self._free_at += self._conditions.slow_ms / 1000
             if report.compute_ms is not None:
                 took_ms = round(report.compute_ms + 1000 * (self._free_at - now), 4)
-                report = report.model_copy(update={"compute_ms": took_ms})
+                report = replace(report, compute_ms=took_ms)
             self._last = report
         self._held.append((self._free_at, self._last))
 

@@ -23,6 +23,7 @@ class Participant:
     unit: Unit
     links: Mapping[str, Conditions]  # of those members that have conditions
     seed: int
+    timed: bool = True  # whether the terms may ask for timing
 
     def member(self, index: int, stack: ExitStack, on_failure: Callable[[str], None]) -> Customer:
         """Its Python runs until the stack closes. If that fails, it joins only to leave."""
@@ -38,17 +39,15 @@ class Participant:
             return Customer(customers.ids[index], None)
 
     def wire(self, name: str, member: Node, clock: Callable[[], float], counters: Counters) -> Node:
-        return wire(member, self.links.get(name), Dice(self.seed, name), clock, counters)
+        return wire(
+            Stopwatch(member, clock) if self.timed else member,
+            self.links.get(name),
+            Dice(self.seed, name),
+            counters,
+        )
 
 
-def wire(
-    member: Node,
-    link: Conditions | None,
-    dice: Dice,
-    clock: Callable[[], float],
-    counters: Counters,
-) -> Node:
-    node: Node = Stopwatch(member, clock)
+def wire(node: Node, link: Conditions | None, dice: Dice, counters: Counters) -> Node:
     if link and link.slow_ms:
         node = Slow(node, link, dice)
     if link and link.touch_messages:

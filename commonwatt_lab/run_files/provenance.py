@@ -16,7 +16,7 @@ from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO, find_program
 from commonwatt_lab.results import RESULT_FORMAT
 from commonwatt_lab.scenarios.scenario import Scenario
 
-_LIBRARIES = ("numpy", "scipy", "paho-mqtt", "pydantic")
+_LIBRARIES = ("numpy", "scipy", "paho-mqtt", "msgspec")
 
 
 def provenance_of(

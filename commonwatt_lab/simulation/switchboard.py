@@ -74,7 +74,7 @@ class Switchboard:
     def _route(self, sender: Seat, post: Post) -> None:
         topic, payload = self._topics[sender].encode(post)
         reader = self._any_customer if sender is None else self._utility
-        delivery = reader.decode(topic, payload.encode())
+        delivery = reader.decode(topic, payload)
         if delivery is None:
             return
         if sender is not None or post.seat is not None:
