@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
+from commonwatt.expressions.expression import Expression
 from commonwatt.expressions.template import template
 from commonwatt.limits import LARGEST_DEMAND
 from customer_agent.plugins.plugin import Plugin, PluginName
@@ -28,6 +29,7 @@ class Profile:
     least: float = 0.0
     most: float | None = None
     rule: PluginName | None = None
+    reach: float | None = None  # its max or its peak, once an expression has been checked
 
     def plain_valuation(self) -> Valuation | None:
         """The checked valuation, or None if that takes running the user's code."""
@@ -38,6 +40,9 @@ class Profile:
             formula = template(self.valuation.text, "q", tuple(own))
             most = check_limits(self.least, self.most)
             return Valuation(formula.value(own), formula.slope(own), self.least, most)
+        if isinstance(self.valuation, str) and self.reach is not None:
+            checked = Expression(self.valuation, "q")
+            return Valuation(checked.value, checked.slope, self.least, self.reach)
         if isinstance(self.valuation, str):
             return parse_valuation(self.valuation, self.least, self.most)
         return table_valuation(self.valuation, self.least, self.most)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from commonwatt.errors import located
 from commonwatt_lab.scenarios.forms import (
@@ -65,7 +65,8 @@ class Customer:
             file = named_file(given) if isinstance(given, str) else None
             with located(str(file)) if file else nullcontext():
                 object.__setattr__(self, "_plain", profile.plain_valuation())
-        object.__setattr__(self, "_profile", profile)
+        reach = self._plain.most if self._plain else None
+        object.__setattr__(self, "_profile", replace(profile, reach=reach))
 
 
 def profile_of(customer: Customer) -> Profile:
