@@ -1,0 +1,88 @@
+"""The rows of a text file, one at a time: meter files are too large to hold as text."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Generator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from commonwatt.errors import InputError
+from commonwatt_lab.meters.records import Note
+from commonwatt_lab.scenarios.csv_rows import Row
+from commonwatt_lab.scenarios.text_file import _marked_encoding
+
+_CHUNK_BYTES = 1 << 16
+_SAMPLE_LINES = 120
+_ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?|[^,]*")
+
+
+def find_encoding(path: Path, named: str | None, note: Note) -> str:
+    with path.open("rb") as file:
+        start = file.read(2000)
+    marked = _marked_encoding(start)
+    if not marked and not named and b"\0" in start:
+        raise InputError("this is not a text file. Save it as CSV or .xlsx.")
+    encoding = marked or named or "utf-8"
+    if (line := _undecodable_line(path, encoding)) is None:
+        return encoding
+    if not marked and not named and _undecodable_line(path, "cp1252") is None:
+        note("The text is not UTF-8, so it was read as Windows-1252 (see --encoding).")
+        return "cp1252"  # a wrong guess can only garble names
+    raise InputError(
+        f"near line {line}: the text is not {encoding}. "
+        "Name its encoding, as in --encoding cp1250, or save it as UTF-8."
+    )
+
+
+def find_separator(path: Path, encoding: str) -> str:
+    with path.open(encoding=encoding) as file:
+        lines = [line.strip("\ufeff\n \x1a") for line in islice(file, _SAMPLE_LINES)]
+    lines = [line for line in lines if line]
+    if lines and (declared := re.fullmatch(r'"?sep=([^"])"?', lines[0])):
+        return declared[1]
+    # The comma comes last, because it is also a decimal mark.
+    for separator in ";\t|":
+        with suppress(csv.Error):
+            rows = csv.reader(lines[len(lines) // 3 :], delimiter=separator, skipinitialspace=True)
+            split = Counter(len(cells) > 1 for cells in rows)
+            if split[True] > split[False]:
+                return separator
+    one_column = all(_ONE_NUMBER.fullmatch(line) for line in lines)
+    return ";" if one_column and any(re.match(r"[-+0-9.]+,", line) for line in lines) else ","
+
+
+def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None, None]:
+    with path.open(encoding=encoding) as file:
+        # Files that were joined have a byte-order mark at each joint.
+        lines = (line.strip("\ufeff\x1a") for line in file)
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        line = 1
+        try:
+            for cells in reader:
+                if reader.line_num > line + 5:  # an open quote would swallow rows unseen
+                    raise csv.Error
+                if any(trimmed := [cell.strip() for cell in cells]):
+                    yield line, trimmed
+                line = reader.line_num + 1
+        except csv.Error:
+            raise InputError(
+                f"line {line}: a cell runs on for too long. Close its quotes, or shorten it."
+            ) from None
+
+
+def _undecodable_line(path: Path, encoding: str) -> int | None:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
+    with path.open("rb") as file:
+        try:
+            while chunk := file.read(_CHUNK_BYTES):
+                line += decoder.decode(chunk).count("\n")
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            return line + error.object.count(b"\n", 0, error.start)
+        except UnicodeError:
+            return line
+    return None
