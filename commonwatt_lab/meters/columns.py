@@ -69,7 +69,9 @@ def value_columns(
         return [named_column(table, "--value-column", named)]
     numeric = [column for column in among if _may_hold_readings(table, column)]
     found = [
-        column for column in numeric if not headings.names_other_quantity(table.header[column])
+        column
+        for column in numeric
+        if named == "all" or not headings.names_other_quantity(table.header[column])
     ]
     found = [column for column in found if not headings.names_total(table.header[column])] or found
     filled = [column for column in found if table.column(column)]
@@ -86,7 +88,7 @@ def value_columns(
             "plain numbers. Name it with --value-column"
             + ("." if has_ids else ", or add --value-column all if each column is a meter.")
         )
-    if unused := [column for column in among if column not in found and table.column(column)]:
+    if unused := [column for column in sorted(set(among) - set(found)) if table.column(column)]:
         note(f"Readings were taken from {listed(table, found)}, not {listed(table, unused)}.")
     return found
 

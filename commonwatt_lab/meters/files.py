@@ -19,6 +19,7 @@ from commonwatt_lab.meters.text_rows import find_encoding, find_separator, text_
 from commonwatt_lab.meters.timing import time_tracks
 from commonwatt_lab.meters.units import find_units, kwh_per_unit
 from commonwatt_lab.meters.workbook_rows import workbook_rows
+from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS
 
 MAX_BYTES = 300_000_000  # of all files together
 _OTHER_FORMATS = {
@@ -84,6 +85,10 @@ def _opening(path: Path) -> Iterator[None]:
 def _in_kwh(found: Tracks, titles: str, settings: Settings, note: Note) -> list[Series]:
     if not found.tracks:
         raise InputError("there are no readings below the header. Export them again.")
+    if len(found.tracks) > MAX_CUSTOMERS:
+        raise InputError(
+            f"there are over {MAX_CUSTOMERS:,} meters. Check --id-column, or use fewer."
+        )
     for track in found.tracks:
         _check_one_meter(track, found)
     stretches = time_tracks(found, settings, note)

@@ -25,7 +25,7 @@ _OTHER = (
 )
 _TIME = "date|time|datetime|timestamp|tstp|ts|datum|zeit|zeitstempel|day|start|end|epoch"
 _COUNTER = "hour|hr|minute|period|interval|slot|step|t"
-_UNIT = re.compile(r"(?<![^\W_])(?<![0-9] )([km]?wh?)(/h(?!h))?(?![^\W_])", re.IGNORECASE)
+_UNIT = re.compile(r"(?<![^\W_])(?<![0-9] )((?:k ?|m)?wh?)(/h(?!h))?(?![^\W_])", re.IGNORECASE)
 _BY_LOWER_CASE = {unit.lower(): unit for unit in UNITS}
 
 
@@ -88,13 +88,19 @@ def kind_of_quantity(heading: str) -> str | None:
 
 def units_in(text: str) -> set[str]:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[kK][wW])", " ", text)
-    found = _UNIT.findall(spaced)
-    return {_BY_LOWER_CASE[unit.lower().removesuffix("h" if rate else "")] for unit, rate in found}
+    found = [(unit.casefold().replace(" ", ""), rate) for unit, rate in _UNIT.findall(spaced)]
+    return {_BY_LOWER_CASE[unit.removesuffix("h" if rate else "")] for unit, rate in found}
+
+
+def units_in_titles(text: str) -> set[str]:
+    """A lone W may be an initial or a wing, so it counts only where a unit is announced."""
+    announced = re.search(r"(\b[Ii]n |[Uu]nits?:? |[(\[])W\b", text)
+    return units_in(text) - (set() if announced else {"W"})
 
 
 def without_unit(heading: str) -> str:
     rest = _UNIT.sub("", heading)
-    return heading if rest == heading else re.sub(r"\(\s*\)|\[\s*\]", "", rest).strip(" _-,/")
+    return heading if rest == heading else re.sub(r"[(\[（]\s*[)\]）]", "", rest).strip(" _-,/")
 
 
 def numbered_columns(header: list[str]) -> list[int]:

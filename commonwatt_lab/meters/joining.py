@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from unicodedata import normalize
 
 from commonwatt.errors import InputError
 from commonwatt_lab.meters.records import DAY, FileSeries, Note, Series
@@ -22,7 +23,11 @@ def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
     meters: dict[str, list[Series]] = {}
     ends: dict[str, int] = {}
     for file in files:
-        named = [replace(series, id=series.id or names[file.name]) for series in file.series]
+        # macOS stores accents as characters of their own.
+        named = [
+            replace(series, id=normalize("NFC", series.id or names[file.name]))
+            for series in file.series
+        ]
         if not file.dated:
             named = _after_earlier_files(named, ends, note)
         for series in named:

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from commonwatt.errors import InputError, located, quoted
 from commonwatt_lab.meters.files import check_files, read_file
 from commonwatt_lab.meters.joining import join_files
 from commonwatt_lab.meters.options import MeterOptions, Settings
-from commonwatt_lab.meters.records import Readings, Series, day_name
+from commonwatt_lab.meters.records import DAY, Readings, Series, day_name
 from commonwatt_lab.meters.repairs import lay_out, repaired
 from commonwatt_lab.meters.screening import RepairLog, doubts, why_unusable
 from commonwatt_lab.meters.window import choose_days, choose_period
@@ -47,33 +47,42 @@ def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
 def _assemble(
     meters: dict[str, list[Series]], days: range, period: int, first_day: str, notes: list[str]
 ) -> Readings:
-    rows, left_out, flagged, as_read, log = {}, {}, {}, [], RepairLog()
+    table = np.empty((len(meters), len(days) * DAY // period))
+    ids: list[str] = []
+    left_out, flagged, sums, log = {}, {}, [], RepairLog()
     for name, series in meters.items():
         grid = lay_out(series, days)
-        as_read.append(grid.as_read)
+        sums += _sum_and_remainder(grid.as_read.tolist())
         if reason := why_unusable(grid):
             left_out[name] = reason
             continue
         kwh = repaired(grid)
-        rows[name] = kwh.reshape(-1, period // grid.minutes).sum(axis=1)
+        table[len(ids)] = kwh.reshape(-1, period // grid.minutes).sum(axis=1)
+        ids.append(name)
         log.add(name, grid, days)
         if doubt := doubts(grid, kwh):
             flagged[name] = doubt
-    if not rows:
+    if not ids:
         reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in islice(left_out.items(), 3))
         raise InputError(
             f"no meter is usable from {first_day} ({reasons}). "
             "Choose another --day or --value-column, or export the energy used in each interval."
         )
-    if 2 * sum(doubt.startswith("implausibly") for doubt in flagged.values()) > len(rows):
+    if 2 * sum(doubt.startswith("implausibly") for doubt in flagged.values()) > len(ids):
         notes.append("Most meters are implausible for homes: check --unit and --interval.")
     return Readings(
-        ids=list(rows),
-        kwh=np.array(list(rows.values())),
+        ids=ids,
+        kwh=table[: len(ids)],
         period_minutes=period,
         first_day=first_day,
-        total_kwh=math.fsum(chain.from_iterable(each.tolist() for each in as_read)),
+        total_kwh=math.fsum(sums),
         left_out=left_out,
         flagged=flagged,
         notes=list(dict.fromkeys(notes + log.sentences())),
     )
+
+
+def _sum_and_remainder(values: list[float]) -> list[float]:
+    """What rounding takes from a meter's sum is kept, so that the total is rounded only once."""
+    rounded = math.fsum(values)
+    return [rounded, math.fsum([*values, -rounded])]

@@ -28,7 +28,7 @@ def find_encoding(path: Path, named: str | None, note: Note) -> str:
     encoding = marked or named or "utf-8"
     if (line := _undecodable_line(path, encoding)) is None:
         return encoding
-    if not marked and not named and _undecodable_line(path, "cp1252") is None:
+    if not marked and not named and _may_be_cp1252(path):
         note("The text is not UTF-8, so it was read as Windows-1252 (see --encoding).")
         return "cp1252"  # a wrong guess can only garble names
     raise InputError(
@@ -51,7 +51,7 @@ def find_separator(path: Path, encoding: str) -> str:
             if split[True] > split[False]:
                 return separator
     one_column = all(_ONE_NUMBER.fullmatch(line) for line in lines)
-    return ";" if one_column and any(re.match(r"[-+0-9.]+,", line) for line in lines) else ","
+    return ";" if one_column and any(re.match(r"[-+0-9.]+,[0-9]", line) for line in lines) else ","
 
 
 def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None, None]:
@@ -71,6 +71,13 @@ def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None,
             raise InputError(
                 f"line {line}: a cell runs on for too long. Close its quotes, or shorten it."
             ) from None
+
+
+def _may_be_cp1252(path: Path) -> bool:
+    """Not if part of it is UTF-8: one meter would go by two names."""
+    with path.open(encoding="utf-8", errors="ignore") as file:
+        partly_utf8 = not all(map(str.isascii, iter(lambda: file.read(_CHUNK_BYTES), "")))
+    return not partly_utf8 and _undecodable_line(path, "cp1252") is None
 
 
 def _undecodable_line(path: Path, encoding: str) -> int | None:

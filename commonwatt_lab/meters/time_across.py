@@ -44,6 +44,8 @@ def read_across(
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
 
+    if not dates.dated:
+        raise InputError("the rows have times but no dates. Give each a date like 2024-01-31.")
     header = Stamps()
     has_times = bool(split_stamp(table.header[run[0]]))
     if has_times:
@@ -63,7 +65,7 @@ def read_across(
             block = values.reshape(len(days), -1)
             stamps, values = _numbered_days(midnights[np.array(days)], offsets, block, note)
         tracks.append(Track(name, stamps, values, unit_cell or _label(table, run)))
-    at_end = bool(offsets[0] % DAY and not offsets[-1] % DAY) if has_times else False
+    at_end = bool(offsets.min() % DAY and not offsets.max() % DAY) if has_times else False
     timed = has_times or bool(times)
     return Tracks(tracks, is_dated or bool(times), timed, None if is_dated else at_end)
 
@@ -77,7 +79,7 @@ def _label(table: Table, run: list[int]) -> str:
 def _heading_minutes(cells: list[str], stamps: Stamps, settings: Settings, note: Note) -> Ints:
     order = [stamps[cell,] for cell in cells]
     minutes = stamps.minutes(settings.date_order, note)[order]
-    if not stamps.dated:  # 00:00 after 23:30 is on the next day
+    if not stamps.dated and np.median(np.diff(minutes)) > 0:  # 00:00 after 23:30 is the next day
         minutes += DAY * np.cumsum(np.diff(minutes, prepend=minutes[0]) < -DAY // 2)
     return minutes
 

@@ -48,7 +48,7 @@ def read_down(
         block: Floats = np.frombuffer(readings).reshape(-1, len(values))
         found = np.frombuffer(places, dtype=np.int64)
         if minutes is None:
-            found = _positions(found, table.width == 1, settings.interval, note)
+            found = _positions(found, table, settings.interval, note)
         else:
             found = minutes[found] if stamps.dated else _on_successive_days(minutes[found])
         for index, column in enumerate(values):
@@ -73,11 +73,11 @@ def _column_names(table: Table, values: list[int]) -> list[str]:
     return names
 
 
-def _positions(lines: Ints, one_column: bool, interval: int | None, note: Note) -> Ints:
+def _positions(lines: Ints, table: Table, interval: int | None, note: Note) -> Ints:
     """In a single column an empty line may be a missing reading, and would shift all after it."""
-    positions = lines - lines[0]
+    positions = lines - (table.header_line + 1 if table.has_header else lines[0])
     per_day = DAY // (interval or DAY)
-    if one_column and len(lines) % per_day and positions[-1] >= len(lines):
+    if table.width == 1 and len(lines) % per_day and positions[-1] >= len(lines):
         note("Empty lines between the readings were taken as missing readings.")
         return np.asarray(positions)
     return np.arange(len(lines))

@@ -41,6 +41,8 @@ def time_tracks(found: Tracks, settings: Settings, note: Note) -> list[list[Stre
         )
     else:
         note(f"There are no times: readings of {step_named} min were taken to start at midnight.")
+        if any((track.stamps[-1] + 1) * step_named % DAY for track in shared.values()):
+            note("The readings do not make whole days: check --interval, and that none is lost.")
         timed = {
             key: [Stretch(slice(None), track.stamps * step_named, step_named, None)]
             for key, track in shared.items()
