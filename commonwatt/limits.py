@@ -7,3 +7,5 @@ MAX_ID_LENGTH = 200
 MAX_EXPRESSION_LENGTH = 2000
 REDIAL_S = 2.0  # the longest pause between two attempts to reach a broker
 MAX_POPULATION = 10_000_000
+MAX_PERIODS = 672  # a week of quarter hours
+MAX_COSTS_LENGTH = 100_000  # of all periods' costs together, which one message carries

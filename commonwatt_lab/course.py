@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from commonwatt.errors import quoted
+from commonwatt.expressions.operations import Floats
 from commonwatt_lab.network.link import Count
 from commonwatt_lab.results import Latency
 from utility_node.discipline import Rejections
@@ -28,6 +29,7 @@ class Course:
         self.slowest: Counter[str] = Counter()
         self.link_counts: Sequence[int] = [0] * len(Count)
         self.rejected: Rejections = {}
+        self.own_use: dict[str, Floats] = {}  # by customer: its demand without its loads
         self.startup_s = 0.0
         self.broker: str | None = None
         self.failures: list[str] = []

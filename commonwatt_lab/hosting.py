@@ -3,11 +3,13 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
+from commonwatt.protocol.node import Notice
 from commonwatt.protocol.topics import Topics, new_seat
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.host import run_lines
-from commonwatt.transport.line import Line, Manner, Observer
+from commonwatt.transport.line import Line, Manner
 from commonwatt.transport.runner import run_node
 from commonwatt_lab.network.link import Counters
 from commonwatt_lab.network.wiring import Participant
@@ -19,10 +21,13 @@ def take_part(
     login_for: Callable[[int], BrokerAddress],
     manner: Manner,
     counters: Counters,
-    observe: Observer = lambda _: None,
+    observe: Callable[[int, Notice], None],
     on_failure: Callable[[str], None] = lambda _: None,
 ) -> dict[str, str]:
-    """Until every member has finished. Returns why, for those whose market did not just close."""
+    """Until every member has finished. Returns why, for those whose market did not just close.
+
+    `login_for` and `observe` are given a member's index.
+    """
     names = participant.unit.members
     with ExitStack() as stack:
         members = [participant.member(index, stack, on_failure) for index in range(len(names))]
@@ -33,7 +38,13 @@ def take_part(
                 participant.wire(name, member, time.perf_counter, counters),
             )
             parts.append(
-                (node, Topics(market, new_seat(address.username)), address, observe, manner)
+                (
+                    node,
+                    Topics(market, new_seat(address.username)),
+                    address,
+                    partial(observe, index),
+                    manner,
+                )
             )
         if len(parts) == 1:
             run_node(*parts[0])

@@ -1,6 +1,7 @@
 """A node's notices, as lines for a person."""
 
 from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.errors import quoted
 from commonwatt.protocol.node import Notice
 from commonwatt.transport.line import Reconnected, Reconnecting
@@ -67,8 +68,9 @@ def describe(notice: Notice) -> str | None:
             caveat = "; logit rests near the equilibrium, not on it" if is_logit else ""
             return (
                 f"settled in {counted(notice.rounds, 'round')} with "
-                f"{counted(len(notice.ids), 'customer')}: total demand {figure(accounts.g)}, "
-                f"price {figure(accounts.price)}, "
+                f"{counted(len(notice.ids), 'customer')}: "
+ f"total demand {figure(total_of(accounts.g))}, "
+                f"price {figure(mean_price(accounts.g, accounts.price))}, "
                 f"utility's balance {figure(accounts.utility_balance, accounts.cost)}{caveat}"
             )
         case Concluded(failure=reason) | NotBilled(reason=reason):
@@ -76,13 +78,14 @@ def describe(notice: Notice) -> str | None:
         case Admitted():
             return "joined"
         case RuleUnused():
-            return "this market uses probe, which has no place for your rule"
+            return "this market uses probe or several periods, so it has no place for your rule"
         case Unanswered():
             return "no utility has answered yet; still trying"
         case Billed(bill=bill, surplus=surplus):
-            money = bill.g * bill.price
+            money = turnover(bill.g, bill.price)
             return (
-                f"settled: demand {figure(bill.q)}, price {figure(bill.price)}, "
+                f"settled: demand {figure(total_of(bill.q))}, "
+ f"price {figure(mean_price(bill.g, bill.price))}, "
                 f"incentive {figure(bill.incentive, money)}, payment {figure(bill.payment, money)}"
                 + ("" if surplus is None else f", surplus {figure(surplus, money)}")
             )

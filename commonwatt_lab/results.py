@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
+from commonwatt.economics.series import Series
 from commonwatt.rows import Rows, finite
 
 RESULT_FORMAT = 1
@@ -12,19 +13,52 @@ RESULT_FORMAT = 1
 @dataclass(frozen=True)
 class CustomerResult:
     id: str
-    q: float
-    payment: float  # after the incentive
+    q: Series
+    payment: float  # after the incentive, and with any standing charge
     incentive: float  # a credit
     surplus: float  # valuation less payment
 
 
 @dataclass(frozen=True)
 class Outcome:
-    g: float
-    price: float
+    g: Series
+    price: Series
     surplus: float  # all valuations less the cost
     utility_balance: float  # payments less the cost
     customers: Sequence[CustomerResult] = field(repr=False)
+    cost: float
+    standing_charge: float  # of each customer
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One game's load over the periods."""
+
+    g: list[float] = field(repr=False)
+    energy: float
+    peak: float  # as power: demand per hour
+    peak_at: str
+    cost: float
+    surplus: float
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Of the members' changes, from today's tariff to the incentive."""
+
+    mean: float
+    rising: int
+    falling: int
+    percentiles: list[float] = field(repr=False)  # from the 0th to the 100th
+
+
+@dataclass(frozen=True)
+class Day:
+    period_minutes: float
+    today: str
+    games: dict[str, Curve]
+    payment_changes: Spread
+    surplus_changes: Spread
 
 
 @dataclass(frozen=True)
@@ -81,6 +115,7 @@ class Solution:
     demand_ratio: float | None
     efficiency_ratio: float | None
     comparison: Comparison
+    day: Day | None  # with several periods
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt solve --json` prints."""
@@ -91,7 +126,7 @@ class Solution:
 class Reference:
     """The central solver's view of the customers who took part."""
 
-    g: float
+    g: Series
     max_error: float
     surplus_price_taking: float
     surplus_strategic: float
@@ -148,6 +183,7 @@ class RunResult(Outcome):
     slowest: list[Straggler]
     network: LinkCounts
     rejected: dict[str, dict[str, int]]  # by customer, then by fault
+    day: Day | None  # with several periods
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt run --json` prints, and result.json holds."""
@@ -172,6 +208,8 @@ def to_content(result: Solution | RunResult, listed: bool = False) -> dict[str, 
         return finite(value)
 
     fields = plain(result)
+    if fields["day"] is None:
+        del fields["day"]
     if isinstance(result, Solution):
         return {"format": RESULT_FORMAT, "price-taking": fields.pop("price_taking"), **fields}
     customers = fields.pop("customers")

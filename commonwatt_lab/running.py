@@ -17,6 +17,7 @@ from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import new_token
 from commonwatt.transport.address import BrokerAddress
+from commonwatt_lab.bills import bill_columns, write_bills
 from commonwatt_lab.brokers.programs import choose_broker
 from commonwatt_lab.course import Course, ShowStatus
 from commonwatt_lab.launcher import launch
@@ -27,17 +28,12 @@ from commonwatt_lab.network.conditions import Conditions
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.reference.solution import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict, to_content
-from commonwatt_lab.run_files.folder import PROCESSES, PROVENANCE, RESULT, RunFolder
+from commonwatt_lab.run_files.folder import BILLS, PROCESSES, PROVENANCE, RESULT, RunFolder
 from commonwatt_lab.run_files.provenance import about_broker, provenance_of
+from commonwatt_lab.scenarios.carrying import check_process_count, has_loads, links_of, units_of
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation
 from commonwatt_lab.scenarios.events import Action, timetable
-from commonwatt_lab.scenarios.scenario import (
-    Scenario,
-    check_process_count,
-    links_of,
-    settings_of,
-    units_of,
-)
+from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from commonwatt_lab.simulation.simulating import Simulation, check_simulable
 from commonwatt_lab.verdict import SIMULATED, judge
@@ -151,12 +147,14 @@ def conduct(
                 remedy = "Check the broker and any [network] and [[events]], and run again."
                 remedy = next(iter(course.failures), remedy)
                 raise RunError(f"every customer failed, left or fell silent. {remedy}")
-            result = judge(scenario, outcome, course, course.broker or broker)
+            result, today = judge(scenario, outcome, course, course.broker or broker)
         except (RunError, KeyboardInterrupt) as error:
             write(RESULT, failure_to_dict(str(error) or "the run was interrupted."))
             raise
         finally:
             describe_run()  # `auto` may have fallen back to another broker
+    if folder and result.billed:
+        write_bills(folder.path / BILLS, bill_columns(result, today), RunError)
     write(RESULT, to_content(result))
     return result
 
@@ -197,6 +195,7 @@ def participants_in(
             {name: links[name] for name in unit.members} if links else {},
             scenario.seed,
             timed,
+            scenario.periods,
         )
         for unit in units_of(scenario, customers)
     ]
@@ -209,6 +208,8 @@ def _name_of(source: ScenarioSource) -> str | None:
 def _solvable_customers(scenario: Scenario) -> list[Customer]:
     """Solves ahead of the run, so that no fault shows only when the result is judged."""
     customers = list(scenario.customers)
+    if has_loads(scenario):  # that would take as long as the run, and their checks are made
+        return customers
     while True:
         try:
             with solver_for(scenario, customers) as solver:

@@ -1,10 +1,14 @@
 """A whole `solve`: the three equilibria, and what they mean for the members."""
 
 from commonwatt.economics.rules import Game
+from commonwatt.economics.series import total_of
 from commonwatt.errors import InputError, quoted
+from commonwatt_lab.days.overview import day_of
+from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.reference.comparison import compare
 from commonwatt_lab.reference.solution import solver_for
 from commonwatt_lab.results import Solution
+from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from customer_agent.plugins.plugin import PluginError
 
@@ -15,12 +19,13 @@ def solve(
     """Compute the three games' equilibria centrally, for a Scenario or the path of its file.
 
     `today` is how customers behave under today's tariff, "strategic" or "price-taking". By
-    default that is the scenario's game or, if that is the incentive game, "strategic".
+    default that is the scenario's game or, if that is the incentive game, "strategic" for one
+    period and "price-taking" for several.
     """
     scenario = as_scenario(scenario, allow_python)
     if today not in (None, Game.STRATEGIC, Game.PRICE_TAKING):
         raise InputError(f"today: {quoted(str(today))} is not strategic or price-taking. Use one.")
-    baseline = Game(today or scenario.game)
+    baseline = Game(today) if today else usual_today(scenario)
     try:
         with solver_for(scenario, scenario.customers) as solver:
             optimum = solver.checked_optimum(solver.rule)
@@ -30,14 +35,19 @@ def solve(
                 strategic=strategic,
                 incentive=optimum,
                 incentive_rule=scenario.incentive,
-                demand_ratio=_ratio(strategic.g, optimum.g),
+                demand_ratio=_ratio(total_of(strategic.g), total_of(optimum.g)),
                 efficiency_ratio=_ratio(strategic.surplus, optimum.surplus),
-                comparison=compare(
-                    solver, Game.STRATEGIC if baseline is Game.INCENTIVE else baseline
-                ),
+                comparison=compare(solver, baseline),
+                day=day_of(solver, baseline) if isinstance(solver, DaySolver) else None,
             )
     except PluginError as error:
         raise InputError(str(error)) from None
+
+
+def usual_today(scenario: Scenario) -> Game:
+    if scenario.game != Game.INCENTIVE:
+        return Game(scenario.game)
+    return Game.PRICE_TAKING if scenario.periods > 1 else Game.STRATEGIC
 
 
 def _ratio(part: float, whole: float) -> float | None:

@@ -4,11 +4,16 @@ import logging
 from dataclasses import replace
 
 from commonwatt.economics.rules import Dynamics, Game
+from commonwatt.economics.series import Series
 from commonwatt.errors import RunError, quoted
 from commonwatt_lab.course import Course
+from commonwatt_lab.days.overview import day_of
+from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.reference.solution import solver_for
-from commonwatt_lab.results import LinkCounts, Reference, RunResult, Straggler
-from commonwatt_lab.scenarios.scenario import Scenario, crowds_of
+from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
+from commonwatt_lab.scenarios.carrying import crowds_of
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.solving import usual_today
 from utility_node.notices import Concluded
 
 GUARANTEED_ERROR = 1e-6
@@ -17,7 +22,10 @@ _STRAGGLERS_LISTED = 5
 _log = logging.getLogger("commonwatt")
 
 
-def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -> RunResult:
+def judge(
+    scenario: Scenario, outcome: Concluded, course: Course, broker: str
+) -> tuple[RunResult, Outcome | None]:
+    """With several periods, also the same customers' outcome under today's tariff."""
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
     everyone = [each.id for each in scenario.customers], *(each.ids for each in crowds_of(scenario))
@@ -31,7 +39,7 @@ def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -
             )
         order = [position[name] for name in solver.ids]
 
-        def in_scenario_order(values: list[float]) -> list[float]:
+        def in_scenario_order(values: list[Series]) -> list[Series]:
             return [values[index] for index in order]
 
         demands = in_scenario_order(outcome.demands)
@@ -40,16 +48,20 @@ def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -
             payments=in_scenario_order(outcome.accounts.payments),
             incentives=in_scenario_order(outcome.accounts.incentives),
         )
-        equilibrium = solver.equilibrium(Game(scenario.game))
+        reached, error = solver.assess(Game(scenario.game), demands, accounts, course.own_use)
         surpluses = {game: solver.surplus_in(game) for game in Game}
-        error = equilibrium.distance(demands)
-        reached = solver.outcome_at(demands, accounts)
+        reference_g, day, today = solver.total_in(Game(scenario.game)), None, None
+        if isinstance(solver, DaySolver):
+            day, today = (
+                day_of(solver, usual_today(scenario)),
+                solver.outcome_in(usual_today(scenario)),
+            )
     failure = _explain_failure(scenario, outcome, error)
     if (rule := outcome.settings.incentive.value) != scenario.incentive:
         _log.warning(
             "too few customers are left for %s, so %s stands in.", scenario.incentive, rule
         )
-    return RunResult(
+    result = RunResult(
         **vars(reached),
         converged=failure is None,
         billed=outcome.failure is None,
@@ -60,7 +72,7 @@ def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -
         rounds=course.rounds,
         departed=departed,
         reference=Reference(
-            g=equilibrium.g,
+            g=reference_g,
             max_error=error,
             surplus_price_taking=surpluses[Game.PRICE_TAKING],
             surplus_strategic=surpluses[Game.STRATEGIC],
@@ -83,14 +95,16 @@ def judge(scenario: Scenario, outcome: Concluded, course: Course, broker: str) -
             for name, counts in sorted(course.rejected.items())
         },
         network=LinkCounts(*course.link_counts),
+        day=day,
     )
+    return result, today
 
 
 def _explain_failure(scenario: Scenario, outcome: Concluded, error: float) -> str | None:
     if outcome.failure is None and error <= max(scenario.tolerance, GUARANTEED_ERROR):
         return None
     dynamics = Dynamics(scenario.dynamics)
-    remedies = [] if dynamics is Dynamics.PROBE else ["--dynamics probe"]
+    remedies = [] if dynamics in (Dynamics.PROBE, Dynamics.ACCELERATED) else ["--dynamics probe"]
     if outcome.failure:
         cause = outcome.failure
         if outcome.rounds >= scenario.max_rounds:

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Collection, Mapping
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from commonwatt.errors import quoted
+
+if TYPE_CHECKING:
+    from commonwatt_lab.results import Day
 
 SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
 
@@ -53,6 +56,38 @@ def rough(value: float, like: float | None = None) -> str:
     if not size or (like is None and float(value).is_integer()):
         return f"{value:,.0f}"
     return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
+
+
+def day_rows(day: "Day") -> list[list[str]]:
+    """With a header."""
+    curves, today = day.games.values(), day.games[day.today]
+
+    def row(title: str, name: str) -> list[str]:
+        before, after = getattr(today, name), getattr(day.games["incentive"], name)
+        change = f"{after / before - 1:+.1%}" if before > 0 else ""
+        return [title, *(rough(getattr(each, name), before / 100) for each in curves), change]
+
+    return [
+        ["", *day.games, "change"],
+        row("Energy", "energy"),
+        row("Peak power", "peak"),
+        ["Peak at", *(each.peak_at for each in curves), ""],
+        row("Cost", "cost"),
+        row("Surplus", "surplus"),
+    ]
+
+
+def spread_rows(day: "Day") -> list[list[str]]:
+    rows = [["Change of", "lowest", "10%", "median", "90%", "highest", "rises for", "falls for"]]
+    for title, spread in (("bill", day.payment_changes), ("surplus", day.surplus_changes)):
+        like = max(map(abs, spread.percentiles)) / 10
+        marks = (rough(spread.percentiles[at], like) for at in (0, 10, 50, 90, 100))
+        rows.append([title, *marks, f"{spread.rising:,}", f"{spread.falling:,}"])
+    return rows
+
+
+def cost_in_words(text: str) -> str:
+    return "generators" if text.startswith("supply(") else text
 
 
 def outcome_of(cell: Mapping[str, Any]) -> str:

@@ -2,20 +2,25 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import InputError, quoted
-from commonwatt.limits import MAX_ID_LENGTH
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH
 from commonwatt.protocol.faults import Fault, Unreadable
 from commonwatt.protocol.messages import (
     PROTOCOL_VERSION,
+    AnyBill,
     Bill,
     Closing,
     Goodbye,
     Hello,
     Impasse,
     Message,
+    PeriodBill,
+    PeriodReport,
+    PeriodSignal,
     Receipt,
     Refusal,
     Report,
@@ -26,8 +31,11 @@ from commonwatt.protocol.messages import (
     tag_of,
 )
 from commonwatt.protocol.node import Delivery, Notice, Output, Post
+from customer_agent.fleet.responder import FeederResponder
 from customer_agent.preferences import Answering, Preferences, Principal
+from customer_agent.responder import Responder
 
+_SINGLE = Responder, FeederResponder
 _NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S = 2.0
 _FORGOTTEN_AFTER_S = 15.0  # a utility calls the roll of its members more often than this
@@ -50,13 +58,14 @@ class Unanswered(Notice):
 
 @dataclass(frozen=True)
 class RuleUnused(Notice):
-    """A probe needs exact answers, so the customer's own rule has no part in it."""
+    """A rule has no part in a probe, which needs exact answers, nor with several periods."""
 
 
 @dataclass(frozen=True)
 class Billed(Notice):
-    bill: Bill
+    bill: AnyBill
     surplus: float | None  # None if the valuation behind the bill has been replaced
+    own_use: Floats | None = field(default=None, repr=False)  # by period, without the loads
 
 
 @dataclass(frozen=True)
@@ -123,7 +132,9 @@ class Customer:
                 return []  # after a freeze, thousands of rounds may be waiting that are not its own
             case Terms() if message.negotiation not in self._responders:
                 return self._accept(message)
-            case Bill():
+            case PeriodSignal() if not self._dropped:
+                return self._report_periods(message)
+            case Bill() | PeriodBill():
                 return self._acknowledge(message)
             case Impasse():
                 return [NotBilled(message.reason)]
@@ -168,16 +179,20 @@ class Customer:
         try:
             self._responders[terms.negotiation] = self._preferences.responder(terms)
         except InputError as error:
-            self._finish(f"the utility's cost cannot be read: {error}")
+            self._finish(f"the utility's terms cannot be met: {error}")
             return []
         if len(self._responders) > _NEGOTIATIONS_KEPT:
             del self._responders[next(iter(self._responders))]
         has_rule = isinstance(self._preferences, Preferences) and self._preferences.rule
-        return [RuleUnused()] if has_rule and terms.dynamics is Dynamics.PROBE else []
+        return (
+            [RuleUnused()]
+            if has_rule and (terms.dynamics is Dynamics.PROBE or terms.periods > 1)
+            else []
+        )
 
     def _report(self, signal: Signal) -> list[Output]:
         responder = self._responders.get(signal.negotiation)
-        if responder is None or signal.round < responder.round:
+        if not isinstance(responder, _SINGLE) or signal.round < responder.round:
             return []
         if signal.busy and tag_of(self._connection) in signal.busy:
             return []
@@ -185,16 +200,26 @@ class Customer:
             responder.answer(signal)
         return [Post(Report(signal.negotiation, signal.round, responder.q))]
 
-    def _acknowledge(self, bill: Bill) -> list[Output]:
-        outputs: list[Output] = [Post(Receipt(negotiation=bill.negotiation))]
-        if bill.negotiation not in self._billed_for:
-            self._billed_for.append(bill.negotiation)
-            surplus = None
-            if self._preferences and self._responders.get(bill.negotiation):
-                worth = self._preferences.worth(bill.q)
-                surplus = None if worth is None else worth - bill.payment
-            outputs.append(Billed(bill, surplus))
-        return outputs
+    def _report_periods(self, signal: PeriodSignal) -> list[Output]:
+        responder = self._responders.get(signal.negotiation)
+        if responder is None or isinstance(responder, _SINGLE) or signal.round < responder.round:
+            return []
+        if signal.round > responder.round and signal.fits(responder.periods):
+            responder.answer(signal)
+        q = responder.demands.sum(axis=0).clip(0, LARGEST_DEMAND).tolist()
+        return [Post(PeriodReport(signal.negotiation, signal.round, q))]
+
+    def _acknowledge(self, bill: AnyBill) -> list[Output]:
+        """The receipt goes last, so that nothing is taken for done before it is."""
+        receipt = Post(Receipt(bill.negotiation))
+        if bill.negotiation in self._billed_for:
+            return [receipt]
+        self._billed_for.append(bill.negotiation)
+        if not (self._preferences and (responder := self._responders.get(bill.negotiation))):
+            return [Billed(bill, None), receipt]
+        worth = self._preferences.worth(responder)
+        own_use = None if isinstance(responder, _SINGLE) else responder.own
+        return [Billed(bill, None if worth is None else worth - bill.payment, own_use), receipt]
 
     def _finish(self, failure: str | None) -> None:
         self.finished, self.failure = True, failure

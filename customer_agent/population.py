@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
+from commonwatt.economics.choice import Gain, best_demand, gradient_step
 from commonwatt.economics.rules import Dynamics
-from customer_agent.choice import Gain, best_demand, gradient_step
 
 # ẋ/F at the share x, for F > 0 and for F < 0, each over its largest value on [0, 1].
 _PACES: dict[Dynamics, Callable[[float], tuple[float, float]]] = {

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from commonwatt.economics.cost import cost_of
+from commonwatt.economics.choice import Gain, best_demand, gradient_step
+from commonwatt.economics.cost import Cost
 from commonwatt.economics.premiums import KinkPremiums
 from commonwatt.economics.quote import Quote
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
-from customer_agent.choice import Gain, best_demand, gradient_step
 from customer_agent.population import POPULATION_DYNAMICS, Mass
 from customer_agent.valuations.valuation import Valuation
 
@@ -20,11 +20,11 @@ class Responder:
     """Every negotiation starts afresh, so its result owes nothing to the past."""
 
     def __init__(
-        self, valuation: Valuation, rule: Rule | None, limit: float | None, terms: Terms
+        self, valuation: Valuation, rule: Rule | None, limit: float | None, terms: Terms, cost: Cost
     ) -> None:
         self._valuation, self._rule = valuation, rule
         self._terms = terms
-        self._cost = cost_of(terms.cost)
+        self._cost = cost
         self._premiums = KinkPremiums(self._cost, terms.game)
         self._charge = self._cost.smooth_marginal if terms.game is Game.INCENTIVE else None
         self._mass = self._weigh(limit) if terms.dynamics in POPULATION_DYNAMICS else None
@@ -60,6 +60,7 @@ class Responder:
             case SignalKind.MIX:
                 smaller, larger = sorted((self._previous, self.q))
                 return min(smaller + signal.value * (larger - smaller), larger)
+        return self.q
 
     def _answer_quote(self, quote: Quote) -> float:
         def gain(q: float) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
-from commonwatt.protocol.messages import Report, Terms
+from commonwatt.protocol.messages import AnyReport, PeriodReport, Report, Terms
 from commonwatt.protocol.node import Delivery, Layer, Node, Output, Post
 
 
@@ -15,7 +15,7 @@ class Stopwatch(Layer):
         super().__init__(inner)
         self._clock = clock
         self._wanted = False
-        self._last: Report | None = None
+        self._last: AnyReport | None = None
 
     def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
         if isinstance(delivery.message, Terms):
@@ -25,11 +25,11 @@ class Stopwatch(Layer):
         began = self._clock()
         outputs = self._inner.received(delivery, now)
         match outputs:
-            case [Post(message=Report() as report)]:
+            case [Post(message=Report() | PeriodReport() as report)]:
                 return [Post(self._stamped(report, 1000 * (self._clock() - began)))]
         return outputs
 
-    def _stamped(self, report: Report, took_ms: float) -> Report:
+    def _stamped(self, report: AnyReport, took_ms: float) -> AnyReport:
         """A repeated report keeps the time that it first took."""
         if self._last is None or self._last.occasion != report.occasion:
             self._last = replace(report, compute_ms=round(took_ms, 4))

@@ -18,6 +18,8 @@ from commonwatt.protocol.node import Layer, Post
 from commonwatt_lab import Customer, Population, Scenario, paper_example, run
 from customer_agent.fleet.feeder import Feeder, Feeding
 from customer_agent.fleet.fleet import Fleet
+from customer_agent.periods.loads import Loads
+from customer_agent.periods.schedules import Schedules
 from customer_agent.valuations.formula import parse_valuation
 from utility_node.market import Market
 from utility_node.notices import Concluded, Left
@@ -116,7 +118,9 @@ def test_feeder_whose_statement_is_wrong_is_not_billed(change, cause):
     link = Link(Market(Settings("g^2 + g", dynamics=Dynamics.PROBE), "t"))
     link.join("mill", "7*q")
     fleet = Fleet.of([parse_valuation("9*sqrt(q)")] * 2)
-    link.attach(Falsifying(Feeder("feeder", Feeding(["x", "y"], fleet)), change))
+    link.attach(
+        Falsifying(Feeder("feeder", Feeding(["x", "y"], Schedules(fleet, Loads.none(1)))), change)
+    )
     link.run(until=lambda: link.heard(Concluded))
     assert cause in link.heard(Left)[0].cause
     assert (link.heard(Concluded)[0].ids, link.heard(Concluded)[0].demands) == (
@@ -128,7 +132,12 @@ def test_feeder_whose_statement_is_wrong_is_not_billed(change, cause):
 @pytest.mark.parametrize("dynamics", GENERAL)
 def test_feeder_with_an_unbounded_customer_is_expelled(dynamics):
     link = Link(Market(Settings("2*g", dynamics=dynamics), "t"))
-    link.attach(Feeder("feeder", Feeding(["x", "y"], Fleet.of([parse_valuation("3*q")] * 2))))
+    link.attach(
+        Feeder(
+            "feeder",
+            Feeding(["x", "y"], Schedules(Fleet.of([parse_valuation("3*q")] * 2), Loads.none(1))),
+        )
+    )
     link.run()
     assert "has no bound" in link.heard(Left)[0].cause
 

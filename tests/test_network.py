@@ -14,7 +14,7 @@ from commonwatt.protocol.node import Delivery, Post
 from commonwatt_lab import Customer, Scenario, load_scenario, paper_example, run
 from commonwatt_lab.network.conditions import Conditions, Dice
 from commonwatt_lab.network.link import ImperfectLink
-from commonwatt_lab.scenarios.scenario import links_of
+from commonwatt_lab.scenarios.carrying import links_of
 
 ROUGH = {"loss": 0.1, "duplicate": 0.1, "reorder": 0.1, "reorder_ms": 30, "jitter_ms": 1}
 

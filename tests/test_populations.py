@@ -13,9 +13,9 @@ from commonwatt import InputError, rows
 from commonwatt.files import to_json
 from commonwatt_lab import Population, Scenario, load_scenario, paper_example, run, solve
 from commonwatt_lab.results import to_content
+from commonwatt_lab.scenarios.carrying import crowds_of
 from commonwatt_lab.scenarios.changes import changed, checked
 from commonwatt_lab.scenarios.examples import example_2
-from commonwatt_lab.scenarios.scenario import crowds_of
 
 HEAD = '[utility]\ncost = "g^2 + g"\n[[populations]]\nname = "home"\n'
 

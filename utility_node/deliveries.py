@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from commonwatt.protocol.messages import Bill
+from commonwatt.protocol.messages import AnyBill
 from commonwatt.protocol.node import Output, Post
 from utility_node.settings import Settings
 
@@ -15,14 +15,14 @@ class Deliveries:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self.pending: dict[str, dict[str, Bill]] = {}  # by seat, then by negotiation
+        self.pending: dict[str, dict[str, AnyBill]] = {}  # by seat, then by negotiation
         self._reminders = settings.reminders(math.inf)
 
     @property
     def wake_at(self) -> float:
         return self._reminders.due if self.pending else math.inf
 
-    def send(self, bills: Iterable[tuple[str, Bill]], now: float) -> list[Output]:
+    def send(self, bills: Iterable[tuple[str, AnyBill]], now: float) -> list[Output]:
         posts: list[Output] = []
         for seat, bill in bills:
             waiting = self.pending.setdefault(seat, {})

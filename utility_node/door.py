@@ -1,7 +1,15 @@
 """What is let in: it keeps the roster, and turns away faulty messages and their senders."""
 
 from commonwatt.protocol.faults import Fault, Unreadable
-from commonwatt.protocol.messages import PROTOCOL_VERSION, Goodbye, Hello, Refusal, Report, RollCall
+from commonwatt.protocol.messages import (
+    PROTOCOL_VERSION,
+    Goodbye,
+    Hello,
+    PeriodReport,
+    Refusal,
+    Report,
+    RollCall,
+)
 from commonwatt.protocol.node import Delivery, Listen, Output, Post
 from utility_node.discipline import BAR_S, Discipline
 from utility_node.notices import Flapping, Joined, Left, Rejected, Revised
@@ -42,7 +50,7 @@ class Door:
                 return self.watch(roster.hello(seat, message, now), signals, now)
             case Goodbye() if seat in roster.members:
                 return self.watch(roster.goodbye(seat, message, now), signals, now)
-            case Report() if seat not in roster.members and not bar:
+            case Report() | PeriodReport() if seat not in roster.members and not bar:
                 return [Post(RollCall(), seat)]  # it has missed that it is no member
         return []
 

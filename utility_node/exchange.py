@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from commonwatt.economics.rules import Policy
+from commonwatt.economics.series import Series
 from commonwatt.protocol.faults import Fault
 from commonwatt.protocol.messages import (
     MOST_BUSY,
-    Report,
+    AnyReport,
+    AnySignal,
     Signal,
     SignalKind,
     Terms,
@@ -20,6 +22,8 @@ from commonwatt.protocol.node import Output, Post
 from utility_node.members import Member
 from utility_node.notices import Slow
 from utility_node.reminders import USUAL_RETRY_S, Reminders
+from utility_node.search import Search
+from utility_node.searches import PeriodSearch
 from utility_node.settings import Settings
 
 _NOTICEABLE_S = 0.05
@@ -27,7 +31,7 @@ _NOTICEABLE_S = 0.05
 
 @dataclass(eq=False)
 class Question:
-    signal: Signal
+    signal: AnySignal
     size: int
     round: int  # the signal's own number too, except under `async`
     asked_at: float
@@ -36,7 +40,7 @@ class Question:
 
 class Answer(NamedTuple):
     question: Question
-    q: float
+    q: Series
     step: float  # from the same member's answer before
     round_trip_s: float
     compute_ms: float | None
@@ -70,23 +74,29 @@ class Exchange:
         self.round += 1
         self.heard, self.tally = {}, Tally()
 
-    def ask_all(self, kind: SignalKind, value: float, now: float, spare_busy: bool) -> Post:
+    def ask_all(self, search: Search | PeriodSearch, now: float, spare_busy: bool) -> Post:
         """One broadcast. With `spare_busy`, it excuses those who still owe an answer."""
         busy = self.owed if spare_busy and len(self.owed) <= MOST_BUSY else {}
         tags = tuple(tag_of(self._members[seat].connection) for seat in busy)
         if not busy:
             self.remind_at = math.inf
-        question = self._pose(kind, value, now, tags)
+        occasion = self._terms.negotiation, self._signals + 1
+        if isinstance(search, PeriodSearch):
+            question = self._pose(search.signal(*occasion), now)
+        else:
+            question = self._pose(Signal(*occasion, search.kind, search.value, tags), now)
         self.owed = busy | {seat: question for seat in self._members if seat not in busy}
         return self._send(question)
 
     def ask_one(self, seat: str, now: float) -> Post:
         """Tell one member the total as it stands."""
         g = math.fsum(answer.q for answer in self.latest.values())
-        self.owed[seat] = self._pose(SignalKind.TOTAL, g, now)
+        self.owed[seat] = self._pose(
+            Signal(self._terms.negotiation, self._signals + 1, SignalKind.TOTAL, g), now
+        )
         return self._send(self.owed[seat], seat)
 
-    def hear(self, seat: str, report: Report, size: int, now: float) -> Fault | None:
+    def hear(self, seat: str, report: AnyReport, size: int, now: float) -> Fault | None:
         """None if the report is the answer that this member owed."""
         tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
         tally.messages += 1
@@ -104,7 +114,7 @@ class Exchange:
         if question.round < self.round and self._settings.policy is not Policy.ASYNC:
             tally.late += 1
         del self.owed[seat]
-        step = report.q - last.q if last else math.inf
+        step = report.q - last.q if last and type(report.q) is float else math.inf
         took_s = now - question.asked_at
         self.latest[seat] = Answer(question, report.q, step, took_s, report.compute_ms)
         self.heard[seat] = None
@@ -153,12 +163,8 @@ class Exchange:
             trips[seat] = max(trips.get(seat, 0.0), now - question.asked_at)
         return [seat for seat, took_s in trips.items() if took_s > 3 * usual_s + _NOTICEABLE_S]
 
-    def _pose(
-        self, kind: SignalKind, value: float, now: float, busy: tuple[str, ...] = ()
-    ) -> Question:
+    def _pose(self, signal: AnySignal, now: float) -> Question:
         self._signals += 1
-        token = self._terms.negotiation
-        signal = Signal(negotiation=token, round=self._signals, kind=kind, value=value, busy=busy)
         reminders = self._settings.reminders(now)
         self.remind_at = min(self.remind_at, reminders.due)
         return Question(signal, len(signal.payload()), self.round, now, reminders)

@@ -2,17 +2,17 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from itertools import repeat
 from pathlib import Path
 from typing import Any
 
-from msgspec.json import decode
+from msgspec.json import Decoder
 
 from commonwatt.errors import RunError
-from commonwatt.protocol.messages import Bill
+from commonwatt.protocol.messages import AnyBill, Bill, PeriodBill
 from commonwatt.protocol.node import Notice
 from commonwatt.rows import Rows, rows_of
 from utility_node.memory import Memory
@@ -26,12 +26,13 @@ CREATE TABLE settlements (
     number INTEGER PRIMARY KEY, negotiation TEXT UNIQUE, record TEXT NOT NULL
 );
 CREATE TABLE bills (
-    number INTEGER NOT NULL REFERENCES settlements, id TEXT NOT NULL, q REAL NOT NULL,
+    number INTEGER NOT NULL REFERENCES settlements, id TEXT NOT NULL, q NOT NULL,
     payment REAL NOT NULL, incentive REAL NOT NULL
 );
 CREATE INDEX bills_by_number ON bills (number);
 CREATE TABLE owed (
-    id TEXT NOT NULL, negotiation TEXT NOT NULL, message TEXT NOT NULL, UNIQUE (id, negotiation)
+    id TEXT NOT NULL, negotiation TEXT NOT NULL, name TEXT NOT NULL, message TEXT NOT NULL,
+    UNIQUE (id, negotiation)
 );
 CREATE TABLE members (id TEXT PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE state (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
@@ -40,6 +41,10 @@ PRAGMA user_version = {JOURNAL_FORMAT};
 COMMIT;
 """
 _BILL_COLUMNS = ("id", "q", "payment", "incentive")
+_BILL_DECODERS: dict[str, Callable[[str], AnyBill]] = {
+    Bill.name: Decoder(Bill).decode,
+    PeriodBill.name: Decoder(PeriodBill).decode,
+}
 Record = dict[str, Any]
 
 
@@ -85,8 +90,8 @@ class Journal:
                 if self._once:
                     self._set("closing", 1)
                 for name, bill in notice.bills.items():
-                    owed = name, bill.negotiation, bill.payload().decode()
-                    self._unwritten.append(("INSERT INTO owed VALUES (?, ?, ?)", owed))
+                    owed = name, bill.negotiation, bill.name, bill.payload().decode()
+                    self._unwritten.append(("INSERT INTO owed VALUES (?, ?, ?, ?)", owed))
                 self.add(_as_record(self.last_number + 1, notice))
 
     def add(self, record: Record) -> None:
@@ -96,6 +101,8 @@ class Journal:
             rows.columns[name] if isinstance(rows, Rows) else [row[name] for row in rows]
             for name in _BILL_COLUMNS
         ]
+        if isinstance(record["g"], list):
+            columns[1] = map(json.dumps, columns[1])
         bills = zip(repeat(number), *columns)
         with self._transaction() as database:
             settlement = number, record.get("negotiation"), json.dumps(terms)
@@ -105,18 +112,20 @@ class Journal:
     def settlement(self, number: int) -> Record:
         ((terms,),) = self._read("SELECT record FROM settlements WHERE number = ?", number)
         query = f"SELECT {', '.join(_BILL_COLUMNS)} FROM bills WHERE number = ? ORDER BY rowid"
-        columns = zip(*self._read(query, number), strict=True)
+        columns: list[Sequence[Any]] = list(zip(*self._read(query, number), strict=True))
+        if isinstance(columns[1][0], str):  # one for each period
+            columns[1] = list(map(json.loads, columns[1]))
         rows: Sequence[Record] = rows_of(dict, **dict(zip(_BILL_COLUMNS, columns, strict=True)))
         return {**json.loads(terms), "customers": rows}
 
     def numbers(self) -> set[int]:
         return {row[0] for row in self._read("SELECT number FROM settlements")}
 
-    def owed(self, customer_id: str) -> list[Bill]:
-        query = "SELECT message FROM owed WHERE id = ? ORDER BY rowid"
+    def owed(self, customer_id: str) -> list[AnyBill]:
+        query = "SELECT name, message FROM owed WHERE id = ? ORDER BY rowid"
         if self._read(query, customer_id):
             self.flush()  # some may have been receipted since
-        return [decode(row[0], type=Bill) for row in self._read(query, customer_id)]
+        return [_BILL_DECODERS[name](message) for name, message in self._read(query, customer_id)]
 
     def flush(self) -> None:
         if self._unwritten:
@@ -203,5 +212,8 @@ def _as_record(number: int, outcome: Concluded) -> Record:
         "g": accounts.g,
         "price": accounts.price,
         "utility_balance": accounts.utility_balance,
+        "standing_charge": accounts.standing_charge,
+        "period_minutes": terms.period_minutes,
+        "later_costs": terms.later_costs,
         "customers": Rows(dict, dict(zip(_BILL_COLUMNS, columns, strict=True))),
     }

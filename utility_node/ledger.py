@@ -3,11 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from commonwatt.economics.billing import Accounts
 from commonwatt.economics.cost import Cost
 from commonwatt.errors import quoted
+from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
-from commonwatt.protocol.messages import Bill
+from commonwatt.protocol.messages import AnyBill, Bill, PeriodBill
 from utility_node.members import Member
 from utility_node.statements import Statements
 
@@ -16,60 +19,57 @@ _UNBOUNDED = "its demand has no bound at this cost, and needs a max"
 
 
 class Ledger:
+    """`reports` and `demands` have a column for each period."""
+
     def __init__(
-        self,
-        members: Mapping[str, Member],
-        reports: Sequence[float],
-        statements: Statements | None,
+        self, members: Mapping[str, Member], reports: Floats, statements: Statements | None
     ) -> None:
         self.ids: list[str] = []
-        self.demands: list[float] = []
         self.culprits: dict[str, str] = {}
         self._spans: dict[str, slice] = {}
-        self._reports = dict(zip(members, reports, strict=True))
+        self._peaks = dict(zip(members, reports.max(axis=1).tolist(), strict=True))
         taken = {member.id for member in members.values() if not member.customers}
-        for (seat, member), q in zip(members.items(), reports, strict=True):
-            ids, demands = [member.id], [q]
+        rows = [reports[:0]]
+        for (seat, member), report in zip(members.items(), reports, strict=True):
+            ids, demands = [member.id], report[None]
             if member.customers and statements:
-                listed = statements.listed_by(seat, q)
-                if listed is None:
+                if (listed := statements.listed_by(seat, report)) is None:
                     mismatch = "its customers' demands are not what it reported"
-                    self.culprits[seat] = _UNBOUNDED if q >= _BOUNDLESS else mismatch
+                    self.culprits[seat] = _UNBOUNDED if report.max() >= _BOUNDLESS else mismatch
                     continue
                 ids, demands = listed
                 if twin := _first_taken(ids, taken):
                     self.culprits[seat] = f"the id {quoted(twin)} of one of its customers is taken"
             self._spans[seat] = slice(len(self.ids), len(self.ids) + len(ids))
             self.ids += ids
-            self.demands += demands
+            rows.append(demands)
+        self.demands: Floats = np.concatenate(rows)
 
-    def absurd(self, cost: Cost, limit: float) -> dict[str, str]:
+    def absurd(self, costs: Sequence[Cost], limit: float) -> dict[str, str]:
         """Judged only at rest: on the way there, a sound customer may name any demand."""
-        largest = {seat: max(self.demands[span]) for seat, span in self._spans.items()}
-        if not math.isfinite(cost.total(math.fsum(self.demands))):
+        largest = {seat: float(self.demands[span].max()) for seat, span in self._spans.items()}
+        totals = self.demands.sum(axis=0).tolist()
+        if not all(math.isfinite(cost.total(g)) for cost, g in zip(costs, totals, strict=True)):
             seat = max(largest, key=largest.__getitem__)
             return {seat: "its demand is beyond what the cost can price"}
         if limit >= LARGEST_DEMAND:
-            return {seat: _UNBOUNDED for seat, q in self._reports.items() if q >= _BOUNDLESS}
+            return {seat: _UNBOUNDED for seat, q in self._peaks.items() if q >= _BOUNDLESS}
         return {
             seat: f"a demand of {q:g} is above max_demand = {limit:g}"
             for seat, q in largest.items()
             if q > limit
         }
 
-    def bills(self, token: str, accounts: Accounts) -> dict[str, Bill]:
+    def bills(self, token: str, accounts: Accounts) -> dict[str, AnyBill]:
         """By seat. A feeder's is the sum of its customers'."""
-        return {
-            seat: Bill(
-                negotiation=token,
-                q=min(math.fsum(self.demands[span]), LARGEST_DEMAND),
-                g=accounts.g,
-                price=accounts.price,
-                incentive=math.fsum(accounts.incentives[span]),
-                payment=math.fsum(accounts.payments[span]),
-            )
-            for seat, span in self._spans.items()
-        }
+        bills: dict[str, AnyBill] = {}
+        for seat, span in self._spans.items():
+            q = np.minimum(self.demands[span].sum(axis=0), LARGEST_DEMAND).tolist()
+            money = math.fsum(accounts.incentives[span]), math.fsum(accounts.payments[span])
+            standing = accounts.standing_charge * (span.stop - span.start)
+            rest = accounts.g, accounts.price, *money, standing or None
+            bills[seat] = PeriodBill(token, q, *rest) if len(q) > 1 else Bill(token, q[0], *rest)
+        return bills
 
 
 def _first_taken(ids: Sequence[str], taken: set[str]) -> str | None:

@@ -2,10 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 
-from commonwatt.economics.cost import Cost
 from commonwatt.limits import REDIAL_S
 from commonwatt.protocol.faults import Fault
-from commonwatt.protocol.messages import Closing, Impasse, Items, Receipt, Report, RollCall
+from commonwatt.protocol.messages import (
+    Closing,
+    Impasse,
+    Items,
+    PeriodReport,
+    Receipt,
+    Report,
+    RollCall,
+)
 from commonwatt.protocol.node import Delivery, Output, Post
 from utility_node.agenda import Agenda
 from utility_node.deliveries import Deliveries
@@ -15,6 +22,7 @@ from utility_node.negotiation import Negotiation
 from utility_node.notices import Joined, Left, Receipted, Revised, StillSettled
 from utility_node.settings import Settings
 
+_ASKED_FOR = Report, PeriodReport, Items
 _START_WAIT = 2  # in multiples of drop_after_s, since a customer may first have to load its Python
 _ABORTS_BORNE = 3  # then newcomers wait for the next negotiation
 _NOT_COME = "it did not connect within {:g} s"
@@ -41,7 +49,7 @@ class Market:
         memory: Memory | None = None,
     ) -> None:
         self.settings, self._token, self._once = settings, token, once
-        self._cost, self.memory = Cost(settings.cost), memory or Memory()
+        self.memory = memory or Memory()
         self._door, self._deliveries = Door(settings, personal_logins), Deliveries(settings)
         self._roster = self._door.roster
         self.rejected = self._door.discipline.rejected
@@ -81,7 +89,7 @@ class Market:
 
     def change_terms(self, settings: Settings, now: float) -> None:
         if settings != self.settings:
-            self.settings, self._cost = settings, Cost(settings.cost)
+            self.settings = settings
             self._abort()
             self._agenda.want(now)
 
@@ -102,13 +110,13 @@ class Market:
             return []
         member, negotiation = self._roster.members.get(seat), self._negotiation
         outputs: list[Output] = []
-        if member and (type(message) is Report or type(message) is Items):
+        if member and isinstance(message, _ASKED_FOR):
             outputs = self._roster.heard(member, now)
             answer: list[Output] | Fault = Fault.STALE
-            if negotiation and type(message) is Report:
-                answer = negotiation.reported(seat, message, size, now)
-            elif negotiation and type(message) is Items:
+            if negotiation and isinstance(message, Items):
                 answer = negotiation.itemised(seat, message, now)
+            elif negotiation and not isinstance(message, Items):
+                answer = negotiation.reported(seat, message, size, now)
             if not isinstance(answer, Fault):
                 outputs += answer
                 return self._move_on(outputs, now) if negotiation and negotiation.over else outputs
@@ -194,7 +202,7 @@ class Market:
         self._opened += 1
         self._steady = set(members)
         token = f"{self._token}-{self._opened}"
-        self._negotiation = Negotiation(token, self.settings, self._cost, members)
+        self._negotiation = Negotiation(token, self.settings, members)
         return self._negotiation.open(now)
 
     def _end(self, negotiation: Negotiation, now: float) -> list[Output]:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from commonwatt.protocol.messages import Bill
+from commonwatt.protocol.messages import AnyBill
 from utility_node.members import Member
 from utility_node.settings import Settings
 
@@ -14,7 +14,7 @@ class Memory:
     members: Sequence[str] | None = None  # None unless a negotiation had opened before a crash
     settled_for: str | None = None  # the fingerprint of the last settlement
     closing: bool = False  # a market that settles once has done so
-    owed: Callable[[str], Sequence[Bill]] = lambda _: ()  # a customer's unreceipted bills
+    owed: Callable[[str], Sequence[AnyBill]] = lambda _: ()  # a customer's unreceipted bills
 
 
 def fingerprint(settings: Settings, members: Mapping[str, Member]) -> str:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from commonwatt.economics.billing import draw_up
-from commonwatt.economics.cost import Cost
+from commonwatt.economics.billing import draw_up_periods
+from commonwatt.economics.series import total_of
 from commonwatt.protocol.faults import Fault
-from commonwatt.protocol.messages import Bill, Items, Report, Terms
+from commonwatt.protocol.messages import AnyBill, AnyReport, Items, Terms
 from commonwatt.protocol.node import Output, Post
 from utility_node.ledger import Ledger
 from utility_node.members import Member
@@ -21,14 +21,12 @@ from utility_node.statements import Statements
 class Negotiation:
     """Once `over`, it has `bills`, or a `failure`, or `culprits` without whom to try again."""
 
-    def __init__(
-        self, token: str, settings: Settings, cost: Cost, members: Mapping[str, Member]
-    ) -> None:
+    def __init__(self, token: str, settings: Settings, members: Mapping[str, Member]) -> None:
         self._fingerprint = fingerprint(settings, members)
         count = sum(member.customers or 1 for member in members.values())
         self._stands_in = (rule := settings.rule.among(count)) != settings.rule
         settings = replace(settings, incentive=rule.name).for_members(len(members))
-        self.token, self._settings, self._cost = token, settings, cost
+        self.token, self._settings = token, settings
         # Seats are random and ids are not, so this order is the same in every run.
         self.members = dict(sorted(members.items(), key=lambda pair: pair[1].id))
         self._terms = Terms(
@@ -41,12 +39,15 @@ class Negotiation:
             h=settings.h,
             logit_noise=settings.logit_noise,
             timing=settings.trace,
+            periods=settings.periods,
+            later_costs=settings.later_costs,
         )
-        self._rounds = Rounds(self._terms, settings, cost, self.members)
+        self._rounds = Rounds(self._terms, settings, self.members)
         self._statements: Statements | None = None
         self.exchange = self._rounds.exchange
+        self._list_length = settings.periods * (settings.periods > 1)  # of a report's q
         self.over = False
-        self.bills: dict[str, Bill] = {}  # by seat
+        self.bills: dict[str, AnyBill] = {}  # by seat
         self.culprits: dict[str, str] = {}  # what each seat did
         self.failure: str | None = None
 
@@ -69,9 +70,11 @@ class Negotiation:
         """The seats that should be given up on. Ask before each `wake`."""
         return (self._statements or self.exchange).silent(now)
 
-    def reported(self, seat: str, report: Report, size: int, now: float) -> list[Output] | Fault:
+    def reported(self, seat: str, report: AnyReport, size: int, now: float) -> list[Output] | Fault:
         if report.negotiation != self.token or seat not in self.members or self._statements:
             return Fault.STALE
+        if (len(report.q) if isinstance(report.q, list) else 0) != self._list_length:
+            return Fault.MALFORMED
         if fault := self.exchange.hear(seat, report, size, now):
             return fault
         outputs = self._rounds.heard(seat, now)
@@ -102,19 +105,22 @@ class Negotiation:
         self.over, settings, search = True, self._settings, self._rounds.search
         if self.culprits:
             return []
-        ledger = Ledger(self.members, self._rounds.demands, self._statements)
+        ledger = Ledger(
+            self.members, self._rounds.demands.reshape(len(self.members), -1), self._statements
+        )
         if search.settled:
-            self.culprits = ledger.culprits or ledger.absurd(self._cost, settings.max_demand)
+            self.culprits = ledger.culprits or ledger.absurd(settings.costs, settings.max_demand)
         if self.culprits:
             return []
-        accounts = draw_up(self._cost, settings.game, settings.rule, ledger.demands)
+        accounts = draw_up_periods(settings.costs, settings.game, settings.rule, ledger.demands)
         if not search.settled:
             limit = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
             self.failure = search.stuck or limit
         elif not all(map(math.isfinite, accounts.payments)):
-            self.failure = f"the bills cannot be computed at g = {accounts.g:g}"
+            self.failure = f"the bills cannot be computed at g = {total_of(accounts.g):g}"
         else:
             self.bills = ledger.bills(self.token, accounts)
-        facts = self.failure, settings, self.exchange.round, ledger.ids, ledger.demands, accounts
+        demands = (ledger.demands if self._list_length else ledger.demands[:, 0]).tolist()
+        facts = self.failure, settings, self.exchange.round, ledger.ids, demands, accounts
         bills = {self.members[seat].id: bill for seat, bill in self.bills.items()}
         return [Concluded(*facts, self.token, self._fingerprint, bills)]

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from commonwatt.economics.billing import Accounts
+from commonwatt.economics.series import Series
 from commonwatt.protocol.faults import Fault
-from commonwatt.protocol.messages import Bill
+from commonwatt.protocol.messages import AnyBill
 from commonwatt.protocol.node import Notice
 from utility_node.settings import Settings
 
@@ -124,8 +125,8 @@ class Concluded(Notice):
     settings: Settings
     rounds: int
     ids: list[str]
-    demands: list[float]
+    demands: list[Series]
     accounts: Accounts
     negotiation: str
     fingerprint: str = field(compare=False)
-    bills: Mapping[str, Bill] = field(default_factory=dict)  # by the id of a member
+    bills: Mapping[str, AnyBill] = field(default_factory=dict)  # by the id of a member

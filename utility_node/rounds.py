@@ -5,15 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from commonwatt.economics.cost import Cost
-from commonwatt.economics.rules import Dynamics, Policy
-from commonwatt.protocol.messages import Terms
+from commonwatt.economics.rules import Policy
+from commonwatt.economics.series import mean_price, total_of
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import AnySignal, PeriodSignal, Terms
 from commonwatt.protocol.node import Output
 from utility_node.exchange import Exchange
 from utility_node.members import Member
 from utility_node.notices import ReportUsed, RoundClosed
-from utility_node.probe import Probe
-from utility_node.search import Search
+from utility_node.searches import PeriodSearch, search_for
 from utility_node.settings import Settings
 from utility_node.totals import Totals
 
@@ -22,22 +22,16 @@ class Rounds:
     """The first round and the confirming ones wait for every member, whatever the policy. Only
     rounds that all have answered can settle a search."""
 
-    def __init__(
-        self, terms: Terms, settings: Settings, cost: Cost, members: Mapping[str, Member]
-    ) -> None:
-        self._token, self._settings, self._cost = terms.negotiation, settings, cost
+    def __init__(self, terms: Terms, settings: Settings, members: Mapping[str, Member]) -> None:
+        self._token, self._settings, self._costs = terms.negotiation, settings, settings.costs
         self._members, self._customers = members, terms.customers
-        self.search: Search
-        if settings.dynamics is Dynamics.PROBE:
-            self.search = Probe(cost, settings, max(each.customers for each in members.values()))
-        else:
-            self.search = Totals(cost, settings, len(members))
+        self.search = search_for(settings, [each.customers or 1 for each in members.values()])
         self.exchange = Exchange(terms, settings, members)
         self._policy = Policy.ALL  # of the round under way
         self._needed = len(members)  # answers that end it
         self._opened_at = self._began_at = 0.0
         self._deadline = math.inf
-        self.demands: list[float] = []
+        self.demands: Floats = np.empty(0)
         self.over = False
 
     @property
@@ -83,27 +77,28 @@ class Rounds:
             idle = [seat for seat in self._members if seat not in exchange.owed]
             return [exchange.ask_one(seat, now) for seat in idle]
         spare_busy = self._policy is not Policy.ALL
-        return [exchange.ask_all(search.kind, search.value, now, spare_busy)]
+        return [exchange.ask_all(search, now, spare_busy)]
 
     def _close(self, now: float) -> list[Output]:
         exchange, search = self.exchange, self.search
-        kind, signal = search.kind, search.value
         answers = [exchange.latest[seat] for seat in self._members]
-        self.demands = [answer.q for answer in answers]
+        self.demands = np.array([answer.q for answer in answers], dtype=float)
+        kind, signal = self._call(answers[0].question.signal)
         ages = list(map(exchange.age_of, answers))
         complete = not any(ages) and len({answer.question for answer in answers}) == 1
         if complete:
-            search.hear(np.array(self.demands))
+            search.hear(self.demands)
         else:
             assert isinstance(search, Totals)
-            search.glimpse(np.array(self.demands), np.array([answer.step for answer in answers]))
-        g = math.fsum(self.demands)
+            search.glimpse(self.demands, np.array([answer.step for answer in answers]))
+        totals = list(map(math.fsum, self.demands.T.reshape(len(self._costs), -1).tolist()))
+        prices = [cost.price(g) for cost, g in zip(self._costs, totals, strict=True)]
         record = RoundClosed(
             round=exchange.round,
             customers=self._customers,
             kind=kind,
             signal=signal,
-            g=g,
+            g=math.fsum(totals),
             residual=search.residual,
             duration_ms=1000 * (now - self._began_at),
             **vars(exchange.tally),
@@ -111,7 +106,7 @@ class Rounds:
             reused=len(ages) - ages.count(0),
             oldest_age=max(ages),
             slowest=self._slowest(),
-            price=self._cost.price(g),
+            price=mean_price(totals, prices) if len(totals) > 1 else prices[0],
             negotiation=self._token,
             elapsed_ms=1000 * (now - self._opened_at),
             reports=self._trace(now) if self._settings.trace else (),
@@ -123,6 +118,14 @@ class Rounds:
             or exchange.round >= self._settings.max_rounds
         )
         return [record] if self.over else [*self._begin(now), record]
+
+    def _call(self, sent: AnySignal) -> tuple[str, float]:
+        """What the round asked. Several periods' numbers are summed up by their mean."""
+        if isinstance(sent, PeriodSignal):
+            kind = sent.kinds[0] if len(sent.kinds) == 1 else "various"
+            return kind, math.fsum(sent.values) / len(sent.values)
+        assert not isinstance(self.search, PeriodSearch)
+        return self.search.kind, self.search.value
 
     def _slowest(self) -> str:
         """Whoever the round has missed for longest or, if nobody, whose report came last. In a
@@ -143,5 +146,5 @@ class Rounds:
             question, q, _, round_trip_s, compute_ms = answer = exchange.latest[seat]
             age = exchange.age_of(answer), 1000 * (now - question.asked_at)
             times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
-            used.append(ReportUsed(member.id, q, *age, *times))
+            used.append(ReportUsed(member.id, total_of(q), *age, *times))
         return used

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from commonwatt.economics.cost import Cost
+from commonwatt.economics.costs import costs_by_period
 from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
@@ -30,12 +31,19 @@ class Settings:
     retry_ms: float = 1000 * USUAL_RETRY_S
     drop_after_s: float = 10.0
     max_demand: float = LARGEST_DEMAND
+    periods: int = 1
+    period_minutes: float = 60.0
+    later_costs: tuple[str, ...] = ()  # as in the terms
     qos: int = 0
     trace: bool = False
 
     @property
     def rule(self) -> IncentiveRule:
         return IncentiveRule(self.incentive, self.h)
+
+    @property
+    def costs(self) -> list[Cost]:
+        return costs_by_period(self.cost, self.later_costs, self.periods)
 
     def reminders(self, now: float, after_outage: bool = False) -> Reminders:
         """After an outage, a customer may need a while just to reconnect."""
@@ -46,15 +54,25 @@ class Settings:
         return replace(self, retry_ms=max(self.retry_ms, _MS_PER_MEMBER * count * (count > 1000)))
 
     def check_policy(self) -> None:
-        """Refuse what reused reports would make wrong."""
+        """Refuse what cannot work, or what reused reports would make wrong."""
+        if self.dynamics is Dynamics.ACCELERATED and self.periods == 1:
+            raise InputError(
+                "dynamics: accelerated is for several periods. Use probe, or set periods."
+            )
         if self.policy is Policy.ALL:
             return
+        if self.periods > 1:
+            raise InputError(
+                f"policy: under {self.policy} customers miss signals, but over several "
+ "periods each "
+                "must follow every one. Use the policy all."
+            )
         if self.dynamics is Dynamics.PROBE:
             raise InputError(
                 f"policy: {self.policy} reuses earlier reports, but probe needs everyone's answer "
                 "to the same trial. Use the policy all, or another dynamic."
             )
-        if self.game is not Game.PRICE_TAKING and Cost(self.cost).kinks:
+        if self.game is not Game.PRICE_TAKING and self.costs[0].kinks:
             raise InputError(
                 f"policy: under {self.policy} customers miss signals, but on a kink of the cost "
                 "they agree on the marginal cost only if all hear every total. Use the policy "
@@ -64,16 +82,24 @@ class Settings:
     def check_for_open_market(self) -> None:
         """Anyone may join a live market, so its terms must hold for any customers."""
         with located("cost, for a market that anyone may join"):
-            cost = Cost(self.cost)
-            cost.check()
+            costs = dict.fromkeys(self.costs)
+            for cost in costs:
+                cost.check()
         with located("incentive"):
-            self.rule.check(cost)
+            for cost in costs:
+                self.rule.check(cost)
         self.check_policy()
 
 
 def public_settings(**keys: Any) -> Settings:
     """Of a scenario's keys, those that the utility may know."""
-    choices = {"game": Game, "incentive": Incentive, "dynamics": Dynamics, "policy": Policy}
+    choices = {
+        "game": Game,
+        "incentive": Incentive,
+        "dynamics": Dynamics,
+        "policy": Policy,
+        "later_costs": tuple,
+    }
     typed: dict[str, Any] = keys | {
         key: choice(keys[key]) for key, choice in choices.items() if key in keys
     }

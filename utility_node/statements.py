@@ -3,6 +3,9 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
+from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.faults import Fault
 from commonwatt.protocol.messages import MOST_PAGES_ASKED, Itemise, Items
 from commonwatt.protocol.node import Output, Post
@@ -65,14 +68,15 @@ class Statements:
             self.owed[seat].reminders.note_sent(now)
         return [self._ask(seat) for seat in due]
 
-    def listed_by(self, seat: str, total: float) -> tuple[list[str], list[float]] | None:
-        """Its customers' ids and demands, or None if they are not what it had reported."""
+    def listed_by(self, seat: str, report: Floats) -> tuple[list[str], Floats] | None:
+        """Its customers' ids and demands by period, or None if they are not what it reported."""
         pages = [page for _, page in sorted(self._all[seat].pages.items())]
         ids = [name for page in pages for name in page.ids]
-        demands = [q for page in pages for q in page.q]
-        whole = all(len(page.ids) == len(page.q) for page in pages)
-        counted = whole and len(ids) == self._feeders[seat].customers
-        return (ids, demands) if counted and math.isclose(math.fsum(demands), total) else None
+        whole = all(len(page.ids) * len(report) == len(page.q) for page in pages)
+        if not whole or len(ids) != self._feeders[seat].customers:
+            return None
+        demands = np.concatenate([page.q for page in pages]).reshape(len(ids), -1)
+        return (ids, demands) if np.allclose(demands.sum(axis=0), report, 1e-9, 0) else None
 
     def _due(self, now: float) -> list[str]:
         return [seat for seat, each in self.owed.items() if each.reminders.due <= now]

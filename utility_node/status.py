@@ -22,13 +22,13 @@ def read_status(folder: MarketFolder) -> dict[str, Any]:
     return status
 
 
-def current_status(folder: MarketFolder) -> dict[str, Any] | None:
+def current_status(folder: MarketFolder, with_settlement: bool = True) -> dict[str, Any] | None:
     if (status := fetch(folder.status)) is None:
         return None
     if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
         stopped = {"state": "stopped", "members": [], "late": []}
         status |= stopped | {"settlements": max(settlement_numbers(folder), default=0)}
-    last = fetch(settlement_file(folder, status["settlements"]))
+    last = fetch(settlement_file(folder, status["settlements"])) if with_settlement else None
     return {"format": FORMAT, "late": [], "rejected": {}, **status, "last_settlement": last}
 
 

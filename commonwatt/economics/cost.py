@@ -1,7 +1,6 @@
 """The utility's cost C(g) and the average-cost price that follows from it."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,10 @@ from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.expression import Expression
 from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.shape import Survey, first, grid
+from commonwatt.expressions.tape import Tape
 from commonwatt.limits import LARGEST_DEMAND
 
-_KINK_BLUR = 1e-11  # rounding decides which side of a kink a total this close falls on
+KINK_BLUR = 1e-11  # rounding decides which side of a kink a total this close falls on
 _BEYOND_ANY_TOTAL = 1e25
 _UNAFFORDABLE = 1e150  # a cost this high may go on to overflow; no equilibrium lies there
 
@@ -29,6 +29,9 @@ class Kink(NamedTuple):
 class Cost:
     """Where the formula overflows or is undefined, the cost counts as infinite."""
 
+    standing = 0.0  # a cost that lies outside the price, and is shared equally
+    capacity = math.inf
+
     def __init__(self, text: str) -> None:
         self.text = text
         self._formula = Expression(text, "g")
@@ -38,7 +41,7 @@ class Cost:
         # C′ itself, where it needs none of the care that `quote` takes over kinks and poles.
         values = self._formula.value.over(np.append(grid(0.0, LARGEST_DEMAND), _BEYOND_ANY_TOTAL))
         smooth = not self.kinks and bool(np.isfinite(values).all())
-        self.smooth_marginal = self._formula.slope if smooth else None
+        self.smooth_marginal: Tape | None = self._formula.slope if smooth else None
 
     def total(self, g: float) -> float:
         return _or_infinite(self._formula.value(g))
@@ -49,6 +52,13 @@ class Cost:
     def prices(self, totals: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return np.where(totals > 0, self._formula.value.over(totals) / totals, self._first_unit)
+
+    def estimate(self, g: float) -> float:
+        """The price that an incentive rule takes for a total that nobody has reached."""
+        return self.price(g)
+
+    def estimates(self, totals: Floats) -> Floats:
+        return self.prices(totals)
 
     def quadratic_term(self) -> float | None:
         """β if the cost is βg² + bg at every total, otherwise None."""
@@ -116,7 +126,7 @@ class Cost:
 
     def _marginal(self, g: float) -> float:
         for kink in self.kinks:
-            if abs(g - kink.g) <= _KINK_BLUR * kink.g:
+            if abs(g - kink.g) <= KINK_BLUR * kink.g:
                 return kink.below if g < kink.g else kink.above
         return _or_infinite(self._formula.slope(g))
 
@@ -124,17 +134,11 @@ class Cost:
         kinks: list[Kink] = []
         slope = self._formula.slope
         for g in self._formula.corners(grid(0.0, LARGEST_DEMAND)):
-            below, above = slope(g * (1 - _KINK_BLUR)), slope(g * (1 + _KINK_BLUR))
-            is_new = g > (kinks[-1].g * (1 + 2 * _KINK_BLUR) if kinks else 0)
+            below, above = slope(g * (1 - KINK_BLUR)), slope(g * (1 + KINK_BLUR))
+            is_new = g > (kinks[-1].g * (1 + 2 * KINK_BLUR) if kinks else 0)
             if is_new and above - below > 1e-9 * abs(above):
                 kinks.append(Kink(g, below, above))
         return kinks
-
-
-@lru_cache(8)
-def cost_of(text: str) -> Cost:
-    """A host's customers, and one negotiation after another, share the work of parsing it."""
-    return Cost(text)
 
 
 def _or_infinite(value: float) -> float:

@@ -54,14 +54,14 @@ class IncentiveRule:
             return _balanced(cost.quadratic_term() or 0.0, demands)
         stretch = count / (count - 1) if self.name is Incentive.SURPLUS else 1.0
         try:
-            h = cost.price if self.h is None else _compile_h(self.h, cost, count)
+            h = cost.estimate if self.h is None else _compile_h(self.h, cost, count)
         except InputError:  # sound for some N, but not for this one
             return [math.nan] * count
-        price = cost.price(g)
+        price, floor = cost.price(g), cost.estimate(g) * (1 - 1e-9)
         if count > _MOST_ONE_BY_ONE:
             rest = np.maximum(g - np.array(demands), 0.0)
-            estimates = h.over(rest) if isinstance(h, Tape) else cost.prices(rest * stretch)
-            fallen = (rest * stretch > g) & (estimates < price * (1 - 1e-9))
+            estimates = h.over(rest) if isinstance(h, Tape) else cost.estimates(rest * stretch)
+            fallen = (rest * stretch > g) & (estimates < floor)
             with np.errstate(all="ignore"):
                 credits = np.where(fallen, math.nan, rest * (estimates - price))
             return [each + 0.0 for each in np.where(rest > 0, credits, 0.0).tolist()]
@@ -69,7 +69,7 @@ class IncentiveRule:
         def credit(others: float) -> float:
             estimate = h(others * stretch)
             # `surplus` looks beyond any total that was checked, perhaps past a pole of the cost.
-            if others * stretch > g and estimate < price * (1 - 1e-9):
+            if others * stretch > g and estimate < floor:
                 return math.nan
             return others * (estimate - price)
 
@@ -93,6 +93,10 @@ def _compile_h(text: str, cost: Cost, count: int) -> Tape:
 
     def total(x: int) -> int:
         nonlocal calls
+        if cost.capacity < math.inf:
+            raise InputError(
+                "h cannot use p or C where the cost is a table of generators. Leave them out."
+            )
         if (calls := calls + 1) > _MOST_COST_CALLS:
             raise InputError(f"h uses p and C more than {_MOST_COST_CALLS} times. Simplify it.")
         return parse(cost.text, "g", graph, at=x)

@@ -16,6 +16,12 @@ class Quote(NamedTuple):
     price: float
     marginal: float
 
+    def line(self, game: Game) -> tuple[float, float]:
+        """The same charge as base + tilt × q."""
+        base = self.charge(game, 0.0)
+        rises = game is Game.STRATEGIC and self.g > 0 and base < math.inf
+        return base, (self.charge(game, 1.0) - base) / self.g if rises else 0.0
+
     def charge(self, game: Game, share: Share) -> Share | float:
         """The marginal payment of a customer whose demand is `share` of g."""
         if game is Game.PRICE_TAKING:

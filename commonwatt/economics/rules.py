@@ -25,6 +25,7 @@ class Dynamics(StrEnum):
     BNN = "bnn"
     LOGIT = "logit"
     UNDAMPED = "undamped"
+    ACCELERATED = "accelerated"
 
 
 class Policy(StrEnum):

@@ -54,6 +54,10 @@ class Tape:
         constants = [c[indices] if isinstance(c, np.ndarray) else c for c in self.constants]
         return Tape(self.steps, constants)
 
+    def only(self) -> "Tape":
+        """Of a tape with one entry, for single numbers."""
+        return Tape(self.steps, [float(np.ravel(each)[0]) for each in self.constants])
+
     def folded(self) -> "Tape":
         """The same formula, with every step that does not depend on the variable done now."""
         values: dict[int, Any] = dict(enumerate(self.constants, start=1))

@@ -44,6 +44,15 @@ def diagnose(payload: bytes) -> Unreadable:
         return Unreadable(Fault.MALFORMED)
     if type(version) is int and version != PROTOCOL_VERSION:
         return Unreadable(Fault.VERSION, f"{version}"[:10])
+    if isinstance(q, list):  # the first entry that is no demand
+        q = next(
+            (
+                each
+                for each in q
+                if type(each) not in (int, float) or not 0 <= each <= LARGEST_DEMAND
+            ),
+            0,
+        )
     if type(q) is float and not math.isfinite(q):
         return Unreadable(Fault.NOT_FINITE)
     if type(q) not in (int, float) or 0 <= q <= LARGEST_DEMAND:

@@ -1,21 +1,30 @@
 """Every message, as a versioned model. Unknown fields are ignored, so that fields can be added."""
 
+from collections.abc import Sequence
 from enum import StrEnum
-from typing import Annotated, ClassVar, TypeVar
+from typing import Annotated, ClassVar, Self, TypeVar
 
 from msgspec import Meta, Struct, field
 from msgspec.json import encode
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive
-from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH, MAX_ID_LENGTH, MAX_POPULATION
+from commonwatt.limits import (
+    LARGEST_DEMAND,
+    MAX_COSTS_LENGTH,
+    MAX_EXPRESSION_LENGTH,
+    MAX_ID_LENGTH,
+    MAX_PERIODS,
+    MAX_POPULATION,
+)
 
 Token = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 Demand = Annotated[float, Meta(ge=0, le=LARGEST_DEMAND)]
 Count = Annotated[int, Meta(ge=1, le=2**53)]
 Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+CostText = Annotated[str, Meta(max_length=MAX_COSTS_LENGTH)]
 Page = Annotated[int, Meta(ge=0, le=MAX_POPULATION)]
 Default = TypeVar("Default")
-MOST_PAGES_ASKED = 32
+MOST_PAGES_ASKED, MOST_WEIGHTS = 32, 12
 PROTOCOL_VERSION = 1
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
 
@@ -86,8 +95,19 @@ class Report(RoundMessage, frozen=True):
     compute_ms: Annotated[float, Meta(ge=0)] | None = None
 
 
+class PeriodReport(RoundMessage, frozen=True):
+    """A customer's demand in each period, in answer to a `period-signal`."""
+
+    name: ClassVar = "period-report"
+    q: Annotated[list[Demand], Meta(max_length=MAX_PERIODS)]
+    compute_ms: Annotated[float, Meta(ge=0)] | None = None
+
+
 class Items(Message, frozen=True):
-    """One of the `pages`, counted from 0, that list a feeder's customers and their demands."""
+    """One of the `pages`, counted from 0, that list a feeder's customers and their demands.
+
+    With several periods, `q` has all of the first customer's, then the next one's.
+    """
 
     name: ClassVar = "items"
     negotiation: Token
@@ -133,11 +153,14 @@ class Refusal(Message, frozen=True):
 
 
 class Terms(Message, frozen=True):
-    """The public terms of one negotiation. Any change, also of the members, starts a new one."""
+    """The public terms of one negotiation. Any change, also of the members, starts a new one.
+
+    `later_costs` are those of the second period on, if they differ; "" is the same as before.
+    """
 
     name: ClassVar = "terms"
     negotiation: Token
-    cost: Annotated[str, Meta(max_length=MAX_EXPRESSION_LENGTH)]
+    cost: CostText
     game: Game
     incentive: Incentive
     dynamics: Dynamics
@@ -145,6 +168,8 @@ class Terms(Message, frozen=True):
     h: Annotated[str, Meta(max_length=MAX_EXPRESSION_LENGTH)] | None = _always_sent(None)
     logit_noise: Annotated[float, Meta(gt=0)] = _always_sent(0.02)
     timing: bool = False
+    periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS)] = 1
+    later_costs: tuple[CostText, ...] = ()
 
 
 class SignalKind(StrEnum):
@@ -154,6 +179,8 @@ class SignalKind(StrEnum):
     TRIAL = "trial"
     MARGINAL_COST = "marginal-cost"
     MIX = "mix"
+    HOLD = "hold"  # these two come only with several periods
+    CHARGE = "charge"
 
 
 class Signal(RoundMessage, frozen=True):
@@ -168,6 +195,41 @@ class Signal(RoundMessage, frozen=True):
     busy: tuple[Token, ...] = ()
 
 
+class PeriodSignal(RoundMessage, frozen=True):
+    """One number for each period. `kinds` has one entry if it is the same for all.
+
+    With a `stiffness`, the answer is a step from the mix of the last answers by these `weights`.
+    """
+
+    name: ClassVar = "period-signal"
+    kinds: Annotated[tuple[SignalKind, ...], Meta(min_length=1)]
+    values: tuple[float, ...]
+    stiffness: Annotated[float, Meta(ge=0)] = 0.0
+    weights: Annotated[tuple[float, ...], Meta(max_length=MOST_WEIGHTS)] = ()
+
+    @classmethod
+    def of(
+        cls,
+        negotiation: str,
+        number: int,
+        calls: Sequence[tuple[SignalKind, float]],
+        stiffness: float = 0.0,
+        weights: Sequence[float] = (),
+    ) -> Self:
+        kinds, values = zip(*calls, strict=True)
+        kinds = kinds[:1] if len(set(kinds)) == 1 else kinds
+        return cls(negotiation, number, kinds, tuple(map(float, values)), stiffness, tuple(weights))
+
+    def fits(self, periods: int) -> bool:
+        return len(self.values) == periods and len(self.kinds) in (1, periods)
+
+    def call(self, period: int) -> tuple[SignalKind, float]:
+        return self.kinds[period % len(self.kinds)], self.values[period]
+
+    def calls(self) -> list[tuple[SignalKind, float]]:
+        return list(map(self.call, range(len(self.values))))
+
+
 class Itemise(Message, frozen=True):
     """The rounds are over, and the utility asks a feeder for these pages of its `items`."""
 
@@ -177,7 +239,10 @@ class Itemise(Message, frozen=True):
 
 
 class Bill(Message, frozen=True):
-    """One customer's part of a settlement. `payment` is q × price − incentive."""
+    """One customer's part of a settlement.
+
+    `payment` is q × price − incentive + standing_charge.
+    """
 
     name: ClassVar = "bill"
     negotiation: Token
@@ -186,6 +251,20 @@ class Bill(Message, frozen=True):
     price: float
     incentive: float
     payment: float
+    standing_charge: float | None = None
+
+
+class PeriodBill(Message, frozen=True):
+    """The same for several periods. The sums of money are for all of them together."""
+
+    name: ClassVar = "period-bill"
+    negotiation: Token
+    q: list[Demand]
+    g: list[float]
+    price: list[float]
+    incentive: float
+    payment: float
+    standing_charge: float | None = None
 
 
 class Impasse(Message, frozen=True):
@@ -203,15 +282,20 @@ class Closing(Message, frozen=True):
     failure: str | None = _always_sent(None)
 
 
-FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, Items, Receipt)
+AnySignal = Signal | PeriodSignal
+AnyReport = Report | PeriodReport
+AnyBill = Bill | PeriodBill
+FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, PeriodReport, Items, Receipt)
 FROM_UTILITY: tuple[type[Message], ...] = (
     RollCall,
     Welcome,
     Refusal,
     Terms,
     Signal,
+    PeriodSignal,
     Itemise,
     Bill,
+    PeriodBill,
     Impasse,
     Closing,
     Claim,

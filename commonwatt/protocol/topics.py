@@ -21,7 +21,8 @@ from commonwatt.protocol.messages import (
 from commonwatt.protocol.node import Delivery, Post
 
 DEFAULT_MARKET = "main"
-MAX_PAYLOAD_BYTES = 16_384
+MAX_PAYLOAD_BYTES, MAX_LONG_PAYLOAD_BYTES = 16_384, 120_000
+_LONG = ("/terms", "/items", "/period-signal", "/period-report", "/period-bill")
 _LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _SEAT = re.compile(f"{_LEVEL.pattern}/{_LEVEL.pattern}")
 _FROM_CUSTOMERS = {model.name: Decoder(model) for model in FROM_CUSTOMERS}
@@ -82,14 +83,18 @@ class Topics:
             return None
         seat, decoder = known
         message: Message
-        if decoder is None or len(payload) > MAX_PAYLOAD_BYTES:
+        size = len(payload)
+        too_long = size > MAX_PAYLOAD_BYTES and (
+            size > MAX_LONG_PAYLOAD_BYTES or not topic.endswith(_LONG)
+        )
+        if decoder is None or too_long:
             message = Unreadable(Fault.MALFORMED if decoder is None else Fault.OVERSIZED)
         else:
             try:
                 message = decoder.decode(payload)
             except (DecodeError, ValueError, RecursionError):
                 message = diagnose(payload)
-        return Delivery(seat, message, len(payload))
+        return Delivery(seat, message, size)
 
     def _learn(self, topic: str) -> _Reading | None:
         *route, name = topic.split("/")[2:]

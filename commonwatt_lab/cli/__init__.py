@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from commonwatt import __version__
-from commonwatt_lab.cli import experiments, markets, nodes, studies
+from commonwatt_lab.cli import calibration, experiments, markets, nodes, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -17,6 +17,7 @@ app = typer.Typer(
 for command in (
     experiments.run,
     experiments.solve,
+    calibration.calibrate,
     studies.study,
     studies.report,
     experiments.paper,

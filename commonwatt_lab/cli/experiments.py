@@ -78,7 +78,7 @@ def run(
         from commonwatt_lab.cli.summary import print_run
         from commonwatt_lab.results import to_content
         from commonwatt_lab.running import Setup, conduct
-        from commonwatt_lab.scenarios.scenario import size_of
+        from commonwatt_lab.scenarios.carrying import size_of
 
         changes = read_assignments(assignments or []) | options.given_settings(
             game=game,
@@ -134,12 +134,14 @@ def solve(
         str | None,
         typer.Option(help="How customers behave today: strategic or price-taking.", metavar="NAME"),
     ] = None,
+    bills: options.BillsOption = None,
     allow_python: options.AllowPythonOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Compute the equilibria of the three games centrally, and who would gain or lose."""
     with reporting_errors(as_json):
         from commonwatt_lab import solving
+        from commonwatt_lab.bills import bill_columns, write_bills
         from commonwatt_lab.cli.choosing import choose_scenario
         from commonwatt_lab.cli.solution_summary import print_solution
         from commonwatt_lab.results import to_content
@@ -147,6 +149,9 @@ def solve(
         changes = options.given_settings(incentive=incentive, h=h)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         solved = solving.solve(chosen, today=today)
+        if bills:
+            before = getattr(solved, solved.comparison.today.replace("-", "_"))
+            write_bills(bills, bill_columns(solved.incentive, before))
     if as_json:
         print_json(to_content(solved))
     else:

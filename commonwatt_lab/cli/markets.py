@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from commonwatt.errors import InputError, located
+from commonwatt.errors import InputError, RunError, located
 from commonwatt.files import to_json
 from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import reporting_errors, say
@@ -72,17 +72,31 @@ def serve(
             if dashboard:
                 from commonwatt_lab.dashboard.opening import live_dashboard
 
-                say(f"dashboard: {stack.enter_context(live_dashboard(kept_in, dashboard_port))}")
+                say(
+                    f"dashboard: {stack.enter_context(live_dashboard(kept_in, dashboard_port, opening.scenario))}"
+                )
             serving.serve(opening, kept_in, kinds, say)
 
 
-def status(folder: options.FolderOption = None, as_json: options.JsonOption = False) -> None:
+def status(
+    folder: options.FolderOption = None,
+    bills: options.BillsOption = None,
+    as_json: options.JsonOption = False,
+) -> None:
     """Show a live market's members and its last settlement."""
     with reporting_errors(as_json):
         from commonwatt_lab.live.folder import market_folder
         from utility_node.status import read_status
 
         current = read_status(market_folder(folder))
+        if bills:
+            from commonwatt_lab.bills import settled_columns, write_bills
+
+            if current["last_settlement"] is None:
+                raise RunError(
+                    "nothing has been settled yet, so there are no bills. Try again later."
+                )
+            write_bills(bills, settled_columns(current["last_settlement"]))
     if as_json:
         print(to_json(current))
     else:

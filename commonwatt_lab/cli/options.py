@@ -35,6 +35,9 @@ HostsOption = Annotated[
 AggregatorsOption = Annotated[
     int | None, typer.Option(help="So many feeders carry the customers, and report only sums.")
 ]
+BillsOption = Annotated[
+    Path | None, typer.Option(help="Also write every bill to this CSV file.", metavar="FILE")
+]
 QosOption = Annotated[int | None, typer.Option(help="MQTT's quality of service: 0 or 1.")]
 TraceOption = Annotated[
     bool, typer.Option("--trace", help="Record every customer's times in every round.")

@@ -3,8 +3,10 @@
 import numpy as np
 from rich.console import Console
 
+from commonwatt.economics.series import mean_price, total_of
 from commonwatt.files import printable
 from commonwatt.rows import column
+from commonwatt_lab.cli.day_summary import print_day
 from commonwatt_lab.cli.tables import CUSTOMERS_SHOWN, money_in, new_console, new_table, print_bills
 from commonwatt_lab.results import Solution
 from commonwatt_lab.wording import counted, figure
@@ -13,6 +15,8 @@ from commonwatt_lab.wording import counted, figure
 def print_solution(solution: Solution) -> None:
     console = new_console()
     _print_equilibria(console, solution)
+    if solution.day:
+        print_day(console, solution.day)
     _print_waste(console, solution)
     _print_effects(console, solution)
     _print_check(console, solution)
@@ -23,8 +27,8 @@ def print_solution(solution: Solution) -> None:
 def _print_equilibria(console: Console, solution: Solution) -> None:
     outcomes = solution.price_taking, solution.strategic, solution.incentive
     table = new_table("", "price-taking", "strategic", "incentive")
-    table.add_row("Total demand", *(figure(each.g) for each in outcomes))
-    table.add_row("Price", *(figure(each.price) for each in outcomes))
+    table.add_row("Total demand", *(figure(total_of(each.g)) for each in outcomes))
+    table.add_row("Price", *(figure(mean_price(each.g, each.price)) for each in outcomes))
     table.add_row("Surplus", *(money_in(each.surplus, each) for each in outcomes))
     members = counted(len(solution.incentive.customers), "customer")
     console.print(f"Equilibria for {members}\n", style="bold")
@@ -43,8 +47,8 @@ def _print_waste(console: Console, solution: Solution) -> None:
     )
     table = new_table("", "", "of the optimum's")
     for label, amount, whole in (
-        ("Over-consumption", comparison.over_consumption, optimum.g),
-        ("Extra cost of supply", comparison.extra_cost, optimum.g * optimum.price),
+        ("Over-consumption", comparison.over_consumption, total_of(optimum.g)),
+        ("Extra cost of supply", comparison.extra_cost, optimum.cost),
         ("Surplus lost", comparison.lost_surplus, optimum.surplus),
     ):
         share = f"{abs(amount) / whole:.1%}" if whole > 0 else ""

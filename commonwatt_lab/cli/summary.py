@@ -7,7 +7,9 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from commonwatt.economics.rules import Game, Policy
+from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.files import printable
+from commonwatt_lab.cli.day_summary import print_day
 from commonwatt_lab.cli.tables import (
     CUSTOMERS_SHOWN,
     money_in,
@@ -37,8 +39,14 @@ def print_run(result: RunResult, out: Path | None) -> None:
     console.print()
     reference, latency = result.reference, result.latency_ms
     facts = Table.grid(Column(no_wrap=True), Column(justify="right", no_wrap=True), padding=(0, 2))
-    facts.add_row("Total demand", figure(result.g), f"reference {figure(reference.g)}")
-    facts.add_row("Price", figure(result.price), "average cost")
+    facts.add_row(
+        "Total demand", figure(total_of(result.g)), f"reference {figure(total_of(reference.g))}"
+    )
+    facts.add_row("Price", figure(mean_price(result.g, result.price)), "average cost")
+    if result.standing_charge:
+        facts.add_row(
+            "Standing charge", figure(result.standing_charge), "for each, beside the price"
+        )
     facts.add_row("Surplus", money_in(result.surplus, result), "valuations less cost")
     for label, surplus, note in (
         ("  with the incentive", reference.surplus_incentive, "the optimum, computed centrally"),
@@ -70,6 +78,8 @@ def print_run(result: RunResult, out: Path | None) -> None:
         facts.add_row("Departed", f"{len(result.departed):,}", names)
     console.print(facts)
     _print_rejected(console, result.rejected)
+    if result.day:
+        print_day(console, result.day)
     if result.billed:
         print_bills(console, result)
     if out:
@@ -90,13 +100,13 @@ def print_status(status: dict[str, Any]) -> None:
     if (last := status["last_settlement"]) is None:
         console.print("\nNothing has been settled yet.")
         return
-    money = last["g"] * last["price"]
+    money = turnover(last["g"], last["price"])
     console.print(f"\nSettlement {last['number']:,}, at {last['time']}", style="bold")
     game = _game(last["game"], last["incentive_rule"])
     console.print(f"{game}, {last['dynamics']}, {counted(last['rounds'], 'round')}")
     facts = Table.grid(Column(), Column(justify="right"), padding=(0, 2))
-    facts.add_row("Total demand", figure(last["g"]))
-    facts.add_row("Price", figure(last["price"]))
+    facts.add_row("Total demand", figure(total_of(last["g"])))
+    facts.add_row("Price", figure(mean_price(last["g"], last["price"])))
     facts.add_row("Utility's balance", figure(last["utility_balance"], money))
     console.print(facts)
     print_customers(

@@ -6,6 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
+from commonwatt.economics.series import total_of, turnover
 from commonwatt.files import printable
 from commonwatt_lab.results import Outcome
 from commonwatt_lab.wording import figure
@@ -14,13 +15,15 @@ CUSTOMERS_SHOWN = 12
 
 
 def money_in(amount: float, outcome: Outcome) -> str:
-    return figure(amount, outcome.g * outcome.price)
+    return figure(amount, turnover(outcome.g, outcome.price))
 
 
 def print_bills(console: Console, outcome: Outcome) -> None:
     customers = [vars(customer) for customer in outcome.customers[:CUSTOMERS_SHOWN]]
     amounts = ["payment", "incentive", "surplus"]
-    print_customers(console, customers, amounts, outcome.g * outcome.price, len(outcome.customers))
+    print_customers(
+        console, customers, amounts, turnover(outcome.g, outcome.price), len(outcome.customers)
+    )
 
 
 def print_customers(
@@ -29,7 +32,7 @@ def print_customers(
     table = new_table("Customer", "Demand", *map(str.title, amounts))
     for each in customers[:CUSTOMERS_SHOWN]:
         figures = (figure(each[name], money) for name in amounts)
-        table.add_row(printable(each["id"]), figure(each["q"]), *figures)
+        table.add_row(printable(each["id"]), figure(total_of(each["q"])), *figures)
     console.print()
     console.print(table)
     if (hidden := count - CUSTOMERS_SHOWN) > 0:

@@ -13,7 +13,7 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import HTMLResponse, Response
+from starlette.responses import HTMLResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from commonwatt.economics.rules import Game
@@ -39,12 +39,17 @@ def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> S
 
     def state(_: Request) -> Response:
         now = view.state()
-        return _json(now | {"injected": guests.listed(set(now["members"])) if guests else []})
+        injected = guests.listed(set(now["members"])) if guests else []
+        return _json(now | {"injected": injected, "day": view.day()})
+
+    def bills(_: Request) -> Response:
+        return StreamingResponse(view.bills(), media_type="text/csv")
 
     def metrics(_: Request) -> Response:
         return Response(view.metrics(), media_type=CONTENT_TYPE_LATEST)
 
     routes = [Route("/", page), Route("/api/state", state), Route("/metrics", metrics)]
+    routes.append(Route("/bills.csv", bills))
     routes += [_static(name, partial(asset, name)) for name in _ASSETS]
     routes.append(_static("plotly.js", chart_library))
     if guests:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from commonwatt.economics.cost import Cost
+from commonwatt.economics.choice import best_demand
+from commonwatt.economics.costs import cost_of
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH
-from commonwatt_lab.scenarios.customer import Customer, plain_valuation
+from commonwatt_lab.scenarios.costs import check_cost
+from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of
 from commonwatt_lab.scenarios.forms import is_expression
-from commonwatt_lab.scenarios.scenario import check_cost
 from commonwatt_lab.scenarios.values import as_number, as_text
-from customer_agent.choice import best_demand
 
 _POINTS = 120
 
@@ -47,9 +47,9 @@ def _limit(key: str, given: object) -> float | None:
 
 def curve_of(customer: Customer, cost_text: str) -> dict[str, list[float | None]]:
     """Up to its max or, with none, to the most that it could want in this market."""
-    valuation, cost = plain_valuation(customer), Cost(cost_text)
+    valuation, cost = plain_valuation(customer), cost_of(cost_text)
     assert valuation is not None
-    least, end = valuation.least, customer.max
+    least, end = valuation.least, profile_of(customer).most
     if end is None or end >= LARGEST_DEMAND:
         alone = best_demand(
             lambda q: valuation.slope(q) - cost.price(q), least, least, valuation.most

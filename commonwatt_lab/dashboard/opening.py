@@ -27,11 +27,11 @@ _LOOPBACK = "127.0.0.1"
 
 @contextmanager
 def live_dashboard(
-    folder: MarketFolder, port: int | None, in_container: bool = False
+    folder: MarketFolder, port: int | None, scenario: Scenario | None, in_container: bool = False
 ) -> Iterator[str]:
     """Gives its URL. In a container it is compose that keeps the port to the host's loopback."""
     with closing(Guests(folder)) as guests:
-        app = make_app(MarketView(folder, folder.results), folder, guests)
+        app = make_app(MarketView(folder, folder.results, scenario), folder, guests)
         guarded = Guard(app, neighbours() if in_container else lambda _: False)
         with _serving(guarded, "0.0.0.0" if in_container else _LOOPBACK, port) as url:
             yield url
@@ -49,7 +49,7 @@ def run_dashboard(
     with tempfile.TemporaryDirectory(prefix="commonwatt-") as name:
         folder = MarketFolder(Path(name))
         write_terms(folder, settings_of(scenario))
-        view = MarketView(folder, Path(setup.out or folder.results))
+        view = MarketView(folder, Path(setup.out or folder.results), scenario)
         with _serving(Guard(make_app(view, folder, None), lambda _: False), _LOOPBACK, port) as url:
             tell(f"dashboard: {url}")
             yield setup._replace(records=folder)

@@ -1,19 +1,25 @@
 """All that the page shows of a market, read from its folder."""
 
 import threading
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from commonwatt.economics.series import mean_price, total_of
+from commonwatt.errors import RunError
 from commonwatt.market_folder import MarketFolder, fetch
+from commonwatt_lab.bills import bills_text, settled_columns
+from commonwatt_lab.dashboard.day import DayPanel
 from commonwatt_lab.dashboard.feed import RoundFeed
 from commonwatt_lab.dashboard.metrics import Metrics
 from commonwatt_lab.live.terms import read_terms
-from commonwatt_lab.wording import faulty
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.wording import cost_in_words, faulty
 from utility_node.round_log import ROUNDS
 from utility_node.status import current_status, settlement_file
 
-_HISTORY = 12
+_HISTORY, _BILLS_SHOWN = 12, 2000
 _NOT_YET: dict[str, Any] = {
     "state": "waiting",
     "failure": None,
@@ -26,7 +32,10 @@ _NOT_YET: dict[str, Any] = {
 
 
 class MarketView:
-    def __init__(self, folder: MarketFolder, rounds: Path) -> None:
+    def __init__(self, folder: MarketFolder, rounds: Path, scenario: Scenario | None) -> None:
+        self._day = DayPanel(scenario) if scenario and scenario.periods > 1 else None
+        self._last: dict[str, Any] | None = None  # for the page: with sums in place of lists
+        self._curve: list[float] | None = None
         self._folder, self._metrics = folder, Metrics()
         self._feed = RoundFeed(rounds / ROUNDS, self._metrics.count)
         self._briefs: dict[int, dict[str, Any] | None] = {}
@@ -34,16 +43,39 @@ class MarketView:
 
     def state(self) -> dict[str, Any]:
         with self._reading:
-            status = current_status(self._folder) or _NOT_YET
+            status = current_status(self._folder, with_settlement=False) or _NOT_YET
+            if status["settlements"] != (self._last or {}).get("number", 0):
+                self._take_up(status["settlements"])
+            terms = read_terms(self._folder)
             return status | {
-                "terms": asdict(read_terms(self._folder)),
+                "last_settlement": self._last,
+                "terms": asdict(terms) | {"cost": cost_in_words(terms.cost), "later_costs": ()},
                 "faulty": faulty(status["rejected"]),
                 "rounds": self._feed.catch_up(),
                 "history": self._history(status["settlements"]),
             }
 
+    def day(self) -> list[dict[str, Any]]:
+        with self._reading:
+            return self._day.cards(self._curve) if self._day else []
+
+    def bills(self) -> Iterator[str]:
+        last = (current_status(self._folder) or _NOT_YET)["last_settlement"]
+        if last is None:
+            raise RunError("nothing has been settled yet, so there are no bills. Try again later.")
+        return bills_text(settled_columns(last))
+
     def metrics(self) -> bytes:
         return self._metrics.exposition(self.state())
+
+    def _take_up(self, number: int) -> None:
+        if (record := fetch(settlement_file(self._folder, number))) is None:
+            return
+        self._curve = record["g"] if isinstance(record["g"], list) else None
+        rows = [each | {"q": total_of(each["q"])} for each in record["customers"][:_BILLS_SHOWN]]
+        self._last = (
+            record | _summed(record) | {"customers": rows, "billed": len(record["customers"])}
+        )
 
     def _history(self, last: int) -> list[dict[str, Any]]:
         numbers = range(last, max(last - _HISTORY, 0), -1)
@@ -53,5 +85,9 @@ class MarketView:
     def _brief(self, number: int) -> dict[str, Any] | None:
         if (record := fetch(settlement_file(self._folder, number))) is None:
             return None
-        brief = {key: record[key] for key in ("number", "game", "rounds", "g", "price")}
+        brief = {key: record[key] for key in ("number", "game", "rounds")} | _summed(record)
         return brief | {"customers": len(record["customers"])}
+
+
+def _summed(record: dict[str, Any]) -> dict[str, float]:
+    return {"g": total_of(record["g"]), "price": mean_price(record["g"], record["price"])}

@@ -13,6 +13,7 @@ from commonwatt_lab.scenarios.events import Happening, latecomers
 from utility_node.settings import Settings
 
 JOB, OUTCOME, REJECTED = "job", "outcome", "rejected"
+OWN_USE = "own-use-"
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,19 @@ from pathlib import Path
 from typing import IO, Any
 
 from commonwatt.errors import RunError
+from commonwatt.expressions.operations import Floats
 from commonwatt_lab.launcher.counters import make_counters, total_counts
 from commonwatt_lab.launcher.events import Event
-from commonwatt_lab.launcher.job import JOB, OUTCOME, REJECTED, Job, customer_file, put, take
+from commonwatt_lab.launcher.job import (
+    JOB,
+    OUTCOME,
+    OWN_USE,
+    REJECTED,
+    Job,
+    customer_file,
+    put,
+    take,
+)
 from commonwatt_lab.launcher.resources import check_resources
 from commonwatt_lab.lifetime import child_environment
 from commonwatt_lab.network.wiring import Participant
@@ -68,6 +78,10 @@ class Launch:
             rejected: Rejections = take(self._folder, REJECTED)
             return rejected
         return {}
+
+    def own_use(self) -> dict[str, Floats]:
+        names = (path.name for path in self._folder.glob(f"{OWN_USE}*") if not path.suffix)
+        return {key: each for name in list(names) for key, each in take(self._folder, name).items()}
 
     def link_counts(self) -> list[int]:
         return total_counts(self._folder)

@@ -17,7 +17,7 @@ from commonwatt.transport.line import Manner, Observer
 from commonwatt_lab.hosting import take_part
 from commonwatt_lab.launcher.counters import counters_of, rounds_counter
 from commonwatt_lab.launcher.events import Event, emit
-from commonwatt_lab.launcher.job import OUTCOME, REJECTED, Job, customer_file, put, take
+from commonwatt_lab.launcher.job import OUTCOME, OWN_USE, REJECTED, Job, customer_file, put, take
 from commonwatt_lab.live.discovery import await_login
 from commonwatt_lab.live.keeper import (
     SERVICES_WAIT_S,
@@ -30,6 +30,7 @@ from commonwatt_lab.marks import Scheduled
 from commonwatt_lab.narration import describe, is_alarming
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.scenarios.events import Action
+from customer_agent.customer import Billed
 from customer_agent.plugins.plugin import PluginError
 from utility_node.market import Market
 from utility_node.notices import Concluded, Joined, Opened, RoundClosed
@@ -143,7 +144,13 @@ def _be_customer(index: int, job: Job, folder: Path, logins: Sequence[BrokerAddr
     def excuse(reason: str) -> None:
         emit(Event.NODE_FAILED, customer=index, reason=reason, excused=True)
 
+    def confide(member: int, notice: Notice) -> None:
+        """Only the lab, which judges the run, learns which part of a demand is a load."""
+        if isinstance(notice, Billed) and notice.own_use is not None and not job.live:
+            own_use = dict(zip(participant.customers_of(member), notice.own_use, strict=True))
+            put(folder, f"{OWN_USE}{index}-{member}", own_use)
+
     counters = counters_of(folder, index)
-    failures = take_part(participant, job.market, login_for, manner, counters, on_failure=excuse)
+    failures = take_part(participant, job.market, login_for, manner, counters, confide, excuse)
     if job.live and failures:
         raise CommonwattError(next(iter(failures.values())))

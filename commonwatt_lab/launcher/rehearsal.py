@@ -6,7 +6,7 @@ pages are shared by all the children; done in each, they would be copied.
 
 from contextlib import suppress
 
-from commonwatt.economics.cost import cost_of
+from commonwatt.economics.costs import costs_by_period
 from commonwatt.errors import RunError
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from commonwatt.protocol.node import Post
@@ -23,7 +23,7 @@ _ROUNDS = 40
 
 def rehearse(settings: Settings, market: str, login: BrokerAddress | None) -> None:
     """With a `login` on a broker of our own, in a market that nobody else attends."""
-    cost_of(settings.cost)
+    costs_by_period(settings.cost, settings.later_costs, settings.periods)
     if login is None:
         return
     stage, customer = (

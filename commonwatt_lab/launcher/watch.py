@@ -46,6 +46,7 @@ class Watch:
             elif stalled_s > self._limit_s:
                 raise RunError(self._explain_stall())
         self._course.link_counts, self._course.rejected = launch.link_counts(), launch.rejected()
+        self._course.own_use = launch.own_use()
         if not self._opened and len(self._missing) == self._invited and not self._course.failures:
             raise RunError(self._explain_stall())
         return launch.outcome()

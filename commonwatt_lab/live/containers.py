@@ -23,7 +23,7 @@ def be_lab() -> None:
     from commonwatt_lab.dashboard.opening import live_dashboard
     from commonwatt_lab.live.serving import opening_for, serve
     from commonwatt_lab.live.terms import write_terms
-    from commonwatt_lab.scenarios.scenario import size_of
+    from commonwatt_lab.scenarios.carrying import size_of
     from commonwatt_lab.scenarios.toml_file import load_scenario
     from utility_node.logins import Logins
 
@@ -43,7 +43,7 @@ def be_lab() -> None:
     write_whole(_FOLDER.broker / "health", passwords["health"], private=True)
     count = size_of(scenario) if scenario else 0
     say(f"cost {opening.settings.cost}; customers from a scenario: {count:,}")
-    with live_dashboard(_FOLDER, _DASHBOARD_PORT, in_container=True):
+    with live_dashboard(_FOLDER, _DASHBOARD_PORT, scenario, in_container=True):
         say("dashboard: at the address that `docker compose port lab 8050` prints")
         serve(opening, _FOLDER, None, say)
 

@@ -14,8 +14,9 @@ from commonwatt_lab.launcher.resources import allow_all_descriptors, check_resou
 from commonwatt_lab.live.discovery import NAMED_WAIT_S, find_market
 from commonwatt_lab.network.link import Count
 from commonwatt_lab.network.wiring import Participant
-from commonwatt_lab.scenarios.arrangement import MAX_CONNECTIONS, Kind, Mixed, Unit
-from commonwatt_lab.scenarios.scenario import Scenario, links_of, shares_of
+from commonwatt_lab.scenarios.arrangement import MAX_CONNECTIONS, Kind, Unit
+from commonwatt_lab.scenarios.carrying import everyone_in, links_of
+from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.wording import counted
 from customer_agent.customer import Billed, check_id
 
@@ -37,7 +38,7 @@ def be_host(
     wait_s: float,
 ) -> None:
     """The terms are the utility's, so of the scenario only the customers and [network] count."""
-    everyone = Mixed([share.customers for share in shares_of(scenario)])
+    everyone = everyone_in(scenario)
     count = len(everyone.ids)
     customers = everyone.part(slice(count * (number - 1) // parts, count * number // parts))
     if not customers.ids:
@@ -56,9 +57,11 @@ def be_host(
 
     tell(f"carrying {counted(len(customers.ids), 'customer')} in market {quoted(market)}")
     manner = Manner(scenario.network.get("qos", 0), wait_s if given else max(wait_s, NAMED_WAIT_S))
-    participant = Participant(unit, links_of(scenario), scenario.seed)
-    observe = narrate if feeder_id else _Teller(len(unit.members)).note
-    failures = take_part(participant, market, login_for, manner, [0] * len(Count), observe)
+    participant = Participant(unit, links_of(scenario), scenario.seed, periods=scenario.periods)
+    tell_of = narrate if feeder_id else _Teller(len(unit.members)).note
+    failures = take_part(
+        participant, market, login_for, manner, [0] * len(Count), lambda _, notice: tell_of(notice)
+    )
     for name, failure in failures.items():
         raise RunError(f"{quoted(name)}: {failure}")
 

@@ -16,10 +16,11 @@ from commonwatt_lab.launcher.pids import Pids
 from commonwatt_lab.live.heartbeat import beat
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.running import participants_in
+from commonwatt_lab.scenarios.carrying import check_process_count
 from commonwatt_lab.scenarios.changes import bare_settings, changed
 from commonwatt_lab.scenarios.events import Happening, timetable
 from commonwatt_lab.scenarios.examples import PAPER_COST
-from commonwatt_lab.scenarios.scenario import Scenario, check_process_count, settings_of
+from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from utility_node.settings import Settings
 
 _log = logging.getLogger("commonwatt")
@@ -30,6 +31,7 @@ class Opening:
     settings: Settings
     customers: Sequence[Participant]
     happenings: Sequence[Happening] = ()
+    scenario: Scenario | None = None
 
 
 def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool) -> Opening:
@@ -43,6 +45,7 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
             settings_of(scenario, trace),
             participants_in(scenario, scenario.customers, trace),
             timetable(scenario.events),
+            scenario,
         )
     opening.settings.check_for_open_market()
     return opening

@@ -31,7 +31,7 @@ def why_unusable(grid: Grid) -> str | None:
     if 2 * missing > len(grid.kwh):
         return f"mostly missing ({missing:,} of {len(grid.kwh):,} readings)"
     if not read.any():
-        return "all zero"
+        return None  # an empty home is still a member
     if 2 * np.sum(read < 0) > len(read) or not np.any(grid.kwh > 0):
         return f"mostly negative ({np.sum(read < 0):,} of {len(read):,} readings)"
     if _only_rises(grid.kwh) and read.min() > 20 * np.ptp(read) / len(read):
@@ -47,6 +47,8 @@ def doubts(grid: Grid, kwh: Floats) -> str:
         found.append(f"implausibly large ({rough(daily)} kWh a day)")
     elif peak_kw > MOST_KW:
         found.append(f"implausibly large (a peak of {rough(peak_kw)} kW)")
+    elif not daily:
+        found.append("all zero")
     elif daily < LEAST_KWH_A_DAY:
         found.append(f"implausibly small ({daily:.2g} kWh a day)")
     if _only_rises(grid.kwh):

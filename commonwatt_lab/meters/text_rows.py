@@ -12,7 +12,7 @@ from pathlib import Path
 from commonwatt.errors import InputError
 from commonwatt_lab.meters.records import Note
 from commonwatt_lab.scenarios.csv_rows import Row
-from commonwatt_lab.scenarios.text_file import _marked_encoding
+from commonwatt_lab.scenarios.text_file import marked_encoding
 
 _CHUNK_BYTES = 1 << 16
 _SAMPLE_LINES = 120
@@ -22,7 +22,7 @@ _ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?|[^,]*")
 def find_encoding(path: Path, named: str | None, note: Note) -> str:
     with path.open("rb") as file:
         start = file.read(2000)
-    marked = _marked_encoding(start)
+    marked = marked_encoding(start)
     if not marked and not named and b"\0" in start:
         raise InputError("this is not a text file. Save it as CSV or .xlsx.")
     encoding = marked or named or "utf-8"

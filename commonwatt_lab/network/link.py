@@ -100,4 +100,4 @@ class ImperfectLink(Layer):
                 self._up.enter(output, now)
             else:
                 notices.append(output)
-        return [*self._up.arrivals(now), *notices]
+        return [*notices, *self._up.arrivals(now)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from commonwatt.protocol.messages import Report
+from commonwatt.protocol.messages import AnyReport, PeriodReport, Report
 from commonwatt.protocol.node import Delivery, Layer, Node, Output, Post
 from commonwatt_lab.network.conditions import Conditions, Dice
 
@@ -16,8 +16,8 @@ class Slow(Layer):
     def __init__(self, inner: Node, conditions: Conditions, dice: Dice) -> None:
         super().__init__(inner)
         self._conditions, self._dice = conditions, dice
-        self._held: deque[tuple[float, Report]] = deque()
-        self._last: Report | None = None
+        self._held: deque[tuple[float, AnyReport]] = deque()
+        self._last: AnyReport | None = None
         self._free_at = 0.0
 
     @property
@@ -26,7 +26,7 @@ class Slow(Layer):
 
     def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
         match outputs := self._inner.received(delivery, now):
-            case [Post(message=Report() as report)]:
+            case [Post(message=Report() | PeriodReport() as report)]:
                 self._hold(report, now)
                 return self._ready(now)
         return outputs
@@ -34,7 +34,7 @@ class Slow(Layer):
     def wake(self, now: float) -> Sequence[Output]:
         return [*self._ready(now), *(self._inner.wake(now) if self._inner.wake_at <= now else ())]
 
-    def _hold(self, report: Report, now: float) -> None:
+    def _hold(self, report: AnyReport, now: float) -> None:
         if self._last is None or self._last.occasion != report.occasion:
             self._free_at = max(self._free_at, now)
             if self._dice.roll("slow", report.round)[0] < self._conditions.slow_chance:

@@ -1,6 +1,6 @@
 """A process's state machines, with all that stands between them and their broker."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from commonwatt_lab.scenarios.arrangement import Kind, Unit
 from customer_agent.customer import Customer
 from customer_agent.fleet.feeder import Feeder, Feeding
 from customer_agent.plugins.plugin import PluginError
+from customer_agent.preferences import DayPreferences
 from customer_agent.profile import opened
 from customer_agent.stopwatch import Stopwatch
 
@@ -24,12 +25,16 @@ class Participant:
     links: Mapping[str, Conditions]  # of those members that have conditions
     seed: int
     timed: bool = True  # whether the terms may ask for timing
+    periods: int = 1
 
     def member(self, index: int, stack: ExitStack, on_failure: Callable[[str], None]) -> Customer:
         """Its Python runs until the stack closes. If that fails, it joins only to leave."""
         unit, customers = self.unit, self.unit.customers
         if unit.kind is Kind.FEEDER:
-            return Feeder(unit.name, Feeding(customers.ids, customers.fleet()))
+            return Feeder(unit.name, Feeding(customers.ids, customers.schedules()))
+        if self.periods > 1:
+            own = customers.part(slice(index, index + 1))
+            return Customer(own.ids[0], DayPreferences(own.schedules()))
         try:
             return Customer(
                 customers.ids[index], stack.enter_context(opened(customers.profile(index)))
@@ -37,6 +42,11 @@ class Participant:
         except PluginError as error:
             on_failure(str(error))
             return Customer(customers.ids[index], None)
+
+    def customers_of(self, index: int) -> Sequence[str]:
+        """The ids that one member answers for."""
+        ids = self.unit.customers.ids
+        return ids if self.unit.kind is Kind.FEEDER else ids[index : index + 1]
 
     def wire(self, name: str, member: Node, clock: Callable[[], float], counters: Counters) -> Node:
         return wire(

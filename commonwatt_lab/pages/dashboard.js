@@ -71,10 +71,30 @@ function showSettlement(last) {
   byId("settlement").textContent = last
     ? `Number ${whole(last.number)}, at ${new Date(last.time).toLocaleTimeString()}: ${last.game} game, ` +
       `${counted(last.rounds, "round")}, g = ${figure(last.g)}, price ${figure(last.price)}, ` +
-      `utility's balance ${figure(last.utility_balance, money)}.`
+      `utility's balance ${figure(last.utility_balance, money)}.` +
+      (last.billed > last.customers.length ? ` These are the first ${whole(last.customers.length)} of ${whole(last.billed)}.` : "")
     : "Nothing has been settled yet.";
+  byId("download").hidden = !last;
   const bill = (each) => [each.id, figure(each.q, 1e-3), figure(each.payment, money), figure(each.incentive, money)];
   fillTable("bills", (last?.customers ?? []).toSorted((a, b) => inOrder(a.id, b.id)).map(bill));
+}
+
+function showDay(cards) {
+  const rowOf = (tag) => (cells) => element("tr", cells.map((cell) => element(tag, cell)));
+  for (const chart of byId("day").querySelectorAll(".chart")) Plotly.purge(chart);
+  byId("day").replaceChildren();
+  byId("day").hidden = !cards.length;
+  const charts = cards.map(({ title, note, chart, table, wide }) => {
+    const card = element("section", [element("h3", title), element("p", [note], "note")], wide ? "card wide" : "card");
+    const place = chart && card.appendChild(element("div", [], "chart"));
+    if (table) {
+      const parts = [element("thead", rowOf("th")(table.header)), element("tbody", table.rows.map(rowOf("td")))];
+      card.append(element("div", element("table", parts), "scroll"));
+    }
+    byId("day").append(card);
+    return [place, chart];
+  });
+  for (const [place, chart] of charts) if (chart) drawChart(place, chart);
 }
 
 function showState(name) {
@@ -87,6 +107,7 @@ function show(state) {
   const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
   byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${terms.dynamics} · policy ${terms.policy}`;
   say("trouble", state.failure && `No settlement: ${state.failure}.`);
+  ifChanged("day", state.day, showDay);
   ifChanged("rounds", state.rounds, showRounds);
   ifChanged("members", { members: state.members, late: state.late }, showMembers);
   say("rejected", Object.entries(state.faulty).slice(0, 5).map(([id, counts]) => `Rejected from ${id}: ${counts}`).join("\n"));

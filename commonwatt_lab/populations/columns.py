@@ -24,7 +24,9 @@ _SAMPLED_FOR_DECIMALS = 2000
 class Columns:
     """`wanted` are the names to look for, in any case. An `id` column is always read."""
 
-    def __init__(self, path: Path, encoding: str | None, wanted: Collection[str]) -> None:
+    def __init__(
+        self, path: Path, encoding: str | None, wanted: Collection[str], rows: str = "customers"
+    ) -> None:
         self.path, text = path, read_text(path, encoding, MAX_BYTES)
         self._separator, (self.header_line, header) = _find_header(text, path, {"id", *wanted})
         self.header = header
@@ -35,7 +37,7 @@ class Columns:
             for column, cell in zip(self._cells, cells + [""] * len(header), strict=False):
                 column.append(cell)
         if not self.lines:
-            raise InputError(f"{path}: there are no customers below the header. Add some.")
+            raise InputError(f"{path}: there are no {rows} below the header. Add some.")
         sample = (cell for each in self._cells for cell in each[:_SAMPLED_FOR_DECIMALS])
         self._decimals = Decimals(self._separator, sample, ())
 
@@ -59,9 +61,9 @@ class Columns:
         numbers = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
-                if not cell and name.lower() not in _IF_EMPTY:
+                if not cell and name.lower().rstrip("_0123456789") not in _IF_EMPTY:
                     raise InputError("the cell is empty. Write a number.")
-                numbers[row] = self._decimals.number(cell) if cell else _IF_EMPTY[name.lower()]
+                numbers[row] = self._decimals.number(cell) if cell else _IF_EMPTY[name.lower()[:3]]
             except InputError:
                 with located(f"{self.path}, line {self.lines[row]}: {name}"):
                     raise
@@ -95,6 +97,5 @@ def _find_header(text: str, path: Path, wanted: set[str]) -> tuple[str, Row]:
 
     best = max(candidates, key=resemblance, default=None)
     if best is None or not resemblance(best):
-        line = ",".join(["id", *sorted(wanted - {"id", "min", "max"})])
-        raise InputError(f"{path}: no header row was found. Start with the line {line}")
+        raise InputError(f"{path}: no header row was found. Start with the names of the columns.")
     return best

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
@@ -10,10 +10,18 @@ from typing import Any
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.expressions.parser import FUNCTIONS
 from commonwatt.limits import MAX_ID_LENGTH, MAX_POPULATION
+from commonwatt_lab.days.loads import as_loads
 from commonwatt_lab.populations.distributions import as_distribution
 from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.text_file import as_code_page
-from commonwatt_lab.scenarios.values import Check, as_number, as_process_count, as_text, whole
+from commonwatt_lab.scenarios.values import (
+    Check,
+    as_number,
+    as_process_count,
+    as_text,
+    by_period,
+    whole,
+)
 from customer_agent.customer import check_id
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -24,9 +32,9 @@ def is_parameter_name(name: str) -> bool:
     return bool(_NAME.fullmatch(name)) and name not in ("q", *FUNCTIONS)
 
 
-def _as_parameter(value: object) -> float | str:
+def _as_parameter(value: object) -> object:
     if not isinstance(value, str):
-        return as_number(value)
+        return by_period(as_number, value)
     as_distribution(value)
     return value
 
@@ -48,8 +56,8 @@ def _as_parameters(value: object) -> dict[str, Any]:
     return parameters
 
 
-def _as_limit(value: object) -> float | str:
-    return value if isinstance(value, str) else as_number(value)
+def _as_limit(value: object) -> object:
+    return value if isinstance(value, str) else by_period(as_number, value)
 
 
 def _as_count(value: object) -> int:
@@ -67,6 +75,7 @@ POPULATION_CHECKS: dict[str, Check] = {
     "parameters": _as_parameters,
     "min": _as_limit,
     "max": _as_limit,
+    "loads": partial(as_loads, True),
     "seed": partial(whole, 0),
     "hosts": as_process_count,
     "aggregators": as_process_count,
@@ -81,6 +90,9 @@ class Population:
     `file`. `min` and `max` are numbers or expressions in the parameters. Without a file, there are
     `count` customers, named NAME-1, NAME-2 and so on. `hosts` or `aggregators` is how many
     processes carry them.
+
+    With several periods, a parameter may be a list, or the columns NAME_1, NAME_2 and so on. Each
+    of the `loads` is as a Customer's, but may have distributions and go to a `share` of them.
     """
 
     name: str
@@ -90,8 +102,9 @@ class Population:
     file: str | None = None
     encoding: str | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    min: float | str | None = None
-    max: float | str | None = None
+    min: float | str | Sequence[float] | None = None
+    max: float | str | Sequence[float] | None = None
+    loads: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
     seed: int | None = None
     hosts: int | None = None
     aggregators: int | None = None

@@ -48,7 +48,8 @@ def _check_one(crowd: Crowd, index: int) -> None:
     own = crowd.parameters_of(index)
     numbers = ", ".join(f"{name} = {value:.6g}" for name, value in own.items())
     limits = float(crowd.least[index]), float(crowd.most[index])
-    with located(f"customer {quoted(crowd.id_of(index))}" + f", with {numbers}" * bool(own)):
+    when = f" in period {index % crowd.periods + 1}" * (crowd.periods > 1)
+    with located(f"customer {quoted(crowd.id_of(index))}" + when + f", with {numbers}" * bool(own)):
         check_limits(*limits)
         if not all(map(np.isfinite, own.values())):
             raise InputError("a parameter is too large. Narrow its distribution.")

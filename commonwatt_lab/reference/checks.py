@@ -17,26 +17,47 @@ _REFINEMENTS = 45  # each cuts off a third
 
 
 def deviation_gains(
-    fleet: Fleet, cost: Cost, demands: Sequence[float], with_incentive: bool
+    fleet: Fleet,
+    cost: Cost,
+    demands: Sequence[float],
+    with_incentive: bool,
+    loads: Floats | None = None,
 ) -> Floats:
-    """The most that each customer gains by changing its own demand, while the others stay."""
+    """The most that each customer gains by changing its own demand, while the others stay.
+
+    `loads` are further demands of theirs, which stay too.
+    """
     q, g = np.array(demands), math.fsum(demands)
+    loads = np.zeros_like(q) if loads is None else loads
+    g += float(loads.sum())
     gains, scales = np.empty_like(q), demand_scales(q, g)
     for at, part in fleet.blocks():
         gains[at] = _gains(
-            part, cost, q[at], np.maximum(g - q[at], 0.0), scales[at], with_incentive
+            part,
+            cost,
+            q[at],
+            loads[at],
+            np.maximum(g - q[at] - loads[at], 0.0),
+            scales[at],
+            with_incentive,
         )
     return gains
 
 
 def _gains(
-    fleet: Fleet, cost: Cost, q: Floats, others: Floats, scales: Floats, with_incentive: bool
+    fleet: Fleet,
+    cost: Cost,
+    q: Floats,
+    loads: Floats,
+    others: Floats,
+    scales: Floats,
+    with_incentive: bool,
 ) -> Floats:
     def payoffs(own: Floats) -> Floats:
-        prices = cost.prices(others + own)
+        prices = cost.prices(others + loads + own)
         # What else is in a credit depends only on the others, under every rule, and cancels.
         credits = -others * prices if with_incentive else 0.0
-        return fleet.values(own) - own * prices + credits
+        return fleet.values(own) - (own + loads) * prices + credits
 
     def moved(by: Floats) -> Floats:
         wanted: Floats = q + by

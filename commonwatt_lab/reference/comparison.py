@@ -5,42 +5,39 @@ import numpy as np
 from commonwatt.economics.billing import exact_sum
 from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
+from commonwatt.economics.series import total_of
 from commonwatt.errors import InputError
 from commonwatt.expressions.operations import Floats
 from commonwatt.rows import column, rows_of
-from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
+from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.reference.solution import Solver
 from commonwatt_lab.results import Change, Comparison, MechanismCheck, Outcome, RuleEffects
 
 _ROUNDING = 1e-9
 
 
-def compare(solver: Solver, today: Game) -> Comparison:
+def compare(solver: Solver | DaySolver, today: Game) -> Comparison:
     before, optimum = solver.outcome_in(today), solver.outcome_in(Game.INCENTIVE)
-    demands = solver.equilibrium(Game.INCENTIVE).demands.tolist()
-    cost = solver.cost.total(optimum.g)
-    slack = _ROUNDING * (cost + abs(optimum.surplus))
-    gain, gain_without = (
-        float(deviation_gains(solver.fleet, solver.cost, demands, with_incentive).max())
-        for with_incentive in (True, False)
-    )
-    nothing = values_of_nothing(solver.fleet)
+    count, slack = len(solver.ids), _ROUNDING * (optimum.cost + abs(optimum.surplus))
+    gain, gain_without = solver.largest_gain(True), solver.largest_gain(False)
+    nothing = solver.values_of_nothing() - optimum.standing_charge  # which even abstaining costs
     effects, unavailable = {}, {}
     for name in Incentive:
         rule = solver.rule if name is solver.rule.name else IncentiveRule(name)
         if name is Incentive.CUSTOM and rule.h is None:
             continue
         try:
-            rule.check(solver.cost, len(demands))
+            for cost in dict.fromkeys(solver.costs):
+                rule.check(cost, count)
             after = solver.checked_optimum(rule)
         except InputError as error:
             unavailable[name.value] = str(error)
         else:
-            effects[name.value] = _effects(solver, before, after, nothing, slack / len(demands))
+            effects[name.value] = _effects(solver, before, after, nothing, slack / count)
     return Comparison(
         today=today.value,
-        over_consumption=before.g - optimum.g,
-        extra_cost=solver.cost.total(before.g) - cost,
+        over_consumption=total_of(before.g) - total_of(optimum.g),
+        extra_cost=before.cost - optimum.cost,
         lost_surplus=optimum.surplus - before.surplus,
         incentives=effects,
         unavailable=unavailable,
@@ -49,7 +46,7 @@ def compare(solver: Solver, today: Game) -> Comparison:
 
 
 def _effects(
-    solver: Solver, before: Outcome, after: Outcome, nothing: Floats, slack: float
+    solver: Solver | DaySolver, before: Outcome, after: Outcome, nothing: Floats, slack: float
 ) -> RuleEffects:
     new, old = (
         {name: np.array(column(each.customers, name)) for name in ("q", "payment", "surplus")}
@@ -57,7 +54,8 @@ def _effects(
     )
     with np.errstate(invalid="ignore"):
         changes = {name: new[name] - old[name] for name in new}
-    behind, held = new["surplus"] < nothing - slack, solver.fleet.least > 0
+    changes["q"] = changes["q"].reshape(len(solver.ids), -1).sum(axis=1)
+    behind, held = new["surplus"] < nothing - slack, solver.must_consume()
     return RuleEffects(
         utility_balance=after.utility_balance,
         customers_gain=exact_sum(changes["surplus"].tolist()),

@@ -1,6 +1,5 @@
 """The three equilibria of a scenario, with everyone's bills."""
 
-import math
 from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,13 +11,16 @@ from commonwatt.economics.billing import Accounts, draw_up, exact_sum
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt.errors import InputError, quoted
-from commonwatt.limits import LARGEST_DEMAND
-from commonwatt.rows import rows_of
+from commonwatt.economics.series import Series
+from commonwatt.expressions.operations import Floats
+from commonwatt_lab.days.solver import DaySolver
+from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
+from commonwatt_lab.reference.outcomes import check_optimum, outcome_of
 from commonwatt_lab.reference.solver import Equilibrium, find_equilibrium
-from commonwatt_lab.results import CustomerResult, Outcome
+from commonwatt_lab.results import Outcome
+from commonwatt_lab.scenarios.carrying import clock_of, crowds_of, everyone_in
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of
-from commonwatt_lab.scenarios.scenario import Scenario, crowds_of
+from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.plugins.plugin import PluginError
 from customer_agent.profile import opened
@@ -30,6 +32,7 @@ class Solver:
 
     def __init__(self, cost: Cost, rule: IncentiveRule, ids: Sequence[str], fleet: Fleet) -> None:
         self.cost, self.rule, self.ids, self.fleet = cost, rule, ids, fleet
+        self.costs = [cost]
         self._equilibria: dict[Game, Equilibrium] = {}
 
     def equilibrium(self, game: Game) -> Equilibrium:
@@ -39,47 +42,39 @@ class Solver:
 
     def outcome_in(self, game: Game, rule: IncentiveRule | None = None) -> Outcome:
         demands = self.equilibrium(game).demands.tolist()
-        return self.outcome_at(demands, draw_up(self.cost, game, rule or self.rule, demands))
+        return self._outcome_at(demands, draw_up(self.cost, game, rule or self.rule, demands))
 
     def surplus_in(self, game: Game) -> float:
         equilibrium = self.equilibrium(game)
         values = self.fleet.values(equilibrium.demands).tolist()
-        return exact_sum(values) - self.cost.total(equilibrium.g)
+        return exact_sum(values) - (self.cost.total(equilibrium.g) + self.cost.standing)
+
+    def total_in(self, game: Game) -> Series:
+        return self.equilibrium(game).g
 
     def checked_optimum(self, rule: IncentiveRule) -> Outcome:
-        """Raises InputError for the faults that show only in the optimum itself."""
         optimum = self.outcome_in(Game.INCENTIVE, rule)
-        greediest = optimum.customers[int(self.equilibrium(Game.INCENTIVE).demands.argmax())]
-        if greediest.q >= 0.99 * LARGEST_DEMAND:
-            raise InputError(f"the demand of {quoted(greediest.id)} has no bound. Give it a max.")
-        # An incentive prices totals that no run reaches, where the cost was not checked.
-        if not math.isfinite(optimum.utility_balance):
-            raise InputError(
-                f"the {rule.name} incentive needs {quoted(rule.h or self.cost.text)} at the other "
-                "customers' demand, where it cannot be computed or its price falls. Use another "
-                "rule, or a cost that is sound from 0 to twice the total demand."
-            )
-        return optimum
+        return check_optimum(optimum, self.equilibrium(Game.INCENTIVE).demands, rule, self.cost)
 
-    def outcome_at(self, demands: Sequence[float], accounts: Accounts) -> Outcome:
-        values = self.fleet.values(np.array(demands, dtype=float))
-        payments = np.array(accounts.payments)
-        with np.errstate(invalid="ignore"):
-            surpluses = values - payments
-        return Outcome(
-            g=accounts.g,
-            price=accounts.price,
-            surplus=exact_sum(values.tolist()) - accounts.cost,
-            utility_balance=accounts.utility_balance,
-            customers=rows_of(
-                CustomerResult,
-                id=self.ids,
-                q=np.array(demands),
-                payment=payments,
-                incentive=np.array(accounts.incentives),
-                surplus=surpluses,
-            ),
-        )
+    def assess(
+        self, game: Game, demands: Sequence[Series], accounts: Accounts, own_use: object
+    ) -> tuple[Outcome, float]:
+        """A run's outcome, and its error."""
+        return self._outcome_at(demands, accounts), self.equilibrium(game).distance(demands)
+
+    def largest_gain(self, with_incentive: bool) -> float:
+        demands = self.equilibrium(Game.INCENTIVE).demands.tolist()
+        return float(deviation_gains(self.fleet, self.cost, demands, with_incentive).max())
+
+    def values_of_nothing(self) -> Floats:
+        return values_of_nothing(self.fleet)
+
+    def must_consume(self) -> np.typing.NDArray[np.bool_]:
+        return self.fleet.least > 0
+
+    def _outcome_at(self, demands: Sequence[float], accounts: Accounts) -> Outcome:
+        q = np.array(demands, dtype=float)
+        return outcome_of(self.ids, q, self.fleet.values(q), accounts)
 
 
 class CustomerError(PluginError):
@@ -93,11 +88,21 @@ class CustomerError(PluginError):
 @contextmanager
 def solver_for(
     scenario: Scenario, customers: Sequence[Customer], present: Container[str] | None = None
-) -> Iterator[Solver]:
+) -> Iterator[Solver | DaySolver]:
     """For these listed customers, and the populations' members that are `present` (all, if None).
 
     Valuations in Python run for the length of the block.
     """
+    rule = IncentiveRule(Incentive(scenario.incentive), scenario.h)
+    if scenario.periods > 1:
+        everyone = everyone_in(scenario)
+        there = [present is None or name in present for name in everyone.ids]
+        ids, schedules = list(compress(everyone.ids, there)), everyone.schedules()
+        schedules = schedules if all(there) else schedules.among(np.array(there))
+        yield DaySolver(
+            costs_of(scenario), rule.among(len(ids)), ids, schedules, clock_of(scenario)
+        )
+        return
     with ExitStack() as stack:
         valuations = [plain_valuation(each) or _from_python(each, stack) for each in customers]
         ids, fleets = [each.id for each in customers], [Fleet.of(valuations)]
@@ -107,8 +112,7 @@ def solver_for(
                 fleet, names = fleet.among(np.array(there)), list(compress(names, there))
             ids += names
             fleets.append(fleet)
-        rule = IncentiveRule(Incentive(scenario.incentive), scenario.h).among(len(ids))
-        yield Solver(Cost(scenario.cost), rule, ids, Fleet.joined(fleets))
+        yield Solver(costs_of(scenario)[0], rule.among(len(ids)), ids, Fleet.joined(fleets))
 
 
 def _from_python(customer: Customer, stack: ExitStack) -> Valuation:

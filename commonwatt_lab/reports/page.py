@@ -10,7 +10,8 @@ from commonwatt.errors import InputError
 from commonwatt.files import write_whole, writing_to
 from commonwatt_lab.pages import asset, chart_library, render
 from commonwatt_lab.reports import run_charts, run_tables
-from commonwatt_lab.reports.layout import Section
+from commonwatt_lab.reports.day_cards import day_cards, load_chart, read_day
+from commonwatt_lab.reports.layout import Card, Section
 from commonwatt_lab.reports.recording import Recording, read_recording
 from commonwatt_lab.reports.study_section import study_section
 from commonwatt_lab.run_files.folder import STUDY
@@ -19,6 +20,7 @@ from commonwatt_lab.wording import name_cell
 
 MOST_FOLDERS = 24
 _CELLS_IN_DETAIL = 8
+_DAYS_SHOWN = 4
 _USUAL_NAME = "report.html"
 
 
@@ -93,6 +95,9 @@ def _about(runs: Sequence[Recording], title: str, note: str = "") -> list[Sectio
     failures = [f"{run.name}: {failure}" for run in runs if (failure := _failure(run))]
     bars = run_charts.side_by_side(runs) if several and not note else []  # a study has its own
     sections = [Section(title, [*run_tables.facts(runs), *bars], note, failures)]
+    for run in runs[:_DAYS_SHOWN]:
+        if cards := _day_of(run.result):
+            sections.append(Section("The day" + f": {run.label}" * several, cards))
     if any(run.rounds for run in runs):
         sections += [
             Section("Convergence", run_charts.convergence(runs)),
@@ -104,6 +109,15 @@ def _about(runs: Sequence[Recording], title: str, note: str = "") -> list[Sectio
         cards = [card(run, run.label, several and run is not runs[0]) for run in runs]
         sections.append(Section(name, cards))
     return sections
+
+
+def _day_of(result: dict[str, Any]) -> list[Card]:
+    if "day" in result:
+        return day_cards(read_day(result["day"]))
+    if isinstance(result.get("g"), list):  # a live market knows no other game's curve
+        chart = load_chart({"last settlement": result["g"]}, result["period_minutes"])
+        return [Card("Load", chart, wide=True)]
+    return []
 
 
 def _failure(run: Recording) -> str | None:

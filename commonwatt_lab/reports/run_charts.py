@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from commonwatt.economics.series import total_of
 from commonwatt.expressions.operations import Floats
 from commonwatt_lab.reports.layout import Card, spans_decades, y_scale
 from commonwatt_lab.reports.recording import Recording
@@ -19,7 +20,9 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
     if len(runs) == 1 and totals and (reference := runs[0].result.get("reference")):
         ends = [totals[0]["x"][0], totals[0]["x"][-1]]
         totals[0]["name"] = "sum of the reports"
-        totals.append({"name": "reference", "x": ends, "y": [reference["g"]] * 2, "dashed": True})
+        totals.append(
+            {"name": "reference", "x": ends, "y": [total_of(reference["g"])] * 2, "dashed": True}
+        )
     long = spans_decades([x for each in totals for x in each["x"]])
     # Most of the movement is in the first few rounds.
     demand = {

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.expressions.operations import Floats
 from commonwatt_lab.reports.columns import Columns
 from commonwatt_lab.reports.layout import Card, Table
 from commonwatt_lab.reports.recording import Recording
-from commonwatt_lab.wording import counted, faulty, figure, plain, rough
+from commonwatt_lab.wording import cost_in_words, counted, faulty, figure, plain, rough
 
 _STRAGGLERS_SHOWN, _ROWS_SHOWN = 10, 2000
 _NONE = "–"
@@ -22,7 +23,7 @@ def _count(key: str) -> Fact:
 
 
 def _amount(key: str) -> Fact:
-    return lambda run: figure(run.result[key], run.result["g"] * run.result["price"])
+    return lambda run: figure(run.result[key], turnover(run.result["g"], run.result["price"]))
 
 
 def _percentile(share: int) -> Fact:
@@ -48,6 +49,15 @@ def spelt_out(table: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
+def _cost(run: Recording) -> str:
+    if run.live:
+        return cost_in_words(run.result["cost"])
+    utility = run.scenario["utility"]
+    if isinstance(utility.get("cost"), list):
+        return "varies by period"
+    return str(utility.get("cost") or f"generators: {spelt_out(utility['generators'])}")
+
+
 def _network(run: Recording) -> str:
     own = sum("network" in each for each in run.scenario["customers"])
     parts = spelt_out(run.scenario.get("network", {})), f"{own:,} with their own" * bool(own)
@@ -68,8 +78,9 @@ _RESULT: dict[str, Fact] = {
     "Settlement number": _count("number"),
     "Customers": lambda run: f"{len(run.result['customers']):,}",
     "Departed": lambda run: f"{len(run.result['departed']):,}",
-    "Total demand": lambda run: figure(run.result["g"]),
-    "Price": lambda run: figure(run.result["price"]),
+    "Total demand": lambda run: figure(total_of(run.result["g"])),
+    "Price": lambda run: figure(mean_price(run.result["g"], run.result["price"])),
+    "Standing charge": lambda run: figure(run.result["standing_charge"] or None),
     "Surplus": _amount("surplus"),
     "Utility's balance": _amount("utility_balance"),
     "Distance to reference": lambda run: f"{run.result['reference']['max_error']:.1e}",
@@ -89,7 +100,7 @@ _RESULT: dict[str, Fact] = {
 }
 _SETUP: dict[str, Fact] = {
     "Scenario": lambda run: run.provenance["scenario"] or "made in Python",
-    "Cost": lambda run: run.result.get("cost") or run.scenario["utility"]["cost"],
+    "Cost": _cost,
     "Game": lambda run: run.result.get("game") or run.scenario["game"],
     "Incentive rule": lambda run: run.result.get("incentive_rule") or run.scenario["incentive"],
     "Dynamics": lambda run: run.result.get("dynamics") or run.scenario["dynamics"],
@@ -187,10 +198,10 @@ def bills(run: Recording, title: str, folded: bool) -> Card:
     result = run.result
     if "customers" not in result or not result.get("billed", True):
         return Card(title, note="Nobody was billed.", wide=True)
-    customers, money = result["customers"], result["g"] * result["price"]
+    customers, money = result["customers"], turnover(result["g"], result["price"])
     amounts = [name for name in ("payment", "incentive", "surplus") if name in customers[0]]
     rows = [
-        [each["id"], figure(each["q"]), *(figure(each[name], money) for name in amounts)]
+        [each["id"], figure(total_of(each["q"])), *(figure(each[name], money) for name in amounts)]
         for each in customers[:_ROWS_SHOWN]
     ]
     note = "The incentive is a credit, and is already in the payment."

@@ -11,10 +11,11 @@ from utility_node.journal import JOURNAL
 from utility_node.round_log import EVENTS, ROUNDS, TRACE
 
 RESULT, PROCESSES, PROVENANCE = "result.json", "processes.json", "provenance.json"
+BILLS = "bills.csv"
 STUDY = "study.json"  # marks a study's folder
 # Not scenario.toml: the user's own may lie in the same folder.
 SCENARIO, COPIES = "scenario-as-run.toml", "files-as-run"
-_FILES: tuple[str, ...] = (RESULT, ROUNDS, TRACE, EVENTS, PROCESSES, PROVENANCE, SCENARIO)
+_FILES: tuple[str, ...] = (RESULT, BILLS, ROUNDS, TRACE, EVENTS, PROCESSES, PROVENANCE, SCENARIO)
 _FILES += tuple(JOURNAL + ending for ending in ("", "-wal", "-shm"))
 
 

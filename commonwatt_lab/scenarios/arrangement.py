@@ -8,6 +8,8 @@ from itertools import accumulate
 
 from customer_agent.fleet.crowd import Crowd
 from customer_agent.fleet.fleet import Fleet
+from customer_agent.periods.loads import Loads
+from customer_agent.periods.schedules import Schedules
 from customer_agent.profile import Profile
 
 MAX_PROCESSES = 2000
@@ -25,17 +27,22 @@ class Listed:
     """Customers that are described one by one. It answers as a Crowd does."""
 
     ids: Sequence[str]
-    profiles: Sequence[Profile]
+    profiles: Sequence[Sequence[Profile]]  # of each, one for each period or one for all
+    loads: Loads
 
     def part(self, span: slice) -> "Listed":
-        return Listed(self.ids[span], self.profiles[span])
+        return Listed(self.ids[span], self.profiles[span], self.loads.part(span))
 
     def profile(self, index: int) -> Profile:
-        return self.profiles[index]
+        return self.profiles[index][0]
 
-    def fleet(self) -> Fleet:
-        valuations = [each.plain_valuation() for each in self.profiles]
-        return Fleet.of([each for each in valuations if each])  # Python is never aggregated
+    def schedules(self) -> Schedules:
+        """Python is never held as arrays."""
+        periods, valuations = self.loads.room.shape[1], []
+        for own in self.profiles:
+            made = {id(each): each.plain_valuation() for each in {id(p): p for p in own}.values()}
+            valuations += [made[id(each)] for each in own] * (periods // len(own))
+        return Schedules(Fleet.of([each for each in valuations if each]), self.loads)
 
 
 class Mixed:
@@ -54,8 +61,10 @@ class Mixed:
         which = bisect_right(self._starts, index) - 1
         return self._sets[which].profile(index - self._starts[which])
 
-    def fleet(self) -> Fleet:
-        return Fleet.joined([each.fleet() for each in self._sets if len(each.ids)])
+    def schedules(self) -> Schedules:
+        parts = [each.schedules() for each in self._sets if len(each.ids)]
+        loads = Loads.joined([each.loads for each in parts], [each.count for each in parts])
+        return Schedules(Fleet.joined([each.fleet for each in parts]), loads)
 
 
 Customers = Listed | Crowd | Mixed

@@ -8,19 +8,29 @@ from typing import Any
 
 from commonwatt.economics.rules import Incentive
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.days.generators import GENERATOR_CHECKS
 from commonwatt_lab.populations.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
 from commonwatt_lab.scenarios.scenario import Scenario
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, whole, with_implied
+from commonwatt_lab.scenarios.values import (
+    SETTING_CHECKS,
+    Check,
+    as_text,
+    by_period,
+    whole,
+    with_implied,
+)
 from utility_node.settings import Settings, public_settings
 
 COST, COUNT = "utility.cost", "customers"
 _GROUPS, _CUSTOMERS, _POPULATIONS = "network.groups.", "customers.", "populations."
+_GENERATORS = "utility.generators."
 _PLAIN: dict[str, Check] = {
     **SETTING_CHECKS,
-    COST: as_text,
+    COST: partial(by_period, as_text),
+    **{f"{_GENERATORS}{key}": check for key, check in GENERATOR_CHECKS.items() if key != "file"},
     "events": as_events,
     COUNT: partial(whole, 1),
     **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
@@ -89,6 +99,11 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
         raise InputError(f"customers: none has the id {quoted(min(own))}. Correct it.")
     fields["populations"] = _changed_populations(scenario.populations, changes)
     cost = changes.get(COST, scenario.cost)
+    of_generators = {
+        k.removeprefix(_GENERATORS): v for k, v in changes.items() if k.startswith(_GENERATORS)
+    }
+    kept = {} if COST in changes else scenario.generators or {}
+    fields["generators"] = {**kept, **of_generators} or None
     fields["events"] = changes.get("events", scenario.events)
     return replace(scenario, cost=cost, customers=customers, network=network, **fields)
 

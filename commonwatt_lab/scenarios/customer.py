@@ -3,8 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import Any
 
 from commonwatt.errors import located
+from commonwatt_lab.days.loads import as_loads
 from commonwatt_lab.scenarios.forms import (
     as_valuation,
     named_file,
@@ -13,19 +16,32 @@ from commonwatt_lab.scenarios.forms import (
 )
 from commonwatt_lab.scenarios.network import as_own_network
 from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.values import as_number, as_text
+from commonwatt_lab.scenarios.values import as_number, as_text, by_period, check_length
 from customer_agent.customer import check_id
+from customer_agent.plugins.plugin import PluginName
 from customer_agent.profile import Profile
 from customer_agent.valuations.valuation import Valuation, check_limits
 
+
+def as_valuations(value: object) -> object:
+    """A list of texts has one for each period; a list of pairs is a table."""
+    return by_period(as_text, value) if _is_by_period(value) else as_valuation(value)
+
+
+def _is_by_period(valuation: object) -> bool:
+    return isinstance(valuation, list | tuple) and any(isinstance(each, str) for each in valuation)
+
+
 CUSTOMER_CHECKS: dict[str, Callable[[object], object]] = {
     "id": as_text,
-    "valuation": as_valuation,
-    "min": as_number,
-    "max": as_number,
+    "valuation": as_valuations,
+    "min": partial(by_period, as_number),
+    "max": partial(by_period, as_number),
     "rule": as_text,
     "network": as_own_network,
+    "loads": partial(as_loads, False),
 }
+_BY_PERIOD = "valuation", "min", "max"
 CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
 
 
@@ -36,16 +52,20 @@ class Customer:
     `valuation` is a concave expression in q, (quantity, willingness to pay) points, the path of a
     file with either, or "file.py:name". `rule` is the "file.py:name" of its own update rule.
     `network` holds conditions for its link alone, such as {"delay_ms": 200}.
+
+    With several periods, `valuation`, `min` and `max` may be lists. `loads` come on top of them:
+    {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
     """
 
     id: str
-    valuation: str | Sequence[Sequence[float]]
+    valuation: str | Sequence[Sequence[float]] | Sequence[str]
     _: KW_ONLY
-    min: float = 0.0
-    max: float | None = None
+    min: float | Sequence[float] = 0.0
+    max: float | Sequence[float] | None = None
     rule: str | None = None
     network: Mapping[str, float] | None = field(default=None, hash=False)
-    _profile: Profile = field(init=False, repr=False, compare=False)
+    loads: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
+    _profiles: tuple[Profile, ...] = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -56,21 +76,50 @@ class Customer:
                     object.__setattr__(self, name, check(getattr(self, name)))
         problems.raise_any()
         check_id(self.id)
-        check_limits(self.min, self.max)
         with located("rule"):
             rule = None if self.rule is None else read_plugin_name(self.rule)
-        with located("valuation"):
-            given = as_valuation(self.valuation)
-            profile = Profile(read_valuation(given), self.min, self.max, rule)
-            file = named_file(given) if isinstance(given, str) else None
-            with located(str(file)) if file else nullcontext():
-                object.__setattr__(self, "_plain", profile.plain_valuation())
-        reach = self._plain.most if self._plain else None
-        object.__setattr__(self, "_profile", replace(profile, reach=reach))
+        lists = lists_of(self)
+        periods = max(map(len, lists.values()), default=1)
+        for key, listed in lists.items():
+            with located(key):
+                check_length(listed, periods)
+        columns = (lists.get(key, (getattr(self, key),) * periods) for key in _BY_PERIOD)
+        checked: dict[tuple[Any, ...], tuple[Profile, Valuation | None]] = {}
+        for number, row in enumerate(rows := list(zip(*columns, strict=True)), start=1):
+            if row not in checked:
+                with located(f"in period {number}") if lists else nullcontext():
+                    checked[row] = _checked_profile(*row, rule=rule)
+        object.__setattr__(self, "_profiles", tuple(checked[row][0] for row in rows))
+        plain = [valuation for _, valuation in checked.values()]
+        object.__setattr__(self, "_plain", plain[0] if all(plain) else None)
+
+
+def _checked_profile(*row: Any, rule: PluginName | None) -> tuple[Profile, Valuation | None]:
+    valuation, least, most = row
+    check_limits(least, most)
+    with located("valuation"):
+        profile = Profile(read_valuation(valuation), least, most, rule)
+        file = named_file(valuation) if isinstance(valuation, str) else None
+        with located(str(file)) if file else nullcontext():
+            plain = profile.plain_valuation()
+    return replace(profile, reach=plain.most if plain else None), plain
+
+
+def lists_of(customer: Customer) -> dict[str, tuple[Any, ...]]:
+    """Its keys that have a value for each period."""
+    given = {key: getattr(customer, key) for key in _BY_PERIOD}
+    if not _is_by_period(given["valuation"]):
+        del given["valuation"]
+    return {key: value for key, value in given.items() if isinstance(value, tuple)}
 
 
 def profile_of(customer: Customer) -> Profile:
-    return customer._profile
+    return customer._profiles[0]
+
+
+def profiles_of(customer: Customer) -> tuple[Profile, ...]:
+    """One for each period, or one for all."""
+    return customer._profiles
 
 
 def plain_valuation(customer: Customer) -> Valuation | None:

@@ -29,6 +29,12 @@ class Origin:
     def anchor(self, fields: dict[str, Any]) -> dict[str, Any]:
         """The customer's fields, with paths that hold from any working directory."""
         anchored = dict(fields)
+        if isinstance(listed := fields.get("valuation"), list | tuple):  # one for each period
+            own = (
+                self.anchor({"valuation": v})["valuation"] if isinstance(v, str) else v
+                for v in listed
+            )
+            anchored["valuation"] = list(own)
         for key in ("valuation", "rule"):
             if isinstance(text := fields.get(key), str) and named_file(text):
                 if _PYTHON.fullmatch(text.strip()) and not self.allow_python:

@@ -50,7 +50,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
     """For our own recordings, which may be of any size. What is not Unicode can only be an id."""
     try:
         with path.open("rb") as file:
-            encoding = _marked_encoding(file.read(2000)) or "utf-8-sig"
+            encoding = marked_encoding(file.read(2000)) or "utf-8-sig"
         with path.open(encoding=encoding, errors="replace", newline="") as text:
             yield text
     except OSError as error:
@@ -67,7 +67,7 @@ def as_code_page(name: str) -> str:
 
 
 def _decode(data: bytes, path: Path, code_page: str | None) -> str:
-    marked = _marked_encoding(data)
+    marked = marked_encoding(data)
     try:
         return data.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
@@ -88,7 +88,7 @@ def _decode(data: bytes, path: Path, code_page: str | None) -> str:
     raise InputError(f"{place}: the text cannot be decoded. Save {remedy}")
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

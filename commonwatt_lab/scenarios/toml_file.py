@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from commonwatt.economics.cost import Cost
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.days.generators import as_generators
 from commonwatt_lab.populations.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.csv_file import read_customers
 from commonwatt_lab.scenarios.customer import CUSTOMER_KEYS, Customer
@@ -17,12 +17,13 @@ from commonwatt_lab.scenarios.problems import Problems
 from commonwatt_lab.scenarios.scenario import (
     TABLE_CHECKS,
     Scenario,
+    as_costs,
     check_count,
     find_duplicates,
 )
 from commonwatt_lab.scenarios.text_file import as_code_page, read_text
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_text, with_implied
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, with_implied
 
 SCENARIO_FORMAT = 1
 _TOP_KEYS = (
@@ -35,10 +36,11 @@ _TOP_KEYS = (
     "populations",
     *TABLE_CHECKS,
 )
+_UTILITY_CHECKS: dict[str, Check] = {"cost": as_costs, "generators": as_generators}
 _WHERE_KEYS_BELONG = {
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
-    "cost": "Put it under a [utility] line.",
+    **dict.fromkeys(_UTILITY_CHECKS, "Put it under a [utility] line."),
     **dict.fromkeys([*CONDITION_CHECKS, "qos"], "Put it under a [network] line."),
 }
 
@@ -86,7 +88,7 @@ class _Reader:
             if key in self._content:
                 with self._problems.at(f"{self._place(key)}: {key}"):
                     settings[key] = check(self._content[key])
-        cost = self._cost()
+        settings |= self._utility()
         for key in TABLE_CHECKS.keys() & self._content.keys():
             try:
                 settings[key] = TABLE_CHECKS[key](self._content[key])
@@ -101,13 +103,13 @@ class _Reader:
             with located(self._place("customers_file")):
                 check_count(len(customers))
         try:
-            return Scenario(cost=cost, customers=customers, **with_implied(settings))
+            return Scenario(customers=customers, **with_implied(settings))
         except InputError as error:
             raise InputError(*map(self._placed, error.problems)) from None
 
     def _placed(self, problem: str) -> str:
         keys = _keys_of(problem)
-        return f"{self._place(*['utility'] * (keys[0] == 'cost'), *keys)}: {problem}"
+        return f"{self._place(*['utility'] * (keys[0] in _UTILITY_CHECKS), *keys)}: {problem}"
 
     def _populations(self) -> list[Population]:
         tables = self._content.get("populations", [])
@@ -123,7 +125,7 @@ class _Reader:
                 **table,
             }
             if isinstance(file := fields.get("file"), str):
-                fields["file"] = str(self._document.path.parent / file.replace("\\", "/"))
+                fields["file"] = self._beside(file)
             try:
                 with located(f"populations: number {index + 1}"):
                     as_table(dict.fromkeys(POPULATION_CHECKS, lambda value: value), table)
@@ -143,19 +145,27 @@ class _Reader:
             self._problems.add(f"{self._place(*address, key)}: unknown key {quoted(key)}. {remedy}")
         return not unknown
 
-    def _cost(self) -> str:
+    def _utility(self) -> dict[str, Any]:
         utility = self._content.get("utility")
         if not isinstance(utility, dict):
             utility = {}
-        if self._check_keys(utility, ["cost"], ("utility",)) and "cost" not in utility:
+        if self._check_keys(utility, list(_UTILITY_CHECKS), ("utility",)) and not utility:
             self._problems.add(
                 f"{self._place('utility')}: the cost is missing. "
                 'Add a [utility] line and, under it, one such as cost = "g^2 + g".'
             )
-        if "cost" in utility:
-            with self._problems.at(f"{self._place('utility', 'cost')}: cost"):
-                return Cost(as_text(utility["cost"])).text
-        return ""
+        checked = {}
+        for key in _UTILITY_CHECKS.keys() & utility.keys():
+            try:
+                checked[key] = _UTILITY_CHECKS[key](utility[key])
+            except InputError as error:
+                self._problems.add(*(self._placed(f"{key}: {each}") for each in error.problems))
+        if generators := checked.get("generators"):
+            generators["file"] = self._beside(generators["file"])
+        return checked
+
+    def _beside(self, name: str) -> str:
+        return str(self._document.path.parent / name.replace("\\", "/"))
 
     def _listed_customers(self) -> list[tuple[str, Customer]]:
         tables = self._content.get("customers", [])
@@ -174,6 +184,8 @@ class _Reader:
                 continue
             name = quoted(table["id"]) if isinstance(table.get("id"), str) else index + 1
             try:
+                if "valuation" not in table and "loads" in table:  # it has nothing but those
+                    table = {"valuation": "0", "max": table.get("min", 0), **table}
                 if "valuation" not in table:
                     raise InputError('it has no valuation. Add one such as valuation = "10*q".')
                 customer = Customer(**self._origin.anchor({"id": f"customer-{index + 1}", **table}))

@@ -2,14 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from enum import StrEnum
 from functools import partial
 from typing import Any
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
-from commonwatt.errors import InputError, quoted, suggest
-from commonwatt.limits import LARGEST_DEMAND, SMALLEST_DEMAND
+from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS, SMALLEST_DEMAND
 
 Check = Callable[[object], Any]
 
@@ -50,6 +50,38 @@ def as_process_count(value: object) -> int:
     if (count := whole(0, value)) > 2000:
         raise InputError(f"{count:,} processes are more than 2,000, the limit. Use fewer.")
     return count
+
+
+def _as_periods(value: object) -> int:
+    if (count := whole(1, value)) > MAX_PERIODS:
+        raise InputError(
+            f"{count:,} are more than {MAX_PERIODS}, the limit. Use fewer, longer ones."
+        )
+    return count
+
+
+def by_period(check: Check, value: object) -> Any:
+    """One value for all periods, or a list with one for each."""
+    if isinstance(value, str) or not isinstance(value, Iterable) or isinstance(value, Mapping):
+        return check(value)
+    if not 0 < len(values := tuple(value)) <= MAX_PERIODS:
+        raise InputError(
+            f"a list has one entry for each period, {MAX_PERIODS} at most. Correct it."
+        )
+    checked = []
+    for number, each in enumerate(values, start=1):
+        with located(f"in period {number}"):
+            checked.append(check(each))
+    return tuple(checked)
+
+
+def check_length(value: object, periods: int) -> None:
+    if isinstance(value, tuple) and len(value) != periods:
+        raise InputError(
+            f"the list has {len(value)} entries, but periods = {periods}. Give one for each "
+ "period, "
+            "or a single one for all."
+        )
 
 
 def as_qos(value: object) -> int:
@@ -102,6 +134,8 @@ SETTING_CHECKS: dict[str, Check] = {
     "retry_ms": lambda value: None if value is None else between(1, 3_600_000, value),
     "drop_after_s": partial(between, 0.1, 3600),
     "max_demand": partial(between, SMALLEST_DEMAND, LARGEST_DEMAND),
+    "periods": _as_periods,
+    "period_minutes": lambda value: None if value is None else between(1, 1440, value),
     "hosts": as_process_count,
     "aggregators": as_process_count,
 }

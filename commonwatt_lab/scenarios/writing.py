@@ -1,5 +1,6 @@
 """A scenario as one TOML file that needs only copies of its Python and its data beside it."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import tomli_w
 
 from commonwatt_lab.populations.population import Population
-from commonwatt_lab.scenarios.customer import Customer, profile_of
+from commonwatt_lab.scenarios.customer import Customer, lists_of, profile_of, profiles_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import SCENARIO_FORMAT
 from commonwatt_lab.scenarios.values import SETTING_CHECKS
@@ -36,7 +37,7 @@ def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
     content = {
         "format": SCENARIO_FORMAT,
         **{key: value for key, value in settings.items() if value is not None},
-        "utility": {"cost": scenario.cost},
+        "utility": _utility(scenario, copies),
         **({"network": scenario.network} if scenario.network else {}),
         **({"events": scenario.events} if scenario.events else {}),
         "customers": [_as_table(customer, copies) for customer in scenario.customers],
@@ -49,14 +50,23 @@ def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
     return tomli_w.dumps(content), copies.places
 
 
+def _utility(scenario: Scenario, copies: _Copies) -> dict[str, Any]:
+    if generators := scenario.generators:
+        return {"generators": {**generators, "file": copies.of(Path(generators["file"]))}}
+    return {"cost": scenario.cost}
+
+
 def _described(population: Population, copies: _Copies) -> dict[str, Any]:
     table = vars(population) | {"file": population.file and copies.of(Path(population.file))}
-    return {key: value for key, value in table.items() if value is not None}
+    return {key: value for key, value in table.items() if value not in (None, ())}
 
 
 def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
     profile = profile_of(customer)
-    valuation = profile.valuation
+    valuation: object = profile.valuation
+    if "valuation" in lists_of(customer):  # a table's points go in as text
+        own = (each.valuation for each in profiles_of(customer))
+        valuation = [each if isinstance(each, str) else json.dumps(each) for each in own]
     table = {
         "id": customer.id,
         "valuation": copies.name(valuation) if isinstance(valuation, PluginName) else valuation,
@@ -64,5 +74,6 @@ def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
         "max": customer.max,
         "rule": profile.rule and copies.name(profile.rule),
         "network": customer.network or None,
+        "loads": customer.loads or None,
     }
     return {key: value for key, value in table.items() if value is not None}

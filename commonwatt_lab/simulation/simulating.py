@@ -21,6 +21,7 @@ from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.scenarios.events import Action, Happening, latecomers
 from commonwatt_lab.simulation.switchboard import Seat
 from commonwatt_lab.simulation.world import World
+from customer_agent.customer import Billed
 from customer_agent.plugins.plugin import PluginError
 from utility_node.journal import Journal
 from utility_node.market import Market
@@ -99,6 +100,7 @@ class Simulation:
             each for name, ids in self._members.items() if name not in absent for each in ids
         ]
         self._stack, self._counters = ExitStack(), [0] * len(Count)
+        self._names: dict[str, str] = {}  # by seat
         self._chronicle: Chronicle | None = None
         self._outcome: Concluded | None = None
         outages_s = sum(each.seconds or 0 for each in happenings)
@@ -129,12 +131,18 @@ class Simulation:
 
     def _customer(self, name: str) -> Node:
         participant, index = self._participants[name]
+        self._names[self._world.seats[name]] = name
         on_failure = partial(self._course.note_failure, name)
         member = participant.member(index, self._stack, on_failure)
         return _Mortal(participant.wire(name, member, lambda: 0.0, self._counters), on_failure)
 
     def _observe(self, seat: Seat, notice: Notice) -> None:
         if seat is not None:
+            if isinstance(notice, Billed) and notice.own_use is not None:
+                participant, index = self._participants[self._names[seat]]
+                self._course.own_use |= zip(
+                    participant.customers_of(index), notice.own_use, strict=True
+                )
             return
         if self._chronicle:
             self._chronicle.note(notice)

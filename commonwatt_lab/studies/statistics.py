@@ -9,6 +9,8 @@ from typing import Any
 
 from scipy.special import stdtrit
 
+from commonwatt.economics.series import mean_price, total_of
+
 _CONFIDENCE = 0.95
 METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
     "rounds": itemgetter("rounds"),
@@ -20,7 +22,12 @@ METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
         name: itemgetter(name)
         for name in ("messages", "bytes", "retransmissions", "late", "duplicates")
     },
-    **{name: itemgetter(name) for name in ("g", "price", "surplus", "utility_balance")},
+    **{name: itemgetter(name) for name in ("surplus", "utility_balance", "cost")},
+    "g": lambda result: total_of(result["g"]),
+    "price": lambda result: mean_price(result["g"], result["price"]),
+    "peak": lambda result: (
+        max(result["g"]) * 60 / result["day"]["period_minutes"] if "day" in result else None
+    ),
     "max_error": lambda result: result["reference"]["max_error"],
     "departed": lambda result: len(result["departed"]),
 }

@@ -1,7 +1,7 @@
 """Customers who share a valuation's formula, and differ in its parameters."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import overload
 
 import numpy as np
@@ -10,6 +10,8 @@ from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.template import template
 from customer_agent.fleet.curves import Curves
 from customer_agent.fleet.fleet import Fleet
+from customer_agent.periods.loads import Loads
+from customer_agent.periods.schedules import Schedules
 from customer_agent.profile import Filled, Profile
 
 
@@ -45,26 +47,44 @@ class Numbered(Sequence[str]):
 
 @dataclass(frozen=True, eq=False)
 class Crowd:
+    """Its arrays have an entry for each customer and period, customer by customer."""
+
     ids: Sequence[str]
     valuation: str
     parameters: Mapping[str, float | Floats]
     least: Floats
     most: Floats
+    loads: Loads = field(default_factory=lambda: Loads.none(1))
+
+    @property
+    def periods(self) -> int:
+        return int(self.loads.room.shape[1])
 
     def part(self, span: slice) -> "Crowd":
+        entries = slice(span.start * self.periods, span.stop * self.periods)
         parameters = {
-            name: each[span] if isinstance(each, np.ndarray) else each
+            name: each[entries] if isinstance(each, np.ndarray) else each
             for name, each in self.parameters.items()
         }
-        return Crowd(self.ids[span], self.valuation, parameters, self.least[span], self.most[span])
+        return Crowd(
+            self.ids[span],
+            self.valuation,
+            parameters,
+            self.least[entries],
+            self.most[entries],
+            self.loads.part(span),
+        )
 
     def fleet(self) -> Fleet:
         formula = template(self.valuation, "q", tuple(self.parameters))
         value, slope = formula.value(self.parameters), formula.slope(self.parameters)
         return Fleet([(np.arange(len(self.least)), Curves(value, slope, self.least, self.most))])
 
+    def schedules(self) -> Schedules:
+        return Schedules(self.fleet(), self.loads)
+
     def id_of(self, index: int) -> str:
-        return self.ids[index]
+        return self.ids[index // self.periods]
 
     def parameters_of(self, index: int) -> dict[str, float]:
         return {

@@ -20,6 +20,9 @@ class OneByOne:
     def over(self, xs: Floats) -> Floats:
         return np.array([f(x) for f, x in zip(self._functions, xs.tolist(), strict=True)], float)
 
+    def only(self) -> Callable[[float], float]:
+        return self._functions[0]
+
     def take(self, indices: Indices) -> "OneByOne":
         return OneByOne([self._functions[index] for index in indices])
 

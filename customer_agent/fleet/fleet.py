@@ -40,6 +40,13 @@ class Fleet:
             (places[at[some]], curves.take(some)) for at, curves, some in kept if len(some)
         )
 
+    def only_valuation(self) -> Valuation:
+        """Of a fleet with one entry."""
+        ((_, curves),) = self._groups
+        return Valuation(
+            curves.value.only(), curves.slope.only(), float(self.least[0]), float(self.most[0])
+        )
+
     def blocks(self) -> Iterable[tuple[Indices, "Fleet"]]:
         """For long work that treats each entry apart."""
         return ((at, Fleet([(np.arange(len(at)), curves)])) for at, curves in self._groups)
@@ -61,9 +68,8 @@ class Fleet:
 
     def demands(self, game: Game, quote: Quote, markup: float = 1.0) -> Floats:
         """For each customer, the least q whose marginal value is no more than its charge."""
-        base = quote.charge(game, 0.0)
-        rise = quote.charge(game, 1.0) - base if game is Game.STRATEGIC and base < np.inf else 0.0
-        return self.demands_at(markup * base, markup * rise / quote.g if rise else 0.0)
+        base, tilt = quote.line(game)
+        return self.demands_at(markup * base, markup * tilt)
 
     def demands_at(self, base: Amounts, tilt: Amounts) -> Floats:
         """The same, for the charge base + tilt·q."""

@@ -1,0 +1,1 @@
+"""Scenarios with several periods: their clock, loads, generators and reference."""

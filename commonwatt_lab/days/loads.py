@@ -1,0 +1,97 @@
+"""Loads as a scenario describes them, and as arrays."""
+
+from collections.abc import Mapping, Sequence
+from datetime import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import LARGEST_DEMAND
+from commonwatt_lab.days.clock import Clock, hour_of
+from commonwatt_lab.populations.distributions import as_distribution, uniforms
+from commonwatt_lab.scenarios.network import as_table
+from commonwatt_lab.scenarios.values import Check, as_chance, as_text, between, whole
+from customer_agent.periods.loads import Loads
+
+_MOST_LOADS = 20
+Described = Sequence[Mapping[str, Any]]
+
+
+def _as_amount(drawn: bool, value: object) -> float | str:
+    if drawn and isinstance(value, str):
+        as_distribution(value)
+        return value
+    return between(0, LARGEST_DEMAND, value)
+
+
+def _as_time(drawn: bool, value: object) -> float | str:
+    if isinstance(value, time):
+        return hour_of(value)
+    if isinstance(value, str):
+        as_distribution(value) if drawn and "(" in value else hour_of(value)
+        return value
+    return between(0, 24, value)
+
+
+def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
+    """A population's loads are `drawn`: they go to a share of it, and may have distributions."""
+    checks: dict[str, Check] = {"name": as_text, "day": partial(whole, 1)}
+    checks |= dict.fromkeys(("energy", "power"), partial(_as_amount, drawn))
+    checks |= dict.fromkeys(("from", "until"), partial(_as_time, drawn))
+    checks |= {"share": as_chance} if drawn else {}
+    if not isinstance(value, list | tuple) or len(value) > _MOST_LOADS:
+        raise InputError(f"list up to {_MOST_LOADS}, each under a line in double brackets.")
+    loads = []
+    for number, given in enumerate(value, start=1):
+        with located(f"number {number}"):
+            loads.append({"name": f"load {number}"} | as_table(checks, given))
+            if missing := [key for key in ("energy", "power", "from", "until") if key not in given]:
+                raise InputError(
+                    f"{missing[0]} is missing. A load has, say, energy = 20, power = 7, "
+                    'from = "18:00" and until = "07:00".'
+                )
+    return tuple(loads)
+
+
+def loads_for(ids: Sequence[str], described: Described, clock: Clock, *occasion: object) -> Loads:
+    """Each load comes every day, unless it names its day."""
+    sets = [Loads.none(clock.periods)]
+    for number, load in enumerate(described, start=1):
+        with located(f"loads: number {number}"):
+            sets += _one_kind(ids, load, clock, (*occasion, "load", number))
+    return Loads.joined(sets, [0] * len(sets))
+
+
+def _one_kind(
+    ids: Sequence[str], load: Mapping[str, Any], clock: Clock, occasion: tuple[object, ...]
+) -> list[Loads]:
+    if clock.periods == 1:
+        raise InputError("a load moves between periods. Set periods, such as periods = 96.")
+    if load.get("day", 1) > clock.days:
+        raise InputError(f"day: there are only {clock.days}. Name one of them.")
+    count = int(load.get("share", 1) * len(ids) + 0.5)
+    owners = np.sort(np.argsort(uniforms(len(ids), *occasion))[:count])
+
+    def amounts(key: str) -> Floats:
+        if isinstance(given := load[key], str) and "(" in given:
+            return as_distribution(given).draw(count, *occasion, key)
+        return np.full(count, hour_of(given) if isinstance(given, str) else given)
+
+    energy, power, start = amounts("energy"), amounts("power"), amounts("from") % 24
+    lasts = 24 - (start - amounts("until")) % 24  # the same time twice is a whole day
+    days = []
+    for day in [load["day"] - 1] if "day" in load else range(clock.days):
+        hours = clock.hours_within(24 * day + start, 24 * day + start + lasts)
+        room = power[:, None] * hours
+        sound = (energy >= 0) & (power >= 0) & (energy <= room.sum(axis=1) * (1 + 1e-12))
+        for at in np.flatnonzero(~sound)[:1]:
+            raise InputError(
+                f"{quoted(load['name'])} of {quoted(ids[owners[at]])} cannot take {energy[at]:.6g} "
+                f"in {hours[at].sum():.4g} hours at the power {power[at]:.6g}, which gives "
+                f"{room[at].sum():.6g}. Use an energy from 0 to that, more power or a wider window."
+            )
+        days.append(Loads(owners, energy, room))
+    return days

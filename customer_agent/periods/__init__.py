@@ -1,0 +1,1 @@
+"""A customer's side of a market with several periods."""

@@ -1,0 +1,84 @@
+"""Loads that couple periods: so much energy, somewhere in a window, under a power limit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.expressions.operations import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    owners: Indices  # the position of each load's customer
+    energy: Floats
+    room: Floats  # the most that each can take in each period
+
+    @classmethod
+    def none(cls, periods: int) -> "Loads":
+        return cls(np.empty(0, np.intp), np.empty(0), np.empty((0, periods)))
+
+    @classmethod
+    def joined(cls, sets: Sequence["Loads"], sizes: Sequence[int]) -> "Loads":
+        """Of groups of so many customers, one group after another."""
+        offsets = np.cumsum([0, *sizes])
+        owners = [each.owners + offset for each, offset in zip(sets, offsets, strict=False)]
+        energy, room = [each.energy for each in sets], [each.room for each in sets]
+        return cls(np.concatenate(owners), np.concatenate(energy), np.concatenate(room))
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def part(self, span: slice) -> "Loads":
+        kept = (self.owners >= span.start) & (self.owners < span.stop)
+        return Loads(self.owners[kept] - span.start, self.energy[kept], self.room[kept])
+
+    def among(self, present: np.typing.NDArray[np.bool_]) -> "Loads":
+        kept, places = present[self.owners], np.cumsum(present) - 1
+        return Loads(places[self.owners[kept]], self.energy[kept], self.room[kept])
+
+    def by_owner(self, amounts: Floats, customers: int) -> Floats:
+        sums = np.zeros((customers, self.room.shape[1]))
+        np.add.at(sums, self.owners, amounts)
+        return sums
+
+    def evenly(self) -> Floats:
+        share = self.energy / np.maximum(self.room.sum(axis=1), np.finfo(float).tiny)
+        schedules: Floats = self.room * np.minimum(share, 1.0)[:, None]
+        return schedules
+
+    def cheapest(self, charges: Floats) -> Floats:
+        """Each fills its cheapest periods first."""
+        order = np.argsort(charges, axis=1, kind="stable")
+        room = np.take_along_axis(self.room, order, axis=1)
+        filled = (self.energy[:, None] - (np.cumsum(room, axis=1) - room)).clip(0, room)
+        schedules = np.empty_like(filled)
+        np.put_along_axis(schedules, order, filled, axis=1)
+        return schedules
+
+    def nearest(self, wishes: Floats, give: Floats) -> Floats:
+        """The schedules clip(wishes − level × give) that deliver the energy.
+
+        The energy falls in straight pieces as the level rises, so the right piece gives it exactly.
+        """
+        # Only differences matter, and large wishes would drown the energy in rounding error.
+        inside = np.where(self.room > 0, wishes / give, -np.inf)
+        wishes = wishes - np.nan_to_num(inside.max(axis=1), neginf=0.0)[:, None] * give
+        corners = np.concatenate([(wishes - self.room) / give, wishes / give], axis=1)
+        corners.sort(axis=1)
+        rows = np.arange(len(self))
+
+        def at(corner: Indices) -> Floats:
+            schedules: Floats = (wishes - corners[rows, corner][:, None] * give).clip(0, self.room)
+            return schedules
+
+        low, high = np.zeros(len(self), np.intp), np.full(len(self), corners.shape[1] - 1)
+        for _ in range(corners.shape[1].bit_length()):
+            middle = (low + high) // 2
+            enough = at(middle).sum(axis=1) >= self.energy
+            low, high = np.where(enough, middle, low), np.where(enough, high, middle)
+        more, less = at(low), at(high)
+        span, missing = (more - less).sum(axis=1), self.energy - less.sum(axis=1)
+        share = np.divide(missing, span, out=np.zeros_like(span), where=span > 0).clip(0, 1)
+        exact: Floats = less + share[:, None] * (more - less)
+        return exact

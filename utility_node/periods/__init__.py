@@ -1,0 +1,1 @@
+"""The utility's searches in a market with several periods."""

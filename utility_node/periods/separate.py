@@ -1,0 +1,31 @@
+"""Periods that nothing couples: one search for each, all in step."""
+
+from collections.abc import Sequence
+
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import PeriodSignal, SignalKind
+from utility_node.search import Search
+
+
+class Separately:
+    def __init__(self, searches: Sequence[Search]) -> None:
+        self._searches = searches
+        self.residual, self.settled = 1.0, False
+        self.stuck: str | None = None
+        self.culprits: dict[int, str] = {}
+
+    def signal(self, negotiation: str, number: int) -> PeriodSignal:
+        """A period that has settled is held, while the others go on."""
+        calls = [(SignalKind.HOLD, 0.0) if s.settled else (s.kind, s.value) for s in self._searches]
+        return PeriodSignal.of(negotiation, number, calls)
+
+    def hear(self, demands: Floats) -> None:
+        """A row for each member, and a column for each period."""
+        for period, search in enumerate(self._searches):
+            if not search.settled:
+                search.hear(demands[:, period].copy())
+                self.culprits |= search.culprits
+                if search.stuck:
+                    self.stuck = f"in period {period + 1}, {search.stuck}"
+        self.residual = max(search.residual for search in self._searches)
+        self.settled = all(search.settled for search in self._searches)
