@@ -69,7 +69,7 @@ def describe(notice: Notice) -> str | None:
             return (
                 f"settled in {counted(notice.rounds, 'round')} with "
                 f"{counted(len(notice.ids), 'customer')}: "
- f"total demand {figure(total_of(accounts.g))}, "
+                f"total demand {figure(total_of(accounts.g))}, "
                 f"price {figure(mean_price(accounts.g, accounts.price))}, "
                 f"utility's balance {figure(accounts.utility_balance, accounts.cost)}{caveat}"
             )
@@ -85,7 +85,7 @@ def describe(notice: Notice) -> str | None:
             money = turnover(bill.g, bill.price)
             return (
                 f"settled: demand {figure(total_of(bill.q))}, "
- f"price {figure(mean_price(bill.g, bill.price))}, "
+                f"price {figure(mean_price(bill.g, bill.price))}, "
                 f"incentive {figure(bill.incentive, money)}, payment {figure(bill.payment, money)}"
                 + ("" if surplus is None else f", surplus {figure(surplus, money)}")
             )

@@ -22,10 +22,14 @@ from utility_node.status import read_status
 
 ROOT = Path(__file__).parents[1]
 REAL_HOMES = ROOT.parent / "shared" / "scenarios" / "real-homes.toml"
+DATA = ROOT.parent / "shared" / "data"
 COMMAND = [sys.executable, "-m", "commonwatt_lab"]
 
 needs_real_homes = pytest.mark.skipif(
     not REAL_HOMES.exists(), reason="the real homes are outside data, expected in ../shared"
+)
+needs_data = pytest.mark.skipif(
+    not DATA.exists(), reason="these files are outside data, expected in ../shared/data"
 )
 needs_mosquitto = pytest.mark.skipif(
     not find_program("mosquitto"), reason="Mosquitto is not installed"

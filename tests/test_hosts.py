@@ -75,6 +75,13 @@ def test_feeders_settle_ties_kinks_and_limits(cost, game, dynamics):
     assert result.reference.max_error < 1e-8
 
 
+@pytest.mark.parametrize("game", Game)
+@pytest.mark.parametrize("dynamics", [Dynamics.PROBE, Dynamics.BEST_RESPONSE])
+def test_feeder_whose_customers_want_nothing(game, dynamics):
+    scenario = scenario_of("g^2 + g", ["0.5*q - q^2"] * 3, game=game, dynamics=dynamics)
+    assert run(replace(scenario, aggregators=1), simulated=True).g == 0
+
+
 @pytest.mark.parametrize("incentive", ["surplus", "balanced"])
 def test_long_statement_survives_a_rough_network(incentive):
     count, network = 30_000, {"delay_ms": 1, "loss": 0.1, "duplicate": 0.1, "reorder": 0.1}

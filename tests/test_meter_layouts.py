@@ -7,14 +7,10 @@ import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT
+from support import DATA, needs_data
 
 from commonwatt_lab.meters import MeterOptions, read_meters
 
-DATA = ROOT.parent / "shared" / "data"
-needs_data = pytest.mark.skipif(
-    not DATA.exists(), reason="the meter exports are outside data, expected in ../shared/data"
-)
 IDS = ["Zoë", "1002"]
 TIMES = [datetime(2024, 1, 15) + timedelta(minutes=30 * step) for step in range(96)]
 SPELLINGS = [
@@ -115,16 +111,16 @@ def test_nem12_imports_null_data_and_joined_files(tmp_path):
 @pytest.mark.parametrize(
     ("name", "shape", "total", "zero", "flagged"),
     [
-        ("w44_150homes_7days", (149, 672), 44_919.628, 1, []),
-        ("w47_537homes_2days", (528, 192), 62_341.681, 9, ["2 negative readings set to 0"]),
-        ("w50_150homes_7days", (148, 672), 107_199.396, 2, ["implausibly large (6,394 kWh a day)"]),
+        ("w44_150homes_7days", (150, 672), 44_919.628, 1, []),
+        ("w47_537homes_2days", (537, 192), 62_341.681, 9, ["2 negative readings set to 0"]),
+        ("w50_150homes_7days", (150, 672), 107_199.396, 2, ["implausibly large (6,394 kWh a day)"]),
     ],
 )
 def test_swiss_totals_are_the_published_ones(name, shape, total, zero, flagged):
     found = read_meters([DATA / f"swiss_{name}.csv"], MeterOptions(interval="15min"))
     assert (found.kwh.shape, round(found.total_kwh, 3)) == (shape, total)
-    assert list(found.left_out.values()) == ["all zero"] * zero
-    assert list(found.flagged.values()) == flagged
+    assert not found.left_out
+    assert sorted(found.flagged.values()) == sorted(flagged + ["all zero"] * zero)
 
 
 @needs_data

@@ -57,14 +57,14 @@ def test_bad_meters_are_named_and_still_count_towards_the_total(read):
     meters = {"dip": [-1] + [1] * 23, "big": [50] * 24, "zero": [0] * 24, "solar": [-1] * 24}
     meters |= {"none": ["?"] * 24, "few": [1] * 11, "dial": range(1000, 1024)}
     found = read(wide(**meters), interval="1h")
-    assert found.kwh.tolist() == [[0] + [1] * 23, [50] * 24]
+    assert found.kwh.tolist() == [[0] + [1] * 23, [50] * 24, [0] * 24]
     assert found.total_kwh == 22 + 1200 - 24 + 11 + 24_276
     assert found.flagged == {
         "dip": "1 negative reading set to 0",
         "big": "implausibly large (1,200 kWh a day)",
+        "zero": "all zero",
     }
     assert found.left_out == {
-        "zero": "all zero",
         "solar": "mostly negative (24 of 24 readings)",
         "none": "no readings in these days",
         "few": "mostly missing (13 of 24 readings)",
@@ -180,7 +180,7 @@ DAY = export([1] * 24)
         ([*DAY, "2024-01-16 00:00,1,5"], {}, "line 26: there are 3 cells"),
         (export([1, '"1'] + [1] * 22), {}, "line 3: .*quotes"),
         ([*DAY, "2024-01-15 10:25,1"], {}, "10:25 does not fit"),
-        (export([0] * 24), {}, "no meter is usable.*all zero"),
+        (export([-1] * 24), {}, "no meter is usable.*mostly negative"),
         (["100,NEM12,,,", "200,N,E1,E1,E1,,S,kWh,30,", "300,20240115,1"], {}, "line 3: .*NEM12"),
         (DAY, {"interval": "15min"}, "multiple of 60min"),
         (DAY, {"interval": "7min"}, "--interval"),

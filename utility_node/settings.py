@@ -64,7 +64,7 @@ class Settings:
         if self.periods > 1:
             raise InputError(
                 f"policy: under {self.policy} customers miss signals, but over several "
- "periods each "
+                "periods each "
                 "must follow every one. Use the policy all."
             )
         if self.dynamics is Dynamics.PROBE:

@@ -72,9 +72,8 @@ def serve(
             if dashboard:
                 from commonwatt_lab.dashboard.opening import live_dashboard
 
-                say(
-                    f"dashboard: {stack.enter_context(live_dashboard(kept_in, dashboard_port, opening.scenario))}"
-                )
+                page = live_dashboard(kept_in, dashboard_port, opening.scenario)
+                say(f"dashboard: {stack.enter_context(page)}")
             serving.serve(opening, kept_in, kinds, say)
 
 

@@ -31,7 +31,7 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
     ticks = list(
         range(0, int(span) + 1, 1 if span <= 8 else 3 if span <= 24 else 12 if span <= 72 else 24)
     )
-    axes = {"x": "hours from midnight", "y": "load (kW, if demand is in kWh)", "ticks": ticks}
+    axes = {"x": "hours from midnight", "y": "load (energy per hour)", "ticks": ticks}
     return axes | {"fromZero": True, "series": series}
 
 

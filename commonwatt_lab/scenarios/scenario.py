@@ -140,7 +140,7 @@ def _check_periods(scenario: Scenario) -> None:
     if has_loads(scenario) and scenario.periods > 1 and scenario.dynamics != Dynamics.ACCELERATED:
         raise InputError(
             f"dynamics: {scenario.dynamics} treats each period apart, so it cannot place "
- "loads that "
+            "loads that "
             "couple them. Use accelerated."
         )
     for number, customer in enumerate(scenario.customers, start=1):

@@ -79,7 +79,7 @@ def check_length(value: object, periods: int) -> None:
     if isinstance(value, tuple) and len(value) != periods:
         raise InputError(
             f"the list has {len(value)} entries, but periods = {periods}. Give one for each "
- "period, "
+            "period, "
             "or a single one for all."
         )
 

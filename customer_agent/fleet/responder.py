@@ -7,7 +7,7 @@ from commonwatt.economics.cost import Cost
 from commonwatt.economics.premiums import KinkPremiums
 from commonwatt.economics.quote import Quote
 from commonwatt.expressions.operations import Floats
-from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.limits import LARGEST_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from customer_agent.fleet.fleet import Fleet
 
@@ -57,7 +57,7 @@ class FeederResponder:
             return self.q + (expected - g) / crowd
 
         def wanted_at(expected: float) -> Floats:
-            return self._at(self._premiums.quote(expected))
+            return self._at(self._premiums.quote(max(expected, SMALLEST_DEMAND)))
 
         def shortfall(expected: float) -> float:
             return _total(wanted_at(expected)) - leading_to(expected)
