@@ -9,7 +9,7 @@ demo: .venv/has-product
 	$(BIN)/commonwatt run
 
 test: .venv/has-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -106,7 +106,7 @@ class Background(subprocess.Popen):
 
 
 class OpenBroker:
-    def __init__(self, kind, folder, certificate=None, port=None):
+    def __init__(self, kind, folder, certificate=None, port=None, more=""):
         self.port = port or free_port()
         self.url = f"mqtt{'s' * bool(certificate)}://127.0.0.1:{self.port}"
         mosquitto_tls = nats_tls = ""
@@ -119,7 +119,7 @@ class OpenBroker:
             "embedded": 'server_name: test\nlisten: "127.0.0.1:-1"\njetstream {store_dir: store}\n'
             f'mqtt {{listen: "127.0.0.1:{self.port}"{nats_tls}}}\n',
         }
-        (folder / "open.conf").write_text(configuration[kind])
+        (folder / "open.conf").write_text(configuration[kind] + more)
         self._process = subprocess.Popen(
             [find_program(kind), "-c", "open.conf"], cwd=folder, stderr=subprocess.DEVNULL
         )

@@ -16,6 +16,7 @@ import pytest
 from support import (
     REAL_HOMES,
     ROOT,
+    OpenBroker,
     commonwatt,
     commonwatt_json,
     needs_mosquitto,
@@ -25,8 +26,6 @@ from support import (
 
 from commonwatt import RunError
 from commonwatt_lab import load_scenario, paper_example, run, run_async
-from commonwatt_lab.brokers.configuration import new_passwords
-from commonwatt_lab.brokers.local import local_broker
 from commonwatt_lab.launcher import launch
 
 
@@ -225,8 +224,10 @@ def test_wheel_runs_outside_the_checkout(tmp_path, broker):
 
 @needs_mosquitto
 def test_broker_that_passes_nothing_on_ends_the_wait(tmp_path):
-    """A customer's login may not read the reports, so as the utility's it hears nobody."""
-    with local_broker(["mosquitto"], tmp_path, new_passwords(1)) as started:
-        url = started.address("c1").with_credentials()
+    (tmp_path / "nothing.acl").write_text("topic read elsewhere\n")
+    deaf = OpenBroker("mosquitto", tmp_path, more="user root\nacl_file nothing.acl\n")
+    try:
         with pytest.raises(RunError, match=r"2 of 2 customers \('customer-1', 'customer-2'\)"):
-            run(replace(paper_example(2), drop_after_s=1), broker=url)
+            run(replace(paper_example(2), drop_after_s=1), broker=deaf.url)
+    finally:
+        deaf.stop()

@@ -65,7 +65,7 @@ class Planner:
     def _exactly(self, signal: PeriodSignal, base: Floats, tilt: Floats) -> Floats:
         last, before = self.plan.own, self._plans[-2].own
         own = self._schedules.best_own(base + tilt * (self.demands - last), tilt)
-        for period in np.flatnonzero(own.sum(axis=0) > LARGEST_DEMAND):
+        for period in np.flatnonzero(own.sum(axis=0) > LARGEST_DEMAND).tolist():
             own[:, period] = within_one_report(own[:, period])
         for period in np.flatnonzero(np.isnan(base)).tolist():
             kind, value = signal.call(period)
