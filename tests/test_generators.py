@@ -57,6 +57,12 @@ def test_one_period_over_mqtt_with_a_scale(table):
     assert (result.g, result.cost, result.standing_charge) == pytest.approx((1.5, 5, 1.5))
 
 
+def test_table_as_a_spreadsheet_saves_it(table):
+    table.write_text("Plant\r\nUnit;Pmin (kW);Pmax (kW);C1\r\nbase;0;3;2,5\r\n", encoding="utf-16")
+    fixed = Customer("a", "0*q", min=2, max=2)
+    assert solve(Scenario(generators=table, customers=[fixed])).incentive.cost == 5
+
+
 def test_loads_beyond_capacity_are_refused(table):
     with pytest.raises(InputError, match="add up to 7, but the generators can supply only 6"):
         Scenario(generators=table, customers=[Customer("a", "q", min=7, max=8)])
@@ -73,6 +79,7 @@ def test_loads_beyond_capacity_are_refused(table):
         ("pmin_kw", "pmin_mw", "line 1: two units"),
         ("base,1,3", "base,4,3", "line 2: pmin is below 0 or above pmax"),
         ("0,3,5", "0,3,-5", "line 3: the marginal cost is negative"),
+        ("5,0\n", "5,0\nTotal,1,6,7,4\n", "line 4: 'Total' looks like a sum"),
         ("0,3,5", "0,3,dear", "line 3.*dear"),
     ],
 )

@@ -1,8 +1,10 @@
 """Reads a population's file: a row for each customer, and a column for each parameter."""
 
 import math
+import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from commonwatt_lab.scenarios.text_file import read_text
 MAX_BYTES = 300_000_000
 _IF_EMPTY = {"min": 0.0, "max": math.inf}
 _SAMPLED_FOR_DECIMALS = 2000
+_SUMS = {"total", "totals", "grand_total", "sum", "summe", "gesamt"}
 
 
 class Columns:
@@ -38,12 +41,17 @@ class Columns:
                 column.append(cell)
         if not self.lines:
             raise InputError(f"{path}: there are no {rows} below the header. Add some.")
+        if label := next((each[-1] for each in self._cells if _plain(each[-1]) in _SUMS), None):
+            raise InputError(
+                f"{path}, line {self.lines[-1]}: {quoted(label)} looks like a sum of the rows "
+                "above. Remove that row, or give it another name."
+            )
         sample = (cell for each in self._cells for cell in each[:_SAMPLED_FOR_DECIMALS])
         self._decimals = Decimals(self._separator, sample, ())
 
     def find(self, name: str) -> int | None:
         found = [at for at, cell in enumerate(self.header) if cell == name]
-        found = found or [at for at, cell in enumerate(self.header) if cell.lower() == name.lower()]
+        found = found or [at for at, cell in enumerate(self.header) if _plain(cell) == _plain(name)]
         if len(found) > 1:
             place = f"{self.path}, line {self.header_line}"
             raise InputError(f"{place}: the column {quoted(name)} stands twice. Remove one.")
@@ -84,8 +92,14 @@ class Columns:
             yield line, cells
 
 
+@lru_cache(4096)
+def _plain(heading: str) -> str:
+    """So that "Pmax (MW)" is pmax_mw."""
+    return "_".join(re.findall(r"\w+", heading.lower()))
+
+
 def _find_header(text: str, path: Path, wanted: set[str]) -> tuple[str, Row]:
-    names, start = {name.lower() for name in wanted}, text[:1_000_000]
+    names, start = set(map(_plain, wanted)), text[:1_000_000]
     candidates = [
         (separator, row)
         for separator in SEPARATORS
@@ -93,7 +107,7 @@ def _find_header(text: str, path: Path, wanted: set[str]) -> tuple[str, Row]:
     ]
 
     def resemblance(candidate: tuple[str, Row]) -> int:
-        return len({cell.lower() for cell in candidate[1][1]} & names)
+        return len(set(map(_plain, candidate[1][1])) & names)
 
     best = max(candidates, key=resemblance, default=None)
     if best is None or not resemblance(best):

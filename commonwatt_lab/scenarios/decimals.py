@@ -39,7 +39,7 @@ class Decimals:
                     break
         text = text.replace(",", ".")
         if not _PLAIN.fullmatch(text):
-            raise InputError(f"{quoted(cell)} is not a number. Write one, or leave the cell empty.")
+            raise InputError(f"{quoted(cell)} is not a number. Write one in plain digits.")
         return float(text)
 
     def formula(self, cell: str) -> str:

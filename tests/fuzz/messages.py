@@ -10,21 +10,26 @@ import warnings
 from contextlib import closing
 
 import atheris
+import numpy as np
 
 with atheris.instrument_imports(include=["commonwatt", "customer_agent", "utility_node"]):
     from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
-    from commonwatt.protocol.messages import Signal, SignalKind
+    from commonwatt.protocol.messages import PeriodSignal, Signal, SignalKind
     from commonwatt.protocol.node import Post
     from commonwatt.protocol.topics import Topics
     from customer_agent.customer import Customer
-    from customer_agent.preferences import Preferences
+    from customer_agent.fleet.fleet import Fleet
+    from customer_agent.periods.loads import Loads
+    from customer_agent.periods.schedules import Schedules
+    from customer_agent.preferences import DayPreferences, Preferences
     from customer_agent.valuations.formula import parse_valuation
     from utility_node.journal import Journal
     from utility_node.market import Market
     from utility_node.notices import Concluded
     from utility_node.settings import Settings
 
-COSTS = ["g^2 + g", "2*g", "exp(g) - 1", "max(g, 3*g - 2)", "g/(5 - g)", "0", "log(g)", "-g", "("]
+COSTS = ["g^2 + g", "2*g", "exp(g) - 1", "max(g, 3*g - 2)", "g/(5 - g)", "0"]
+COSTS += ["supply(1; 0 0; 1 0; 1 2; 4 3)", "log(g)", "-g", "(", "supply(1; 0"]
 NUMBERS = [0, 1, 0.5, 2, 5e-324, 1e-30, 1e-12, 1e11, 1e12, 1e308, -1, math.nan, 10**400]
 VALUATIONS = [parse_valuation(each) for each in ("9*q", "sqrt(q)", "9*q - q^2", "min(3*q, 1)")]
 
@@ -42,12 +47,24 @@ def number(data):
     return data.PickValueInList(NUMBERS) if data.ConsumeBool() else abs(data.ConsumeRegularFloat())
 
 
+def numbers(data):
+    return [number(data) for _ in range(data.PickValueInList([2, 2, 2, 2, 0, 1, 3]))]
+
+
 def try_utility(data):
     dynamics = data.PickValueInList(list(Dynamics))
-    policy = Policy.ALL if dynamics is Dynamics.PROBE else data.PickValueInList(list(Policy))
+    periods = 2 if dynamics is Dynamics.ACCELERATED else data.ConsumeIntInRange(1, 2)
+    in_step = dynamics is Dynamics.PROBE or periods > 1
+    policy = Policy.ALL if in_step else data.PickValueInList(list(Policy))
+    reporting, usual = ("report", 1) if periods == 1 else ("period-report", [1, 2])
     rules = data.PickValueInList(list(Game)), data.PickValueInList(list(Incentive)[:2])
     settings = Settings(
-        data.PickValueInList(COSTS[:6]), *rules, dynamics, policy=policy, quorum=0.5
+        data.PickValueInList(COSTS[:7]),
+        *rules,
+        dynamics,
+        policy=policy,
+        quorum=0.5,
+        periods=periods,
     )
     topics, now, asked, last = Topics("m"), 0.0, {}, {}
     with closing(Journal(None)) as journal:
@@ -60,7 +77,7 @@ def try_utility(data):
                     journal.note(output)
                     if isinstance(output, Concluded) and not output.failure:
                         assert all(map(math.isfinite, output.accounts.payments))
-                elif isinstance(output.message, Signal):
+                elif isinstance(output.message, Signal | PeriodSignal):
                     asked[output.seat] = asked[None] = output.message
                 else:
                     topics.encode(output)
@@ -72,7 +89,7 @@ def try_utility(data):
         def report(seat):
             signal = asked.get(seat, asked.get(None))
             occasion = signal.occasion if signal else ("t-1", 1)
-            return {"negotiation": occasion[0], "round": occasion[1], "q": last.get(seat, 1)}
+            return {"negotiation": occasion[0], "round": occasion[1], "q": last.get(seat, usual)}
 
         seats = ["a/x", "b/x", "c/x", "a/y"]
         while data.remaining_bytes() and not market.finished:
@@ -91,11 +108,11 @@ def try_utility(data):
                     seat, "receipt", payload_of(data, {"negotiation": report(seat)["negotiation"]})
                 )
             elif action == 3:
-                last[seat] = number(data)
-                send(seat, "report", payload_of(data, report(seat)))
+                last[seat] = number(data) if periods == 1 else numbers(data)
+                send(seat, reporting, payload_of(data, report(seat)))
             elif action == 4:
                 for each in seats * data.ConsumeIntInRange(1, 8):
-                    send(each, "report", json.dumps(report(each)).encode())
+                    send(each, reporting, json.dumps(report(each)).encode())
             elif action == 5:
                 carry_out(market.connected("c", now))
             else:
@@ -109,7 +126,12 @@ def try_utility(data):
 
 def try_customer(data):
     most = data.PickValueInList([None, 3.0])
-    customer = Customer("a", Preferences(data.PickValueInList(VALUATIONS), max=most))
+    valuation, periods = data.PickValueInList(VALUATIONS), data.ConsumeIntInRange(1, 2)
+    preferences = Preferences(valuation, max=most)
+    if periods == 2 and data.ConsumeBool():
+        car = Loads(np.array([0]), np.array([1.0]), np.ones((1, 2)))
+        preferences = DayPreferences(Schedules(Fleet.of([valuation] * 2), car))
+    customer = Customer("a", preferences)
     topics, count = Topics("m", "a/x"), 0
     customer.connected("c", 0)
     while data.remaining_bytes() and not customer.finished:
@@ -117,12 +139,20 @@ def try_customer(data):
         fields = {"negotiation": data.PickValueInList(["m", "n"])}
         if name == "terms":
             choices = {"cost": COSTS, "game": Game, "incentive": Incentive, "dynamics": Dynamics}
-            choices |= {"customers": [1, 2, 1000, 10**400], "logit_noise": NUMBERS}
+            choices |= {
+                "customers": [1, 2, 1000, 10**400],
+                "logit_noise": NUMBERS,
+                "periods": [periods],
+            }
             fields |= {key: data.PickValueInList(list(each)) for key, each in choices.items()}
         elif name == "signal":
             count += 1
             fields |= {"round": count, "kind": data.PickValueInList(list(SignalKind))}
             fields["value"] = number(data)
+            if periods == 2:
+                name, fields["kinds"] = "period-signal", [fields["kind"]]
+                fields |= {"values": numbers(data), "weights": numbers(data)}
+                fields["stiffness"] = fields["value"]
         elif name == "bill":
             fields |= {key: number(data) for key in ("q", "g", "price", "incentive", "payment")}
         delivery = topics.decode(f"commonwatt/m/all/{name}", payload_of(data, fields))
