@@ -15,6 +15,7 @@ from commonwatt.rows import column
 from commonwatt_lab.results import Outcome
 
 _CHUNK = 20_000
+_FIRST_COLUMNS = "id,energy,payment,"
 
 
 def bill_columns(outcome: Outcome, today: Outcome | None = None) -> dict[str, Sequence[Any]]:
@@ -51,6 +52,8 @@ def write_bills(
     path: Path, columns: dict[str, Sequence[Any]], failure: type[CommonwattError] = InputError
 ) -> None:
     with writing_to(path.parent, failure):
+        if path.is_file() and not _holds_bills(path):
+            raise failure(f"{path} exists, and holds no bills. Name another file.")
         write_whole(path, bills_text(columns))
 
 
@@ -63,6 +66,11 @@ def bills_text(columns: dict[str, Sequence[Any]]) -> Iterator[str]:
     while chunk := list(islice(rows, _CHUNK)):
         csv.writer(text := io.StringIO(), lineterminator="\n").writerows(chunk)
         yield text.getvalue()
+
+
+def _holds_bills(path: Path) -> bool:
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.read(len(_FIRST_COLUMNS)) in ("", _FIRST_COLUMNS)
 
 
 def _floats(values: Any) -> Sequence[Any]:

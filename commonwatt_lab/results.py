@@ -40,6 +40,8 @@ class Curve:
     peak_at: str
     cost: float
     surplus: float
+    beyond_capacity: float  # energy
+    shortage_cost: float  # the part of the cost that is due to it
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from commonwatt.economics.rules import Game
 from commonwatt.economics.series import total_of
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.days.overview import day_of
+from commonwatt_lab.days.shortage import warn_of_shortage
 from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.reference.comparison import compare
 from commonwatt_lab.reference.solution import solver_for
 from commonwatt_lab.results import Solution
-from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from customer_agent.plugins.plugin import PluginError
 
@@ -30,6 +31,7 @@ def solve(
         with solver_for(scenario, scenario.customers) as solver:
             optimum = solver.checked_optimum(solver.rule)
             strategic = solver.outcome_in(Game.STRATEGIC)
+            warn_of_shortage(costs_of(scenario), {game: solver.total_in(game) for game in Game})
             return Solution(
                 price_taking=solver.outcome_in(Game.PRICE_TAKING),
                 strategic=strategic,

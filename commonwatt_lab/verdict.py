@@ -8,11 +8,12 @@ from commonwatt.economics.series import Series
 from commonwatt.errors import RunError, quoted
 from commonwatt_lab.course import Course
 from commonwatt_lab.days.overview import day_of
+from commonwatt_lab.days.shortage import warn_of_shortage
 from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.reference.solution import solver_for
 from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
 from commonwatt_lab.scenarios.carrying import crowds_of
-from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from commonwatt_lab.solving import usual_today
 from utility_node.notices import Concluded
 
@@ -50,6 +51,7 @@ def judge(
         )
         reached, error = solver.assess(Game(scenario.game), demands, accounts, course.own_use)
         surpluses = {game: solver.surplus_in(game) for game in Game}
+        warn_of_shortage(costs_of(scenario), {game: solver.total_in(game) for game in Game})
         reference_g, day, today = solver.total_in(Game(scenario.game)), None, None
         if isinstance(solver, DaySolver):
             day, today = (

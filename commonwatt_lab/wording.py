@@ -67,6 +67,7 @@ def day_rows(day: "Day") -> list[list[str]]:
         change = f"{after / before - 1:+.1%}" if before > 0 else ""
         return [title, *(rough(getattr(each, name), before / 100) for each in curves), change]
 
+    shortage = [row("Beyond capacity", "beyond_capacity"), row("Cost of that", "shortage_cost")]
     return [
         ["", *day.games, "change"],
         row("Energy", "energy"),
@@ -74,6 +75,7 @@ def day_rows(day: "Day") -> list[list[str]]:
         ["Peak at", *(each.peak_at for each in curves), ""],
         row("Cost", "cost"),
         row("Surplus", "surplus"),
+        *(shortage if any(each.beyond_capacity for each in curves) else []),
     ]
 
 

@@ -95,6 +95,7 @@ class Customer:
         self._preferences = preferences
         self._revision = 0
         self._connection = ""
+        self._tags: deque[str] = deque(maxlen=16)  # the utility may still know an earlier one
         self._hellos = 0
         # Several, since old terms can overtake new ones. None once the valuation is replaced.
         self._responders: dict[str, Answering | None] = {}
@@ -110,6 +111,7 @@ class Customer:
 
     def connected(self, connection: str, now: float) -> list[Output]:
         self._connection = connection
+        self._tags.append(tag_of(connection))
         return self._hello(now)
 
     def revise(self, preferences: Preferences, now: float) -> list[Output]:
@@ -194,7 +196,7 @@ class Customer:
         responder = self._responders.get(signal.negotiation)
         if not isinstance(responder, _SINGLE) or signal.round < responder.round:
             return []
-        if signal.busy and tag_of(self._connection) in signal.busy:
+        if signal.busy and any(tag in signal.busy for tag in self._tags):
             return []
         if signal.round > responder.round:  # a repeated signal gets the same answer, not a new step
             responder.answer(signal)

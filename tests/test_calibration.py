@@ -87,6 +87,15 @@ def test_homes_have_the_elasticity_that_was_asked_for(tmp_path):
     np.testing.assert_allclose(price_takers(path), [[1.98] * 4, [5.94] * 4])  # 10% dearer, 1% less
 
 
+def test_share_of_cars_can_be_set(tmp_path):
+    scenario = calibrated(tmp_path, EXAMPLE / "meters.csv", "--cars", 0.3, "--interval", "6h")
+    car, options = "populations.home.loads.car", ["--simulated", "--game", "price-taking"]
+    changes = f"--set={car}.share=0.5", f"--set={car}.energy=7", "--set=utility.cost=0.15*g"
+    none = commonwatt_json("run", scenario, *options, *changes, f"--set={car}.share=0")
+    half = commonwatt_json("run", scenario, *options, *changes)
+    assert sum(half["g"]) - sum(none["g"]) == pytest.approx(10 * 7)
+
+
 def test_nothing_is_overwritten_unasked(tmp_path):
     (tmp_path / "scenario.toml").write_text("mine")
     done = commonwatt("calibrate", EXAMPLE / "meters.csv", "--out", tmp_path)

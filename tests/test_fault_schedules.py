@@ -8,7 +8,7 @@ from fault_schedules import FAULTS, play
 from utility_node.journal import Journal
 from utility_node.roster import Roster
 
-ONCE_FAILED = [45, 53, 500, 572, 1290]
+ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3801]
 
 
 def test_seeded_schedules_keep_every_invariant():

@@ -63,6 +63,25 @@ def test_table_as_a_spreadsheet_saves_it(table):
     assert solve(Scenario(generators=table, customers=[fixed])).incentive.cost == 5
 
 
+def test_shortage_is_set_apart_and_warned_of(table, caplog):
+    customers = [Customer(each, "9*q", max=4) for each in "ab"]
+    day = solve(Scenario(generators=table, customers=customers, periods=2, period_minutes=60)).day
+    over = (9 * 6 - 19) / (5000 - 9)  # where the average cost reaches 9
+    today = day.games["price-taking"]
+    assert (today.beyond_capacity, today.shortage_cost) == pytest.approx((2 * over, 10_000 * over))
+    assert (day.games["incentive"].beyond_capacity, today.peak_at) == (0, "00:00")
+    assert "beyond the generators' capacity" in caplog.text
+
+
+def test_lone_strategic_customer_with_a_car_reaches_the_optimum(table):
+    car = {"energy": 5, "power": 3, "from": 0, "until": 4}
+    driver = Customer("a", "0*q", min=[2, 0, 0, 5], max=[2, 0, 0, 5], loads=[car])
+    scenario = Scenario(generators=table, customers=[driver], periods=4, period_minutes=60)
+    result = run(replace(scenario, game="strategic"), simulated=True)
+    assert result.converged, result.failure
+    assert result.cost == pytest.approx(4 * 6 + 2 + 14 + 3 * 2)  # two units of the car's are free
+
+
 def test_loads_beyond_capacity_are_refused(table):
     with pytest.raises(InputError, match="add up to 7, but the generators can supply only 6"):
         Scenario(generators=table, customers=[Customer("a", "q", min=7, max=8)])
@@ -80,6 +99,7 @@ def test_loads_beyond_capacity_are_refused(table):
         ("base,1,3", "base,4,3", "line 2: pmin is below 0 or above pmax"),
         ("0,3,5", "0,3,-5", "line 3: the marginal cost is negative"),
         ("5,0\n", "5,0\nTotal,1,6,7,4\n", "line 4: 'Total' looks like a sum"),
+        ("pmin_kw", "p_min_kw", "line 1: unknown column 'p_min_kw'. Did you mean 'pmin'"),
         ("0,3,5", "0,3,dear", "line 3.*dear"),
     ],
 )

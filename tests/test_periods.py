@@ -151,6 +151,14 @@ def test_a_week_has_its_car_every_night():
     assert result.g == pytest.approx(night * 7, abs=1e-6)
 
 
+def test_bills_replace_only_bills(valley, tmp_path):
+    assert commonwatt("solve", valley, "--bills", valley).returncode == 2
+    assert valley.read_text() == VALLEY
+    (tmp_path / "bills.csv").write_text("id,energy,payment,incentive\n")
+    commonwatt("solve", valley, "--bills", tmp_path / "bills.csv")
+    assert read_table(tmp_path / "bills.csv").energy.tolist() == pytest.approx([14, 5])
+
+
 def test_live_market_bills_a_day(start, valley, tmp_path):
     market = LiveMarket(start, valley, "--no-dashboard")
     assert market.settled("=town", "driver")["g"] == pytest.approx([4, 5, 4, 6])
@@ -168,6 +176,7 @@ def test_live_market_bills_a_day(start, valley, tmp_path):
         ('"12:00"', '"25:00"', "no time of day"),
         ("power = 0.5, ", "", "power is missing"),
         ("periods = 4", "periods = 5", "4 entries, but periods = 5"),
+        ("periods = 4", "periods = 4\nperiod_minutes = 540", "middle of a day"),
         ("periods = 4", "periods = 673", "672"),
         ("periods = 4", 'periods = 4\ndynamics = "probe"', "cannot place loads.*accelerated"),
         ("periods = 4", 'periods = 4\npolicy = "quorum"', "policy"),

@@ -101,7 +101,7 @@ class Exchange:
         tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
         tally.messages += 1
         tally.bytes += size
-        if question is None or report.round != question.signal.round:
+        if question is None or not self._answers(report, question):
             if report.round > self._signals:
                 return Fault.FUTURE
             if last and report.round <= last.question.signal.round:
@@ -162,6 +162,12 @@ class Exchange:
         for seat, question in self.owed.items():
             trips[seat] = max(trips.get(seat, 0.0), now - question.asked_at)
         return [seat for seat, took_s in trips.items() if took_s > 3 * usual_s + _NOTICEABLE_S]
+
+    def _answers(self, report: AnyReport, question: Question) -> bool:
+        """An answer to a later broadcast will do. A member that overlooked its tag there will
+        never go back to the question that it owes."""
+        latest = question.signal.round if self._settings.policy is Policy.ASYNC else self._signals
+        return question.signal.round <= report.round <= latest
 
     def _pose(self, signal: AnySignal, now: float) -> Question:
         self._signals += 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Incentive
+from commonwatt.economics.supply_curve import SupplyCurve
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
 from commonwatt.expressions.parser import Vocabulary, parse
@@ -35,8 +36,9 @@ class IncentiveRule:
         if self.h is not None:
             _compile_h(self.h, cost, max(count or 10, 2))
         if self.name is Incentive.BALANCED and cost.quadratic_term() is None:
+            named = "a table of generators" if isinstance(cost, SupplyCurve) else quoted(cost.text)
             raise InputError(
-                f"balanced needs a cost of the form a*g^2 + b*g, which {quoted(cost.text)} is not. "
+                f"balanced needs a cost of the form a*g^2 + b*g, which {named} is not. "
                 "Use surplus or deficit."
             )
         if count is not None and self.among(count) != self:

@@ -11,6 +11,7 @@ from commonwatt.files import as_cell, printable, write_whole, writing_to
 from commonwatt.limits import MAX_POPULATION
 from commonwatt_lab.calibration.fitting import Assumptions, fit
 from commonwatt_lab.calibration.scenario_text import CARS_ASSUMED, LOADS, scenario_text
+from commonwatt_lab.days.loads import owners_among
 from commonwatt_lab.meters import MeterOptions, Readings, read_meters
 from commonwatt_lab.results import RESULT_FORMAT
 from commonwatt_lab.wording import counted
@@ -29,7 +30,8 @@ def calibrate(
     _check_readings(readings)
     homes, periods = readings.kwh.shape
     fitted = fit(readings.kwh.sum(axis=0), readings.period_minutes / 60, given)
-    assumptions = fitted.assumed + [CARS_ASSUMED] * bool(given.cars)
+    cars = f"Homes with a car: {owners_among(homes, given.cars):,} of {homes:,}. {CARS_ASSUMED}"
+    assumptions = fitted.assumed + [cars] * bool(given.cars)
     names = ", ".join(path.name for path in meters)
     doubts = [f"Left out: {quoted(name)}: {why}" for name, why in readings.left_out.items()]
     doubts += [f"Kept, but check: {quoted(name)}: {why}" for name, why in readings.flagged.items()]

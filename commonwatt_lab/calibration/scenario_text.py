@@ -45,10 +45,11 @@ def _lines(
     full = "full_price" if fit.full_prices else "price"
     yield '[[populations]]\nname = "home"'
     yield f'file = "{LOADS}"    # load, in kWh: a row for each home, a column for each period'
-    yield f'valuation = "(price + {full}/elasticity)*q - {full}/(2*elasticity*max(load, 1e-9))*q^2"'
-    most = f"load*(1 + elasticity{'*price/full_price' * bool(fit.full_prices)})"
+    drop = f"{full}/abs(elasticity)"
+    yield f'valuation = "(price + {drop})*q - {drop}/(2*max(load, 1e-9))*q^2"'
+    most = f"load*(1 + abs(elasticity){'*price/full_price' * bool(fit.full_prices)})"
     yield f'max = "{most}"    # where it wants no more, even for free'
-    yield f"\n[populations.parameters]\nelasticity = {abs(given.elasticity)!r}    # its size"
+    yield f"\n[populations.parameters]\nelasticity = {-abs(given.elasticity)!r}"
     yield "# Today's price in each period. It goes stale if you change the cost: calibrate again."
     yield from _listed("price", fit.prices)
     yield from _listed("full_price", fit.full_prices) if fit.full_prices else ()

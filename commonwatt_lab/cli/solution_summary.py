@@ -95,7 +95,7 @@ def _print_check(console: Console, solution: Solution) -> None:
     for name, effects in rules.items():
         for ids, why in (
             (effects.worse_than_nothing, ""),
-            (effects.held_by_minimum, ", which a minimum load forbids"),
+            (effects.held_by_minimum, ", which their minimums or loads forbid"),
         ):
             if ids:
                 names = printable(", ".join(ids[:CUSTOMERS_SHOWN]))

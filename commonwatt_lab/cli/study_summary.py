@@ -68,12 +68,15 @@ def print_study(content: dict[str, Any], out: Path) -> None:
     if content["simulated"]:
         console.print(SIMULATED_NOTE, style="yellow")
     keys = map(printable, content["keys"])
-    table = new_table(*keys, "Converged", "Rounds", "Time to settle, ms", "Messages")
+    shown = {"rounds": "Rounds", "settle_ms": "Time to settle, ms", "messages": "Messages"}
+    if any(cell["peak"] for cell in cells):
+        shown = {"rounds": "Rounds", "peak": "Peak", "cost": "Cost", "surplus": "Surplus"}
+    table = new_table(*keys, "Converged", *shown.values())
     for cell in cells[:_CELLS_SHOWN]:
         table.add_row(
             *(printable(plain(value)) for value in cell["values"].values()),
             outcome_of(cell),
-            *(with_interval(cell, name) for name in ("rounds", "settle_ms", "messages")),
+            *(with_interval(cell, name) for name in shown),
         )
     console.print()
     console.print(table)

@@ -107,6 +107,8 @@ def print_status(status: dict[str, Any]) -> None:
     facts = Table.grid(Column(), Column(justify="right"), padding=(0, 2))
     facts.add_row("Total demand", figure(total_of(last["g"])))
     facts.add_row("Price", figure(mean_price(last["g"], last["price"])))
+    if last.get("standing_charge"):
+        facts.add_row("Standing charge", figure(last["standing_charge"]))
     facts.add_row("Utility's balance", figure(last["utility_balance"], money))
     console.print(facts)
     print_customers(

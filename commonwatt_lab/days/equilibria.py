@@ -20,7 +20,7 @@ from utility_node.periods.accelerated import Accelerated
 from utility_node.periods.charges import ChargeCurve
 from utility_node.settings import Settings
 
-_TOLERANCE, _MOST_STEPS, _CHECK_EVERY = 1e-11, 20_000, 10
+_TOLERANCE, _MOST_STEPS, _CHECK_EVERY, _MOST_IDLE_CHECKS = 1e-11, 20_000, 10, 150
 _PROVEN, _USABLE = 1e-9, 2e-7  # relative bounds on the surplus that may still be missing
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -132,7 +132,7 @@ def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Co
         if doubt < least_doubt or (search.settled and doubt <= _PROVEN):
             best, least_doubt = found, doubt
         stalled = idle_checks >= (3 if least_doubt <= _PROVEN else 10) and least_doubt <= _USABLE
-        if stalled or (search.settled and doubt <= _PROVEN):
+        if stalled or idle_checks > _MOST_IDLE_CHECKS or (search.settled and doubt <= _PROVEN):
             break
     if best is None or least_doubt > _USABLE:
         raise RunError(

@@ -1,5 +1,6 @@
 """A table of generators, dispatched at least cost, as a supply curve."""
 
+import logging
 import os
 from collections.abc import Mapping
 from functools import partial
@@ -18,6 +19,7 @@ from commonwatt_lab.scenarios.values import Check, as_text, between
 
 _IN_WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6}
 _MOST_UNITS = 500
+_log = logging.getLogger("commonwatt")
 _LIMITS = [f"{end}{ending}" for end in ("pmin", "pmax") for ending in ("", "_w", "_kw", "_mw")]
 
 
@@ -94,6 +96,7 @@ def read_generators(described: Mapping[str, Any]) -> Generators:
     found = {
         name: at for name in [*_LIMITS, "c2", "c1", "c0"] if (at := columns.find(name)) is not None
     }
+    _check_unused(columns, found)
     endings = {name[5:] for name in found if name in _LIMITS}
     stated = {unit for unit in _IN_WATTS if unit.lower() in endings}
     stated |= {described["power_unit"]} if "power_unit" in described else set()
@@ -127,3 +130,23 @@ def read_generators(described: Mapping[str, Any]) -> Generators:
     if not most.any():
         raise InputError(f"{path}: no unit can generate. Give one a pmax.")
     return Generators(least, most, c2, c1, c0, _IN_WATTS[stated.pop()])
+
+
+def _check_unused(columns: Columns, found: Mapping[str, int]) -> None:
+    """A column that is left out counts as 0, so a misspelt one must not pass in silence."""
+    unused = [name for at, name in enumerate(columns.header) if name and at not in found.values()]
+    stems = {name.partition("_")[0] for name in found}
+    missing = [name for name in ("pmin", "c2", "c0") if name not in stems]
+    for name in unused:
+        if meant := [
+            each for each in missing if "".join(filter(str.isalnum, name.lower())).startswith(each)
+        ]:
+            raise InputError(
+                f"{columns.path}, line {columns.header_line}: unknown column {quoted(name)}. "
+                f"Did you mean {meant[0]!r}?"
+            )
+    if missing and (
+        unused := [name for name in unused if name.lower() not in ("unit", "name", "id")]
+    ):
+        taken, left = ", ".join(missing), ", ".join(map(quoted, unused[:10]))
+        _log.warning("%s: taken as 0: %s. Not used: column %s.", columns.path, taken, left)

@@ -36,18 +36,21 @@ def _as_time(drawn: bool, value: object) -> float | str:
     return between(0, 24, value)
 
 
-def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
+def load_checks(drawn: bool) -> dict[str, Check]:
     """A population's loads are `drawn`: they go to a share of it, and may have distributions."""
     checks: dict[str, Check] = {"name": as_text, "day": partial(whole, 1)}
     checks |= dict.fromkeys(("energy", "power"), partial(_as_amount, drawn))
     checks |= dict.fromkeys(("from", "until"), partial(_as_time, drawn))
-    checks |= {"share": as_chance} if drawn else {}
+    return checks | ({"share": as_chance} if drawn else {})
+
+
+def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
     if not isinstance(value, list | tuple) or len(value) > _MOST_LOADS:
         raise InputError(f"list up to {_MOST_LOADS}, each under a line in double brackets.")
     loads = []
     for number, given in enumerate(value, start=1):
         with located(f"number {number}"):
-            loads.append({"name": f"load {number}"} | as_table(checks, given))
+            loads.append({"name": f"load {number}"} | as_table(load_checks(drawn), given))
             if missing := [key for key in ("energy", "power", "from", "until") if key not in given]:
                 raise InputError(
                     f"{missing[0]} is missing. A load has, say, energy = 20, power = 7, "
@@ -65,14 +68,24 @@ def loads_for(ids: Sequence[str], described: Described, clock: Clock, *occasion:
     return Loads.joined(sets, [0] * len(sets))
 
 
+def owners_among(customers: int, share: float) -> int:
+    return int(share * customers + 0.5)
+
+
 def _one_kind(
     ids: Sequence[str], load: Mapping[str, Any], clock: Clock, occasion: tuple[object, ...]
 ) -> list[Loads]:
     if clock.periods == 1:
         raise InputError("a load moves between periods. Set periods, such as periods = 96.")
     if load.get("day", 1) > clock.days:
-        raise InputError(f"day: there are only {clock.days}. Name one of them.")
-    count = int(load.get("share", 1) * len(ids) + 0.5)
+        raise InputError(f"day: the periods end on day {clock.days}. Name that or an earlier one.")
+    if (
+        "day" not in load
+        and clock.days > 1
+        and clock.periods * clock.hours < 24 * clock.days - 1e-6
+    ):
+        raise InputError("the periods end in the middle of a day. Use whole days, or name a day.")
+    count = owners_among(len(ids), load.get("share", 1))
     owners = np.sort(np.argsort(uniforms(len(ids), *occasion))[:count])
 
     def amounts(key: str) -> Floats:
@@ -81,17 +94,19 @@ def _one_kind(
         return np.full(count, hour_of(given) if isinstance(given, str) else given)
 
     energy, power, start = amounts("energy"), amounts("power"), amounts("from") % 24
+    if (energy < 0).any() or (power < 0).any():
+        raise InputError("a negative energy or power was drawn. Use uniform or lognormal.")
     lasts = 24 - (start - amounts("until")) % 24  # the same time twice is a whole day
     days = []
     for day in [load["day"] - 1] if "day" in load else range(clock.days):
         hours = clock.hours_within(24 * day + start, 24 * day + start + lasts)
         room = power[:, None] * hours
-        sound = (energy >= 0) & (power >= 0) & (energy <= room.sum(axis=1) * (1 + 1e-12))
+        sound = energy <= room.sum(axis=1) * (1 + 1e-12)
         for at in np.flatnonzero(~sound)[:1]:
             raise InputError(
                 f"{quoted(load['name'])} of {quoted(ids[owners[at]])} cannot take {energy[at]:.6g} "
                 f"in {hours[at].sum():.4g} hours at the power {power[at]:.6g}, which gives "
-                f"{room[at].sum():.6g}. Use an energy from 0 to that, more power or a wider window."
+                f"{room[at].sum():.6g}. Use less energy, more power or a wider window."
             )
         days.append(Loads(owners, energy, room))
     return days

@@ -5,6 +5,7 @@ import numpy as np
 from commonwatt.economics.rules import Game
 from commonwatt.expressions.operations import Floats
 from commonwatt.rows import column
+from commonwatt_lab.days.shortage import shortage_of
 from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.results import Curve, Day, Spread
 
@@ -13,11 +14,17 @@ def day_of(solver: DaySolver, today: Game) -> Day:
     outcomes = {game: solver.outcome_in(game) for game in reversed(Game)}
     curves = {}
     for game, outcome in outcomes.items():
-        peak_period = int(np.argmax(outcome.g))
-        peak = outcome.g[peak_period] / solver.clock.hours
+        peak_period = int(np.argmax(np.array(outcome.g) >= max(outcome.g) * (1 - 1e-6)))
+        peak = max(outcome.g) / solver.clock.hours
         at = solver.clock.label(peak_period)
         curves[game.value] = Curve(
-            outcome.g, sum(outcome.g), peak, at, outcome.cost, outcome.surplus
+            outcome.g,
+            sum(outcome.g),
+            peak,
+            at,
+            outcome.cost,
+            outcome.surplus,
+            *shortage_of(solver.costs, outcome.g),
         )
     before, after = outcomes[today].customers, outcomes[Game.INCENTIVE].customers
     slack = 1e-9 * outcomes[today].cost / len(before)

@@ -34,6 +34,8 @@ class DaySolver:
         self._equilibria: dict[Game, Uncoupled | Coupled] = {}
 
     def equilibrium(self, game: Game) -> Uncoupled | Coupled:
+        if game is Game.STRATEGIC and self._schedules.count == 1:
+            game = Game.INCENTIVE  # alone, it pays the whole cost in both
         if game not in self._equilibria:
             method = solve_coupled if self._schedules.loads else Uncoupled
             self._equilibria[game] = method(self._schedules, self.costs, game)

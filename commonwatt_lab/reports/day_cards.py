@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from commonwatt.economics.supply_curve import SHORTAGE
 from commonwatt_lab.reports.layout import Card, Chart, Table
 from commonwatt_lab.results import Curve, Day, Spread
 from commonwatt_lab.wording import day_rows, spread_rows
@@ -21,7 +22,7 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
         {
             "name": name,
             "steps": True,
-            "dashed": name == "strategic",  # it often lies on the price-taking curve
+            "dashed": name in ("strategic", "last settlement"),  # they often lie on another
             "x": [period * hours for period in range(len(g) + 1)],
             "y": [each / hours for each in (*g, g[-1])],
         }
@@ -46,9 +47,15 @@ def day_cards(day: Day, settled: Sequence[float] | None = None) -> list[Card]:
     ]
     changes = {"x": "% of members, from the lowest change up", "y": "change", "series": series}
     against = f"Under the incentive, against {day.today}."
+    solved = "Solved centrally."
+    if any(curve.beyond_capacity for curve in day.games.values()):
+        solved += (
+            f" Energy beyond capacity is assumed to cost {SHORTAGE:,} times the dearest unit's,"
+            " and that is in the cost and the bills."
+        )
     (figures, *rows), (shares, *spread) = day_rows(day), spread_rows(day)
     return [
         Card("Load under the three games", load_chart(curves, day.period_minutes), wide=True),
-        Card("Peak and cost", table=Table(figures, rows), note="Solved centrally."),
+        Card("Peak and cost", table=Table(figures, rows), note=solved),
         Card("Changes in members' bills and surplus", changes, Table(shares, spread), against),
     ]

@@ -9,6 +9,7 @@ from typing import Any
 from commonwatt.economics.rules import Incentive
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt_lab.days.generators import GENERATOR_CHECKS
+from commonwatt_lab.days.loads import load_checks
 from commonwatt_lab.populations.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
 from commonwatt_lab.scenarios.events import as_events
@@ -50,7 +51,9 @@ def checked(key: str, value: object) -> Any:
         checks, leaf = _OF_A_CUSTOMER, _in_customer(key)[1]
     elif key.startswith(_POPULATIONS):
         checks, leaf = POPULATION_CHECKS, _in_population(key)[1]
-        if leaf.startswith("parameters."):
+        if leaf.startswith("loads."):
+            checks, leaf = load_checks(drawn=True), leaf.rpartition(".")[2]
+        elif leaf.startswith("parameters."):
             with located(key):
                 return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
     if leaf not in checks:
@@ -120,7 +123,8 @@ def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
 
 def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:
     fields: dict[str, dict[str, Any]] = {
-        each.name: {"parameters": dict(each.parameters)} for each in old
+        each.name: {"parameters": dict(each.parameters), "loads": list(map(dict, each.loads))}
+        for each in old
     }
     for key in (key for key in changes if key.startswith(_POPULATIONS)):
         name, leaf = _in_population(key)
@@ -128,12 +132,21 @@ def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) 
             raise InputError(f"populations: none has the name {quoted(name)}. Correct it.")
         if leaf.startswith("parameters."):
             fields[name]["parameters"][leaf.partition(".")[2]] = changes[key]
+        elif leaf.startswith("loads."):
+            title, _, leaf = leaf.removeprefix("loads.").rpartition(".")
+            if not (loads := [each for each in fields[name]["loads"] if each["name"] == title]):
+                raise InputError(f"{key}: no load has the name {quoted(title)}. Correct it.")
+            for load in loads:
+                load[leaf] = changes[key]
         else:
             fields[name][leaf] = changes[key]
     return [replace(each, **fields[each.name]) for each in old]
 
 
 def _in_population(key: str) -> tuple[str, str]:
+    name, among_loads, leaf = key.removeprefix(_POPULATIONS).rpartition(".loads.")
+    if among_loads:
+        return name, f"loads.{leaf}"
     return _split(key, _POPULATIONS, "parameters", "populations.NAME.KEY")
 
 

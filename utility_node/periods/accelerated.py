@@ -27,7 +27,7 @@ from utility_node.settings import Settings
 _ROUGHLY = 0.05  # the first probes need only find the scale
 _FIRST_PACE = 0.1  # of the charge per unit of total
 _BALANCE_EVERY, _BALANCE_OVER, _FURTHEST_PACE = 12, 8, 1e6
-_LOSS_PER_TOLERANCE, _BRISK_ROUNDS = 100, 10
+_LOSS_PER_TOLERANCE, _BRISK_ROUNDS = 50, 10
 
 
 class _State(NamedTuple):

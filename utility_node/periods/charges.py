@@ -35,7 +35,7 @@ class ChargeCurve:
 
         A strategic customer's depends on its share, so it is told the total that has this charge.
         """
-        if self._game is not Game.STRATEGIC:
+        if self._game is not Game.STRATEGIC or self._share == 1:
             return SignalKind.CHARGE, charge
         g = self.meet(charge, 0.0, near)
         for kink, below, above in self._jumps:
