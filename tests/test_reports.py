@@ -83,6 +83,19 @@ def test_folders_of_the_first_release_are_reported(tmp_path):
         assert f"{stored['customers'][0]['payment']:,.6f}" in shown
 
 
+def test_stored_study_of_a_day_is_reported_and_runs_again(tmp_path):
+    """The stored files must never be edited: they stand for what users have saved."""
+    study = ROOT / "tests/stored/study-1"
+    (day,) = study.glob("runs/*")
+    stored = json.loads((day / "result.json").read_text())
+    shown = without_library(write_report([study, day], tmp_path / "a.html"))
+    assert "populations.home.loads.car.share" in shown
+    assert "Load under the three games" in shown
+    assert f"{stored['customers'][0]['payment']:,.6f}" in shown
+    again = json.loads(commonwatt("run", day, "--json").stdout)
+    assert again["surplus"] == pytest.approx(stored["surplus"])
+
+
 def test_unfinished_and_failed_runs_say_so(tmp_path, folder):
     (folder / "result.json").unlink()
     with (folder / "rounds.csv").open("a") as file:
