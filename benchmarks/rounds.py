@@ -30,5 +30,5 @@ def cell(dynamics, count):
 
 print("| Dynamic |", " | ".join(f"N = {count:,}" for count in COUNTS), "|")
 print("| --- |" + " --- |" * len(COUNTS))
-for each in Dynamics:
+for each in [each for each in Dynamics if each is not Dynamics.ACCELERATED]:  # needs periods
     print(f"| `{each}` |", " | ".join(cell(each, count) for count in COUNTS), "|", flush=True)
