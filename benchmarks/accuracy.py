@@ -66,7 +66,7 @@ def main(markets):
         rows = [(each.valuation, each.min, each.max) for each in scenario.customers]
         for dynamics in GENERAL:
             outcome = negotiate(Settings(scenario.cost, game, dynamics=dynamics), rows)
-            if outcome.failure is None:
+            if outcome.failure is None and len(outcome.ids) == len(rows):  # nobody was expelled
                 errors[dynamics].append(equilibrium.distance(outcome.demands))
     print(f"| Dynamic | Settled, of {bounded:,} | Largest error |\n| --- | --- | --- |")
     for dynamics, found in errors.items():

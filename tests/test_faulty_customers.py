@@ -5,10 +5,10 @@ import math
 import random
 
 import pytest
-from link import GENERAL, Link
+from link import GENERAL, Link, negotiate
 from msgspec.structs import replace
 
-from commonwatt.economics.rules import Dynamics, Policy
+from commonwatt.economics.rules import Dynamics, Game, Policy
 from commonwatt.protocol.faults import Fault, Unreadable
 from commonwatt.protocol.messages import Hello, Report
 from commonwatt.protocol.node import Delivery, Layer, Listen, Post
@@ -64,7 +64,7 @@ RESTLESS = {
 @pytest.mark.parametrize("dynamics", GENERAL)
 @pytest.mark.parametrize("manner", RESTLESS)
 def test_customer_that_never_rests_is_expelled(dynamics, manner):
-    link = market(dynamics=dynamics)
+    link = market(dynamics=dynamics, max_rounds=1000 if manner == "ever more" else 20_000)
     link.attach(Answering("restless", RESTLESS[manner]()))
     link.run()
     assert [(each.id, "expelled" in each.cause) for each in link.heard(Left)] == [
@@ -233,3 +233,12 @@ def test_customer_explains_a_utility_of_another_version():
     customer.connected("c", 0)
     customer.received(Delivery(None, Unreadable(fault=Fault.VERSION, version="2"), 0), 0)
     assert "the utility speaks protocol version 2, and this customer version 1" in customer.failure
+
+
+def test_sound_customer_that_creeps_for_long_is_not_expelled():
+    rows = ["10*q/(0.33 + q)", "min(18.1*sqrt(q), q + 2.09)", ("10*log(1+q)", 0, 0.9378)]
+    terms = Settings("g + max(0, g - 2.12)^2", Game.PRICE_TAKING, dynamics=Dynamics.GRADIENT)
+    outcome = negotiate(terms, rows)
+    assert (outcome.failure, len(outcome.ids)) == (None, 3)
+    kink = ((18.1 - (18.1**2 - 4 * 2.09) ** 0.5) / 2) ** 2  # above it, a unit is worth just 1
+    assert outcome.demands[1] == pytest.approx(kink)

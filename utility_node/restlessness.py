@@ -36,11 +36,11 @@ class Movement:
 
 
 class Vigil:
-    """`holding` asks for the total to be held still. `blame_drift` is for dynamics under which
-    a sound customer never moves steadily on its own."""
+    """`holding` asks for the total to be held still. A sound customer in a near tie can drift
+    for long and still arrive, so drift is blamed only as the `rounds_allowed` run out."""
 
-    def __init__(self, count: int, least_step: float, blame_drift: bool) -> None:
-        self._count, self._least_step, self._blame_drift = count, least_step, blame_drift
+    def __init__(self, count: int, least_step: float, rounds_allowed: float) -> None:
+        self._count, self._least_step, self._rounds_left = count, least_step, rounds_allowed
         self._window = Movement(count, least_step)
         self._last_distance = math.inf
         self._hold_for = self._drifting = self._holds = self._windows_since_hold = 0
@@ -51,6 +51,7 @@ class Vigil:
         return self._hold_for > 0
 
     def hear(self, steps: Floats, demands: Floats, g: float) -> None:
+        self._rounds_left -= 1
         self._window.add(steps, demands, g)
         if self._window.rounds < (self._hold_for or _WINDOW):
             return
@@ -74,7 +75,7 @@ class Vigil:
         alone = self._count > 1 and window.distance.max() > _DRIFTERS_SHARE * distance > 0
         self._drifting = self._drifting + 1 if alone and distance >= 0.999 * before else 0
         due = self._windows_since_hold >= 2**self._holds  # ever more rarely, if nobody is found
-        if self._blame_drift and self._drifting >= _DRIFTING_WINDOWS:
+        if self._rounds_left <= _WINDOW + 1 and self._drifting >= _DRIFTING_WINDOWS:
             self.culprits = {int(window.distance.argmax()): DRIFTING}
         elif due and distance >= 0.9 * before and (turns := window.turns.max()) >= _TURNS:
             self.hold(2 * _WINDOW / turns)

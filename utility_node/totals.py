@@ -35,7 +35,8 @@ class Totals:
         self._recent_steps: deque[float] = deque([math.inf], maxlen=3)
         self._best_glimpse, self._glimpses_since = math.inf, 0
         brisk = settings.dynamics in (Dynamics.BEST_RESPONSE, Dynamics.GRADIENT)
-        self._vigil = Vigil(count, 100 * self._rest, blame_drift=brisk and not cost.kinks)
+        may_drift_for = settings.max_rounds if brisk and not cost.kinks else math.inf
+        self._vigil = Vigil(count, 100 * self._rest, may_drift_for)
         self._meant_to_oscillate = settings.dynamics is Dynamics.UNDAMPED
         self._cycle: str | None = None  # the verdict, if holding the total finds no culprit
 
