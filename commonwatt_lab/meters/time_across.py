@@ -1,19 +1,16 @@
 """Tables with a column for each time: a row for each meter, or for each meter and day."""
 
-from array import array
-from collections import defaultdict
-
 import numpy as np
 
 from commonwatt.errors import InputError
 from commonwatt.expressions.operations import Floats
 from commonwatt_lab.meters import clock_changes, headings
 from commonwatt_lab.meters.cells import Numbers
+from commonwatt_lab.meters.grouping import group_rows
 from commonwatt_lab.meters.options import Settings
 from commonwatt_lab.meters.records import DAY, Ints, Note, Track, Tracks
 from commonwatt_lab.meters.stamps import Stamps, split_stamp
 from commonwatt_lab.meters.table import Table
-from commonwatt_lab.meters.time_down import NO_ID
 
 _PER_DAY = {25: 24, 50: 48, 100: 96}  # tables with room for the day on which clocks go back
 
@@ -30,20 +27,7 @@ def read_across(
 ) -> Tracks:
     if meter is None and not times and len(table.sample) > 1:
         raise InputError("no column names the meters. Choose one with --id-column.")
-    dates = Stamps()
-    groups: dict[tuple[str, str], tuple[array[int], array[float]]]
-    groups = defaultdict(lambda: (array("q"), array("d")))
-    for line, cells in table.rows():
-        try:
-            name = "" if meter is None else cells[meter]
-            if meter is not None and not name:
-                raise InputError(NO_ID)
-            days, readings = groups[name, "" if unit is None else cells[unit]]
-            days.append(dates[cells[times[0]],] if times else 0)
-            readings.extend([numbers[cells[column]] for column in run])
-        except InputError as error:
-            raise InputError(f"line {line}: {error}") from None
-
+    dates, groups = group_rows(table, run, times[:1], meter, unit, numbers)
     if not dates.dated:
         raise InputError("the rows have times but no dates. Give each a date like 2024-01-31.")
     header = Stamps()

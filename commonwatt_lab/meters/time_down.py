@@ -1,20 +1,16 @@
 """Tables with a row for each time: long, with a column for each meter, or a single column."""
 
-from array import array
-from collections import defaultdict
-
 import numpy as np
 
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt_lab.meters import headings
 from commonwatt_lab.meters.cells import Numbers
+from commonwatt_lab.meters.grouping import group_rows
 from commonwatt_lab.meters.options import Settings
 from commonwatt_lab.meters.records import DAY, Ints, Note, Track, Tracks
 from commonwatt_lab.meters.stamps import Stamps
 from commonwatt_lab.meters.table import Table
-
-NO_ID = "the meter's id is empty. Fill it in, or remove the row."
 
 
 def read_down(
@@ -27,20 +23,7 @@ def read_down(
     settings: Settings,
     note: Note,
 ) -> Tracks:
-    stamps = Stamps()
-    groups: dict[tuple[str, str], tuple[array[int], array[float]]]
-    groups = defaultdict(lambda: (array("q"), array("d")))
-    for line, cells in table.rows():
-        try:
-            name = "" if meter is None else cells[meter]
-            if meter is not None and not name:
-                raise InputError(NO_ID)
-            places, readings = groups[name, "" if unit is None else cells[unit]]
-            places.append(stamps[tuple([cells[column] for column in times])] if times else line)
-            readings.extend([numbers[cells[column]] for column in values])
-        except InputError as error:
-            raise InputError(f"line {line}: {error}") from None
-
+    stamps, groups = group_rows(table, values, times, meter, unit, numbers)
     minutes = stamps.minutes(settings.date_order, note) if stamps else None
     names = _column_names(table, values) if meter is None else []
     tracks = []

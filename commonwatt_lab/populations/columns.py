@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,11 @@ from commonwatt.errors import InputError, located, quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt.files import from_cell
 from commonwatt.limits import MAX_POPULATION
-from commonwatt_lab.scenarios.csv_rows import HEADER_WITHIN_ROWS, SEPARATORS, Row, read_rows
+from commonwatt_lab.scenarios.csv_rows import (
+    Row,
+    find_header,
+    read_rows,
+)
 from commonwatt_lab.scenarios.decimals import Decimals
 from commonwatt_lab.scenarios.text_file import read_text
 
@@ -31,7 +34,10 @@ class Columns:
         self, path: Path, encoding: str | None, wanted: Collection[str], rows: str = "customers"
     ) -> None:
         self.path, text = path, read_text(path, encoding, MAX_BYTES)
-        self._separator, (self.header_line, header) = _find_header(text, path, {"id", *wanted})
+        names, remedy = set(map(_plain, ("id", *wanted))), "Start with the names of the columns."
+        self._separator, (self.header_line, header) = find_header(
+            text[:1_000_000], path, names, _plain, remedy
+        )
         self.header = header
         self._cells: list[list[str]] = [[] for _ in header]
         self.lines: list[int] = []
@@ -96,20 +102,3 @@ class Columns:
 def _plain(heading: str) -> str:
     """So that "Pmax (MW)" is pmax_mw."""
     return "_".join(re.findall(r"\w+", heading.lower()))
-
-
-def _find_header(text: str, path: Path, wanted: set[str]) -> tuple[str, Row]:
-    names, start = set(map(_plain, wanted)), text[:1_000_000]
-    candidates = [
-        (separator, row)
-        for separator in SEPARATORS
-        for row in islice(read_rows(start, separator, path), HEADER_WITHIN_ROWS)
-    ]
-
-    def resemblance(candidate: tuple[str, Row]) -> int:
-        return len(set(map(_plain, candidate[1][1])) & names)
-
-    best = max(candidates, key=resemblance, default=None)
-    if best is None or not resemblance(best):
-        raise InputError(f"{path}: no header row was found. Start with the names of the columns.")
-    return best

@@ -7,7 +7,10 @@ from typing import Any
 
 from commonwatt.errors import InputError, located, quoted, resembling
 from commonwatt.limits import MAX_EXPRESSION_LENGTH
-from commonwatt_lab.scenarios.csv_rows import HEADER_WITHIN_ROWS, SEPARATORS, Row, read_rows
+from commonwatt_lab.scenarios.csv_rows import (
+    find_header,
+    read_rows,
+)
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.decimals import Decimals
 from commonwatt_lab.scenarios.forms import Origin, is_expression
@@ -22,7 +25,9 @@ def read_customers(
     path: Path, text: str, origin: Origin, problems: Problems
 ) -> list[tuple[str, Customer]]:
     """Each sound customer with its place. Faulty rows are added to `problems`."""
-    separator, (header_line, header) = _find_header(text, path)
+    separator, (header_line, header) = find_header(
+        text, path, set(_COLUMNS), str.lower, "Start with the line id,valuation"
+    )
     with located(f"{path}, line {header_line}"):
         columns = _columns(header)
     if unused := [quoted(name) for name in columns if name and name not in _COLUMNS]:
@@ -47,23 +52,6 @@ def read_customers(
             _check_fit(cells, columns, record, separator)
             customers.append((place, Customer(**origin.anchor(_fields(record, decimals)))))
     return customers
-
-
-def _find_header(text: str, path: Path) -> tuple[str, Row]:
-    """The first row that best resembles a header, so title lines may come before it."""
-
-    def resemblance(candidate: tuple[str, Row]) -> int:
-        return len({cell.lower() for cell in candidate[1][1]} & set(_COLUMNS))
-
-    candidates = [
-        (separator, row)
-        for separator in SEPARATORS
-        for row in islice(read_rows(text, separator, path), HEADER_WITHIN_ROWS)
-    ]
-    best = max(candidates, key=resemblance, default=None)
-    if best is None or not resemblance(best):
-        raise InputError(f"{path}: no header row was found. Start with the line id,valuation")
-    return best
 
 
 def _columns(header: list[str]) -> list[str]:

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from commonwatt.errors import InputError
@@ -24,3 +25,23 @@ def read_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
         raise InputError(
             f"{path}, line {line}: a cell runs on for too long. Close its quotes, or shorten it."
         ) from None
+
+
+def find_header(
+    text: str, path: Path, names: set[str], spelling: Callable[[str], str], remedy: str
+) -> tuple[str, Row]:
+    """The separator, and the first row with the most of these names, so title lines may come
+    before it. `spelling` brings a cell to the form that the names have."""
+
+    def resemblance(candidate: tuple[str, Row]) -> int:
+        return len(set(map(spelling, candidate[1][1])) & names)
+
+    candidates = [
+        (separator, row)
+        for separator in SEPARATORS
+        for row in islice(read_rows(text, separator, path), HEADER_WITHIN_ROWS)
+    ]
+    best = max(candidates, key=resemblance, default=None)
+    if best is None or not resemblance(best):
+        raise InputError(f"{path}: no header row was found. {remedy}")
+    return best
