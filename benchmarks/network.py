@@ -23,8 +23,9 @@ def growth_ms(**options):
 def observed_loss(loss):
     """From the utility's own counts: a report needs a signal and itself to get through."""
     result = run(replace(EXAMPLE, network={"loss": loss}), broker=BROKER)
-    signals = result.rounds + result.retransmissions
-    return 1 - math.sqrt((result.messages - signals) / (signals * len(EXAMPLE.customers)))
+    reports = result.messages - result.rounds - result.retransmissions
+    asked = result.rounds * len(EXAMPLE.customers) + result.retransmissions
+    return 1 - math.sqrt(reports / asked)
 
 
 growths = [growth_ms(broker=BROKER) for _ in range(5)]

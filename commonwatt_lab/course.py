@@ -33,6 +33,7 @@ class Course:
         self.startup_s = 0.0
         self.broker: str | None = None
         self.failures: list[str] = []
+        self.warnings: list[str] = []
         self._durations = tempfile.TemporaryFile()  # noqa: SIM115 (see close)
 
     def note_round(self, closed: RoundClosed) -> None:
@@ -49,6 +50,10 @@ class Course:
         """A customer's own Python has failed. The others go on."""
         _log.warning("customer %s failed: %s", quoted(customer_id), reason)
         self.failures.append(f"{quoted(customer_id)}: {reason}")
+
+    def warn(self, text: str) -> None:
+        _log.warning("%s", text)
+        self.warnings.append(text)
 
     def latency(self) -> Latency:
         self._durations.seek(0)

@@ -40,7 +40,7 @@ def take_part(
             parts.append(
                 (
                     node,
-                    Topics(market, new_seat(address.username)),
+                    Topics(market, new_seat(address.login)),
                     address,
                     partial(observe, index),
                     manner,

@@ -19,6 +19,7 @@ from utility_node.notices import (
     Revised,
     Slow,
     StillSettled,
+    TooFew,
 )
 
 
@@ -51,8 +52,11 @@ def describe(notice: Notice) -> str | None:
             return f"{quoted(notice.id)} keeps leaving or changing{verdict}"
         case Rejected():
             return f"rejected a message from {quoted(notice.name)}: {notice.fault}"
+        case TooFew():
+            return f"waiting for {counted(notice.lacking, 'more customer')}"
         case Dropped():
-            return "the utility took this customer for gone; joining again"
+            why = notice.reason or "it took it for gone"
+            return f"the utility dropped this customer because {why}; joining again"
         case Joined():
             return f"{quoted(notice.id)} joined"
         case Revised():
@@ -72,7 +76,7 @@ def describe(notice: Notice) -> str | None:
                 f"total demand {figure(total_of(accounts.g))}, "
                 f"price {figure(mean_price(accounts.g, accounts.price))}, "
                 f"utility's balance {figure(accounts.utility_balance, accounts.cost)}{caveat}"
-            )
+            ) + "".join(f"; warning: {each}" for each in notice.warnings)
         case Concluded(failure=reason) | NotBilled(reason=reason):
             return f"no settlement: {reason}"
         case Admitted():
@@ -80,7 +84,10 @@ def describe(notice: Notice) -> str | None:
         case RuleUnused():
             return "this market uses probe or several periods, so it has no place for your rule"
         case Unanswered():
-            return "no utility has answered yet; still trying"
+            return (
+                "no utility has answered yet; still trying. If one is running, check --market, "
+                "and that the broker lets this login write to commonwatt/+/from/LOGIN/+/+"
+            )
         case Billed(bill=bill, surplus=surplus):
             money = turnover(bill.g, bill.price)
             return (

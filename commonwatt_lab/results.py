@@ -186,6 +186,7 @@ class RunResult(Outcome):
     network: LinkCounts
     rejected: dict[str, dict[str, int]]  # by customer, then by fault
     day: Day | None  # with several periods
+    warnings: list[str]  # what may make the figures misleading
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt run --json` prints, and result.json holds."""

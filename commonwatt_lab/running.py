@@ -17,7 +17,9 @@ from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import new_token
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.tls import OptionalPath, TlsFiles
 from commonwatt_lab.bills import bill_columns, write_bills
+from commonwatt_lab.brokers.preflight import check_broker
 from commonwatt_lab.brokers.programs import choose_broker
 from commonwatt_lab.course import Course, ShowStatus
 from commonwatt_lab.launcher import launch
@@ -28,23 +30,30 @@ from commonwatt_lab.network.conditions import Conditions
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.reference.solution import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict, to_content
-from commonwatt_lab.run_files.folder import BILLS, PROCESSES, PROVENANCE, RESULT, RunFolder
+from commonwatt_lab.run_files.folder import (
+    BILLS,
+    INPUTS_LOG,
+    PROCESSES,
+    PROVENANCE,
+    RESULT,
+    RunFolder,
+)
 from commonwatt_lab.run_files.provenance import about_broker, provenance_of
 from commonwatt_lab.scenarios.carrying import check_process_count, has_loads, links_of, units_of
-from commonwatt_lab.scenarios.customer import Customer, plain_valuation
+from commonwatt_lab.scenarios.customer import Customer, plain_valuation, python_files
 from commonwatt_lab.scenarios.events import Action, timetable
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from commonwatt_lab.simulation.simulating import Simulation, check_simulable
 from commonwatt_lab.verdict import SIMULATED, judge
+from customer_agent.plugins.plugin import check_not_enclosing
 
 _log = logging.getLogger("commonwatt")
-OptionalPath = str | os.PathLike[str] | None
 
 
 class Setup(NamedTuple):
     broker: str = "auto"
-    ca_file: OptionalPath = None
+    tls_files: TlsFiles | None = None
     out: OptionalPath = None
     overwrite: bool = False
     simulated: bool = False
@@ -58,6 +67,8 @@ def run(
     *,
     broker: str = "auto",
     ca_file: OptionalPath = None,
+    cert_file: OptionalPath = None,
+    key_file: OptionalPath = None,
     out: OptionalPath = None,
     overwrite: bool = False,
     allow_python: bool = False,
@@ -66,13 +77,17 @@ def run(
 ) -> RunResult:
     """Negotiate a Scenario, or the file of one, over MQTT with one process per customer.
 
-    `broker` is "auto", "embedded", "mosquitto" or a URL. `out` names a folder for the run's files,
-    and `trace` adds every customer's times in every round. `simulated` runs in virtual time.
+    `broker` is "auto", "embedded", "mosquitto" or a URL. For mqtts://, `ca_file` is the authority
+    to trust, and `cert_file` and `key_file` are a client certificate. `out` names a folder for the
+    run's files, and `trace` adds every customer's times in every round. `simulated` runs in
+    virtual time.
+
     Raises InputError before anything starts, and RunError if the broker or the utility fails.
     A run that does not converge returns, with `converged` false. Needs no event loop, and
     minds none that is running.
     """
-    setup = Setup(broker, ca_file, out, overwrite, simulated, trace, _name_of(scenario))
+    tls_files = TlsFiles.of(ca_file, cert_file, key_file)
+    setup = Setup(broker, tls_files, out, overwrite, simulated, trace, _name_of(scenario))
     return conduct(as_scenario(scenario, allow_python), setup)
 
 
@@ -81,6 +96,8 @@ async def run_async(
     *,
     broker: str = "auto",
     ca_file: OptionalPath = None,
+    cert_file: OptionalPath = None,
+    key_file: OptionalPath = None,
     out: OptionalPath = None,
     overwrite: bool = False,
     allow_python: bool = False,
@@ -90,7 +107,8 @@ async def run_async(
     """As `run`, without blocking the event loop. Cancelling it stops the run's processes."""
     cancelled = threading.Event()
     loaded = await asyncio.to_thread(as_scenario, scenario, allow_python)
-    setup = Setup(broker, ca_file, out, overwrite, simulated, trace, _name_of(scenario))
+    tls_files = TlsFiles.of(ca_file, cert_file, key_file)
+    setup = Setup(broker, tls_files, out, overwrite, simulated, trace, _name_of(scenario))
     work = asyncio.ensure_future(asyncio.to_thread(conduct, loaded, setup, cancelled=cancelled))
     try:
         return await asyncio.shield(work)
@@ -108,15 +126,16 @@ def conduct(
     cancelled: threading.Event | None = None,
 ) -> RunResult:
     choice = check_setup(scenario, setup)
-    settings = settings_of(scenario, setup.trace)
-    participants = participants_in(scenario, _solvable_customers(scenario), setup.trace)
+    settings, customers = settings_of(scenario, bool(setup.trace)), _solvable_customers(scenario)
+    inputs_log = None if setup.out is None else Path(setup.out, INPUTS_LOG).absolute()
+    participants = participants_in(scenario, customers, setup.trace, inputs_log)
     members = {each.unit.name: each.unit.members for each in participants}
     concerned = {None, *members}  # a customer whose Python has failed is never started
     happenings = [each for each in timetable(scenario.events) if each.customer in concerned]
     cancelled = cancelled or threading.Event()
     broker = SIMULATED if choice is None else choice[0] if isinstance(choice, list) else str(choice)
     folder = None if setup.out is None else RunFolder(Path(setup.out), setup.overwrite, scenario)
-    provenance = provenance_of(scenario, setup.source, setup.simulated, setup.trace)
+    provenance = provenance_of(scenario, setup.source, bool(setup.simulated), bool(setup.trace))
 
     def write(name: str, content: dict[str, Any]) -> None:
         if folder:
@@ -124,7 +143,11 @@ def conduct(
 
     def describe_run() -> None:
         if folder:
-            folder.write(PROVENANCE, provenance | about_broker(course.broker or broker))
+            about = about_broker(course.broker or broker)
+            if python_files(scenario.customers):
+                failed = bool(course.failures) or len(customers) < len(scenario.customers)
+                about["python"] = {"failed": failed, "inputs": folder.take_python_inputs()}
+            folder.write(PROVENANCE, provenance | about)
 
     with closing(Course(show)) as course:
         describe_run()
@@ -135,6 +158,8 @@ def conduct(
                 outcome = simulation.run(out, scenario.seed, cancelled)
             else:
                 job = Job(settings, new_token(), members, choice, launch.START_METHOD)
+                if isinstance(choice, BrokerAddress):
+                    check_broker(choice, course.warn)
                 job = replace(job, happenings=happenings, out=out, records=setup.records)
                 watch = Watch(job, course, Pids(members, partial(write, PROCESSES)))
                 with launch.launched(job, participants) as processes:
@@ -161,6 +186,8 @@ def conduct(
 
 def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress | None:
     """The broker to use, or None for a simulation."""
+    for path in python_files(scenario.customers):
+        check_not_enclosing(path)
     if setup.trace and setup.out is None:
         raise InputError("a trace is a file in the run's folder. Name one with --out.")
     if setup.simulated:
@@ -174,7 +201,7 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
         return None
     check_process_count(scenario)
     with located("broker"):
-        choice = choose_broker(setup.broker, Path(setup.ca_file) if setup.ca_file else None)
+        choice = choose_broker(setup.broker, setup.tls_files)
     actions = {event["do"] for event in scenario.events}
     if Action.RESTART_BROKER in actions and isinstance(choice, BrokerAddress):
         raise InputError(
@@ -186,7 +213,7 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
 
 
 def participants_in(
-    scenario: Scenario, customers: Sequence[Customer], timed: bool
+    scenario: Scenario, customers: Sequence[Customer], timed: bool, inputs_log: Path | None = None
 ) -> list[Participant]:
     links = links_of(scenario)
     return [
@@ -196,6 +223,7 @@ def participants_in(
             scenario.seed,
             timed,
             scenario.periods,
+            inputs_log=inputs_log,
         )
         for unit in units_of(scenario, customers)
     ]

@@ -10,9 +10,10 @@ from commonwatt_lab.course import Course
 from commonwatt_lab.days.overview import day_of
 from commonwatt_lab.days.shortage import warn_of_shortage
 from commonwatt_lab.days.solver import DaySolver
-from commonwatt_lab.reference.solution import solver_for
+from commonwatt_lab.reference.solution import solver_for, unrepeatable
 from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
 from commonwatt_lab.scenarios.carrying import crowds_of
+from commonwatt_lab.scenarios.customer import plain_valuation
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from commonwatt_lab.solving import usual_today
 from utility_node.notices import Concluded
@@ -98,6 +99,7 @@ def judge(
         },
         network=LinkCounts(*course.link_counts),
         day=day,
+        warnings=[*course.warnings, *outcome.warnings],
     )
     return result, today
 
@@ -105,6 +107,15 @@ def judge(
 def _explain_failure(scenario: Scenario, outcome: Concluded, error: float) -> str | None:
     if outcome.failure is None and error <= max(scenario.tolerance, GUARANTEED_ERROR):
         return None
+    demands = dict(zip(outcome.ids, outcome.demands, strict=True))
+    for each in scenario.customers:
+        in_python = each.id in demands and not plain_valuation(each)
+        if in_python and unrepeatable(each, scenario.seed, demands[each.id]):
+            return (
+                f"{each.valuation} gives other values each time it is loaded, so the central "
+                f"solver cannot check {quoted(each.id)}. Draw from random or numpy.random, which "
+                "follow the scenario's seed, and use no clock."
+            )
     dynamics = Dynamics(scenario.dynamics)
     remedies = [] if dynamics in (Dynamics.PROBE, Dynamics.ACCELERATED) else ["--dynamics probe"]
     if outcome.failure:

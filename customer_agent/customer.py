@@ -10,6 +10,7 @@ from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH
 from commonwatt.protocol.faults import Fault, Unreadable
 from commonwatt.protocol.messages import (
+    MAX_REASON_LENGTH,
     PROTOCOL_VERSION,
     AnyBill,
     Bill,
@@ -50,6 +51,15 @@ class Admitted(Notice):
 class Dropped(Notice):
     """The utility took it for gone. It asks to join again."""
 
+    reason: str
+
+
+@dataclass(frozen=True)
+class Failed(Notice):
+    """It has finished, and its market has not closed."""
+
+    reason: str
+
 
 @dataclass(frozen=True)
 class Unanswered(Notice):
@@ -86,28 +96,34 @@ class Customer:
     """Once `finished`, `failure` says why, unless the market closed on a settlement.
 
     With no preferences it leaves as soon as it is welcomed, so that nobody waits for it.
+    With `period_minutes`, its amounts and times hold only for periods of that length.
     """
 
     def __init__(
-        self, customer_id: str, preferences: Principal | None, speaks_for: int = 0
+        self,
+        customer_id: str,
+        preferences: Principal | None,
+        speaks_for: int = 0,
+        period_minutes: float | None = None,
     ) -> None:
-        self._id, self._speaks_for = customer_id, speaks_for
+        self._id, self._speaks_for, self._period_minutes = customer_id, speaks_for, period_minutes
         self._preferences = preferences
         self._revision = 0
         self._connection = ""
         self._tags: deque[str] = deque(maxlen=16)  # the utility may still know an earlier one
-        self._hellos = 0
+        self._hellos, self._forgotten_after_s = 0, _FORGOTTEN_AFTER_S
         # Several, since old terms can overtake new ones. None once the valuation is replaced.
         self._responders: dict[str, Answering | None] = {}
         self._billed_for: deque[str] = deque(maxlen=256)
         self._dropped = False
         self.is_member = self.finished = False
         self.failure: str | None = None
+        self._objection = ""  # to the terms
         self._unwelcomed = False
         self.wake_at = math.inf
 
     def farewell(self, connection: str, will: bool = False) -> Message:
-        return Goodbye(connection=connection, will=will)
+        return Goodbye(connection, will, self._objection[:MAX_REASON_LENGTH])
 
     def connected(self, connection: str, now: float) -> list[Output]:
         self._connection = connection
@@ -121,12 +137,16 @@ class Customer:
         return self._hello(now)
 
     def wake(self, now: float) -> list[Output]:
+        if not self._unwelcomed:  # if it is a member still, then rounds are just this long
+            self._forgotten_after_s = min(4 * self._forgotten_after_s, 3600)
         self._hellos += self._unwelcomed
         return [*self._hello(now), *([Unanswered()] if self._hellos == 1 else [])]
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:
         if not self._unwelcomed:
-            self.wake_at = now + _FORGOTTEN_AFTER_S
+            if type(delivery.message) is RollCall:
+                self._forgotten_after_s = _FORGOTTEN_AFTER_S
+            self.wake_at = now + self._forgotten_after_s
         if type(message := delivery.message) is Signal and not self._dropped:
             return self._report(message)
         match message:
@@ -142,47 +162,46 @@ class Customer:
                 return [NotBilled(message.reason)]
             case RollCall(dropped=True) if not self._dropped:
                 self._dropped, self.is_member = True, False
-                return [*self._hello(now), Dropped()]
+                return [*self._hello(now), Dropped(message.reason)]
+            case RollCall() if self.is_member and not self._unwelcomed:
+                return [self._introduction()]  # if this is lost, the utility asks again
             case RollCall():
                 return self._hello(now)
             case Welcome() if self._unwelcomed:
-                self.wake_at, self._unwelcomed = now + _FORGOTTEN_AFTER_S, False
+                self.wake_at, self._unwelcomed = now + self._forgotten_after_s, False
                 self.finished = self._preferences is None
                 self._dropped, self._hellos = False, 0
                 was_member, self.is_member = self.is_member, True
                 return [] if was_member else [Admitted()]
             case Refusal():
-                self._finish(f"the utility refused this customer: {message.reason}")
+                return self._fail(f"the utility refused this customer: {message.reason}")
             case Unreadable(fault=Fault.VERSION) if not self.is_member:
-                self._finish(
+                return self._fail(
                     f"the utility speaks protocol version {message.version}, and this customer "
                     f"version {PROTOCOL_VERSION}. Install the same commonwatt on both."
                 )
             case Closing():
-                self._finish(message.failure)
+                self.finished, self.failure = True, message.failure
         return []
 
     def _hello(self, now: float) -> list[Output]:
-        self.wake_at, self._unwelcomed = now + _HELLO_EVERY_S, True
-        return [
-            Post(
-                Hello(
-                    id=self._id,
-                    connection=self._connection,
-                    revision=self._revision,
-                    customers=self._speaks_for,
-                )
-            )
-        ]
+        # A member's hello is more likely to be in a queue than lost, so it backs off.
+        pause_s = _HELLO_EVERY_S * 2 ** min(self._hellos * self.is_member, 3)
+        self.wake_at, self._unwelcomed = now + pause_s, True
+        return [self._introduction()]
+
+    def _introduction(self) -> Post:
+        return Post(Hello(self._id, self._connection, self._revision, self._speaks_for))
 
     def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
             return []
         try:
             self._responders[terms.negotiation] = self._preferences.responder(terms)
+            _check_period(terms.period_minutes, self._period_minutes)
         except InputError as error:
-            self._finish(f"the utility's terms cannot be met: {error}")
-            return []
+            self._objection = f"the utility's terms cannot be met: {error}"
+            return self._fail(self._objection)
         if len(self._responders) > _NEGOTIATIONS_KEPT:
             del self._responders[next(iter(self._responders))]
         has_rule = isinstance(self._preferences, Preferences) and self._preferences.rule
@@ -223,5 +242,14 @@ class Customer:
         own_use = None if isinstance(responder, _SINGLE) else responder.own
         return [Billed(bill, None if worth is None else worth - bill.payment, own_use), receipt]
 
-    def _finish(self, failure: str | None) -> None:
-        self.finished, self.failure = True, failure
+    def _fail(self, reason: str) -> list[Output]:
+        self.finished, self.failure = True, reason
+        return [Failed(reason)]
+
+
+def _check_period(theirs: float | None, own: float | None) -> None:
+    if theirs and own and not math.isclose(theirs, own):
+        raise InputError(
+            f"their periods last {theirs:g} minutes, and this customer's {own:g}. "
+            f"Describe it with period_minutes = {theirs:g}."
+        )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from commonwatt.expressions.expression import Expression
 from commonwatt.expressions.template import template
 from commonwatt.limits import LARGEST_DEMAND
-from customer_agent.plugins.plugin import Plugin, PluginName
+from customer_agent.plugins.plugin import Plugin, PluginName, PluginOptions
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.formula import parse_valuation
 from customer_agent.valuations.function import function_valuation
@@ -49,12 +49,12 @@ class Profile:
 
 
 @contextmanager
-def opened(profile: Profile) -> Iterator[Preferences]:
+def opened(profile: Profile, options: PluginOptions | None = None) -> Iterator[Preferences]:
     """The user's Python, if any, runs for the length of the block."""
     with ExitStack() as stack:
 
         def start(name: PluginName) -> Plugin:
-            return stack.enter_context(closing(Plugin(name)))
+            return stack.enter_context(closing(Plugin(name, options)))
 
         valuation = profile.plain_valuation()
         if valuation is None:

@@ -7,6 +7,7 @@ Valuations are quadratic, so each settlement's equilibrium has a closed form.
 """
 
 import argparse
+import dataclasses
 import functools
 import math
 import random
@@ -16,7 +17,7 @@ from contextlib import closing
 
 from msgspec.structs import replace
 
-from commonwatt.economics.rules import Dynamics, Game, Policy
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Layer, Post
 from commonwatt_lab.network.conditions import Conditions, Dice
@@ -31,6 +32,8 @@ from utility_node.notices import Concluded, Left, RoundClosed
 from utility_node.settings import Settings
 
 SLOPES = {"a": 12, "b": 10, "c": 9, "d": 3, "e": 14}  # each values q at slope·q − 2q²
+# C′ = 0.003 up to the capacity of 1, and so 3 beyond. "d" then consumes nothing.
+SCARCE, STANDING = "supply(0.5; 0 0.003; 1 0.003)", 0.5
 FAULTS = (
     *("crash", "leave", "join", "replace", "freeze", "freeze for good", "cut off", "garbage"),
     *("broker", "utility", "utility in mid-write", "freeze utility", "cut off utility"),
@@ -39,8 +42,11 @@ HORIZON_S = 3000
 GARBAGE = [b"", b"{", b'{"q": NaN}', b'{"negotiation": "x", "round": 1, "q": -1}']
 
 
-def equilibrium(ids, game):
+def equilibrium(ids, game, cost="g^2 + g"):
     """At the cost g² + g, the conditions are slope − 4q = 1 + k·g + own·q."""
+    if cost == SCARCE:  # in the incentive game; all but "d" overrun the capacity by themselves
+        charge = 0.003 if ids == ["d"] else 3
+        return {name: (SLOPES[name] - charge) / 4 for name in ids}
     k, own = {Game.INCENTIVE: (2, 0), Game.STRATEGIC: (1, 1), Game.PRICE_TAKING: (1, 0)}[game]
     active = sorted(ids, key=SLOPES.get)
     while True:
@@ -89,6 +95,13 @@ class Trial(World):
             retry_ms=250,
             deadline_ms=90,
         )
+        # Other dice, so that a seed's faults stay as they were.
+        more = random.Random(f"more {seed}")
+        if more.random() < 0.25:
+            self.settings = dataclasses.replace(self.settings, rate_limit=more.choice([3, 10, 40]))
+        if dynamics is Dynamics.PROBE and game is Game.INCENTIVE and more.random() < 0.5:
+            incentive = more.choice([Incentive.SURPLUS, Incentive.DEFICIT])
+            self.settings = dataclasses.replace(self.settings, cost=SCARCE, incentive=incentive)
         rough = {"loss": 0.05, "duplicate": 0.05, "reorder": 0.05, "reorder_ms": 300}
         self.link = Conditions(delay_ms=40, jitter_ms=10, **dice.choice([{}, rough]))
         self.invited = dice.sample(sorted(SLOPES), dice.randint(1, 4))
@@ -205,7 +218,12 @@ def play(seed, log=lambda line: None):
         check_settlements(trial, records)
         check_bills(trial, records)
         check_members(trial, records)
-        return Counter(faults) + Counter(settlements=len(records), departures=len(trial.left))
+        return Counter(faults) + Counter(
+            settlements=len(records),
+            departures=len(trial.left),
+            shortages=sum(bool(each["warnings"]) for each in records),
+            slow_links=bool(trial.settings.rate_limit),
+        )
 
 
 def check_settlements(trial, records):
@@ -214,11 +232,17 @@ def check_settlements(trial, records):
     for record in records:
         demands = {each["id"]: each["q"] for each in record["customers"]}
         assert "restless" not in demands, "answers at random were settled"
-        expected = equilibrium(list(demands), trial.settings.game)
+        expected = equilibrium(list(demands), trial.settings.game, trial.settings.cost)
         assert all(abs(q - expected[name]) < 1e-7 for name, q in demands.items()), (
             "not the equilibrium"
         )
         g, count = sum(demands.values()), len(demands)
+        standing = STANDING / count if trial.settings.cost == SCARCE else 0
+        for_nothing = [each["payment"] for each in record["customers"] if each["q"] < 1e-12]
+        assert all(each <= standing + 1e-9 for each in for_nothing), "billed for nothing"
+        if trial.settings.cost == SCARCE:
+            assert bool(record["warnings"]) == (g > 1), "a shortage went unmentioned"
+            continue
         credits = 0.0  # the surplus rule's add up to N times the variance of the demands
         if trial.settings.game is Game.INCENTIVE and count > 1:
             credits = count * sum((q - g / count) ** 2 for q in demands.values()) / (count - 1)

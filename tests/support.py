@@ -15,9 +15,11 @@ import psutil
 import pytest
 
 from commonwatt.market_folder import MarketFolder
+from commonwatt.transport.connection import Connection
 from commonwatt_lab import Customer, Scenario
 from commonwatt_lab.brokers.local import free_port
 from commonwatt_lab.brokers.programs import find_program
+from customer_agent.enrolment import enrol
 from utility_node.status import read_status
 
 ROOT = Path(__file__).parents[1]
@@ -106,16 +108,24 @@ class Background(subprocess.Popen):
 
 
 class OpenBroker:
-    def __init__(self, kind, folder, certificate=None, port=None, more=""):
+    """For Mosquitto, `instead` replaces all of the configuration but its listener."""
+
+    def __init__(
+        self, kind, folder, certificate=None, port=None, more="", instead="", clients_signed_by=None
+    ):
         self.port = port or free_port()
         self.url = f"mqtt{'s' * bool(certificate)}://127.0.0.1:{self.port}"
         mosquitto_tls = nats_tls = ""
         if certificate:
             mosquitto_tls = f"certfile {certificate}\nkeyfile {certificate}\nuser root\n"
-            nats_tls = f', tls {{cert_file: "{certificate}", key_file: "{certificate}"}}'
+            nats_tls = f'cert_file: "{certificate}", key_file: "{certificate}"'
+            if clients_signed_by:
+                mosquitto_tls += f"cafile {clients_signed_by}\nrequire_certificate true\n"
+                nats_tls += f', ca_file: "{clients_signed_by}", verify: true'
+            nats_tls = f", tls {{{nats_tls}}}"
+        usual = f"allow_anonymous true\nset_tcp_nodelay true\n{mosquitto_tls}"
         configuration = {
-            "mosquitto": f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
-            f"set_tcp_nodelay true\n{mosquitto_tls}",
+            "mosquitto": f"listener {self.port} 127.0.0.1\n{instead or usual}",
             "embedded": 'server_name: test\nlisten: "127.0.0.1:-1"\njetstream {store_dir: store}\n'
             f'mqtt {{listen: "127.0.0.1:{self.port}"{nats_tls}}}\n',
         }
@@ -179,3 +189,39 @@ def request(url, method, path, content=None, **headers):
         connection.request(method, path, body, headers)
         response = connection.getresponse()
         return response.status, response.read().decode()
+
+
+class ByHand:
+    """A customer that sends just what the test says."""
+
+    def __init__(self, market):
+        self.address = enrol(market.folder)
+        self._seat = f"{self.address.username}/x"
+        topics = ["commonwatt/main/all/+", f"commonwatt/main/to/{self._seat}/+"]
+        self._connection = Connection(self.address, topics)
+        self._heard = []
+
+    def send(self, name, content):
+        payload = content if isinstance(content, str) else json.dumps(content)
+        self._connection.publish(f"commonwatt/main/from/{self._seat}/{name}", payload)
+
+    def next(self, *names):
+        def arrived():
+            while not self._heard or self._heard[0][0] not in names:
+                if self._heard:
+                    self._heard.pop(0)
+                elif news := self._connection.receive(0.05):
+                    self._heard += [(t.rpartition("/")[2], json.loads(p)) for t, p in news]
+                else:
+                    return None
+            return self._heard.pop(0)
+
+        return wait_for(arrived)
+
+    def answer_until(self, ending, q):
+        while (heard := self.next("signal", ending))[0] == "signal":
+            self.send("report", {**heard[1], "q": q(heard[1]["round"])})
+        return heard[1]
+
+    def close(self):
+        self._connection.close()

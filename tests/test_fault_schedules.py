@@ -5,7 +5,9 @@ from collections import Counter
 import pytest
 from fault_schedules import FAULTS, play
 
+from commonwatt.economics.supply_curve import SupplyCurve
 from utility_node.journal import Journal
+from utility_node.reminders import RetryTimer
 from utility_node.roster import Roster
 
 ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3801]
@@ -13,7 +15,7 @@ ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3801]
 
 def test_seeded_schedules_keep_every_invariant():
     seen = sum(map(play, [*range(150), *ONCE_FAILED]), Counter())
-    assert seen.keys() >= {*FAULTS, "settlements", "departures"}
+    assert seen.keys() >= {*FAULTS, "settlements", "departures", "shortages", "slow_links"}
 
 
 def test_schedule_replays():
@@ -28,6 +30,8 @@ def test_schedule_replays():
     [
         (Journal, "owed", lambda *_: [], "a bill was lost"),
         (Roster, "check_presence", lambda self, *_: setattr(self, "wake_at", 1e9) or [], "remain"),
+        (SupplyCurve, "estimate", lambda *_: 0.003, "billed for nothing"),
+        (RetryTimer, "is_due", lambda _, reminders, _timeout, now: reminders.due <= now, "dropped"),
     ],
 )
 def test_broken_guarantee_is_noticed(monkeypatch, owner, method, broken, complaint):

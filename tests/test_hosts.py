@@ -117,7 +117,7 @@ class Falsifying(Layer):
     [
         ({"q": [0.0, 0.1]}, "not what it reported"),
         ({"ids": ["x"]}, "not what it reported"),
-        ({"ids": ["x", "mill"]}, "the id 'mill' of one of its customers is taken"),
+        ({"ids": ["x", "mill"]}, "the id 'mill' is taken"),
         ({"pages": 2}, "silent"),
     ],
 )

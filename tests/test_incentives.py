@@ -133,9 +133,13 @@ def test_own_h_in_a_scenario_and_in_a_flag(tmp_path):
         assert result["utility_balance"] == pytest.approx(balance)
 
 
-def test_own_h_that_fails_for_some_n_is_an_impasse():
+def test_own_h_that_fails_for_some_n_refuses_whoever_would_make_it_fail():
     link = Link(Market(Settings("g^2", incentive=Incentive.CUSTOM, h="x + 1/(N-2)"), "t"))
-    for name in "abc":
-        link.join(name, "10*log(1+q)")
+    for together in ("a", "b", "cd"):
+        seats = [link.join(name, "10*log(1+q)") for name in together]
         link.run()
-    assert [each.failure is None for each in link.heard(Concluded)] == [True, False, True]
+        assert ("N = 2" in (link.nodes[seats[0]].failure or "")) == (together == "b")
+    assert [each.ids for each in link.heard(Concluded)] == [["a"], ["a"], ["a", "c", "d"]]
+    link.leave(seats[0])  # now nobody is new, and so nobody is to blame
+    link.run()
+    assert "cannot be computed" in link.heard(Concluded)[-1].failure

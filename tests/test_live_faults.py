@@ -1,6 +1,5 @@
 """Faults in a live market, with real processes, signals and brokers."""
 
-import json
 import os
 import resource
 import signal
@@ -11,11 +10,10 @@ from contextlib import closing
 
 import pytest
 from paho.mqtt.publish import single
-from support import LiveMarket, OpenBroker, commonwatt, wait_for, write_scenario
+from support import ByHand, LiveMarket, OpenBroker, commonwatt, wait_for, write_scenario
 
 from commonwatt.market_folder import MarketFolder
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.connection import Connection
 from commonwatt_lab.brokers.local import free_port
 from customer_agent.enrolment import enrol
 from utility_node.logins import Logins
@@ -42,42 +40,6 @@ def market(start, tmp_path, broker):
     live = LiveMarket(start, scenario, "--broker", broker, "--no-dashboard")
     live.settled("a", "b")
     return live
-
-
-class ByHand:
-    """A customer that sends just what the test says."""
-
-    def __init__(self, market):
-        self.address = enrol(market.folder)
-        self._seat = f"{self.address.username}/x"
-        topics = ["commonwatt/main/all/+", f"commonwatt/main/to/{self._seat}/+"]
-        self._connection = Connection(self.address, topics)
-        self._heard = []
-
-    def send(self, name, content):
-        payload = content if isinstance(content, str) else json.dumps(content)
-        self._connection.publish(f"commonwatt/main/from/{self._seat}/{name}", payload)
-
-    def next(self, *names):
-        def arrived():
-            while not self._heard or self._heard[0][0] not in names:
-                if self._heard:
-                    self._heard.pop(0)
-                elif news := self._connection.receive(0.05):
-                    self._heard += [(t.rpartition("/")[2], json.loads(p)) for t, p in news]
-                else:
-                    return None
-            return self._heard.pop(0)
-
-        return wait_for(arrived)
-
-    def answer_until(self, ending, q):
-        while (heard := self.next("signal", ending))[0] == "signal":
-            self.send("report", {**heard[1], "q": q(heard[1]["round"])})
-        return heard[1]
-
-    def close(self):
-        self._connection.close()
 
 
 def journalled(folder):

@@ -100,12 +100,12 @@ def test_rough_network_changes_no_bit_over_mqtt(broker, qos):
 
 
 def test_utility_observes_the_loss_that_was_set(tmp_path):
-    """Each signal should bring 20 reports, and each of those has to survive two crossings."""
+    """Each signal asks for a report, and the two have to survive a crossing each."""
     scenario = example(20, max_rounds=60, network={"loss": 0.1})
     result = run(scenario, out=tmp_path / "run")
     rounds = read_table(tmp_path / "run/rounds.csv")
-    signals = (1 + rounds.retransmissions).sum()
-    answered = (rounds.messages.sum() - signals) / (20 * signals)
+    reports = (rounds.messages - 1 - rounds.retransmissions).sum()
+    answered = reports / (20 + rounds.retransmissions).sum()
     assert 1 - math.sqrt(answered) == pytest.approx(0.1, abs=0.02)
     assert result.network.lost / result.network.sent == pytest.approx(0.1, abs=0.02)
 

@@ -227,7 +227,7 @@ def test_broker_that_passes_nothing_on_ends_the_wait(tmp_path):
     (tmp_path / "nothing.acl").write_text("topic read elsewhere\n")
     deaf = OpenBroker("mosquitto", tmp_path, more="user root\nacl_file nothing.acl\n")
     try:
-        with pytest.raises(RunError, match=r"2 of 2 customers \('customer-1', 'customer-2'\)"):
+        with pytest.raises(RunError, match="does not pass this login's messages on"):
             run(replace(paper_example(2), drop_after_s=1), broker=deaf.url)
     finally:
         deaf.stop()

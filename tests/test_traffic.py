@@ -27,6 +27,7 @@ FIELDS = {
         "customers",
         "h",
         "logit_noise",
+        "period_minutes",
     },
     "bill": {"v", "negotiation", "q", "g", "price", "incentive", "payment"},
     "receipt": {"v", "negotiation"},

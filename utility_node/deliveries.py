@@ -1,10 +1,12 @@
 """Sends bills until they are receipted. The next negotiation does not wait for that."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from commonwatt.protocol.messages import AnyBill
 from commonwatt.protocol.node import Output, Post
+from utility_node.members import Member
+from utility_node.reminders import RetryTimer
 from utility_node.settings import Settings
 
 _MOST_WAITING = 100
@@ -13,8 +15,10 @@ _MOST_WAITING = 100
 class Deliveries:
     """A bill that it gives up on stays owed in the journal, until its customer next joins."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(
+        self, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
+    ) -> None:
+        self._settings, self._members, self._timer = settings, members, timer
         self.pending: dict[str, dict[str, AnyBill]] = {}  # by seat, then by negotiation
         self._reminders = settings.reminders(math.inf)
 
@@ -34,8 +38,12 @@ class Deliveries:
             self._reminders = self._settings.reminders(now)
         return posts
 
-    def receipted(self, seat: str, negotiation: str) -> None:
-        self.pending.get(seat, {}).pop(negotiation, None)
+    def receipted(self, seat: str, negotiation: str, now: float) -> None:
+        trip = self._members[seat].round_trip
+        if self.pending.get(seat, {}).pop(negotiation, None):
+            self._timer.answered(trip, self._reminders.asked_at, now)
+        else:
+            self._timer.leftover(trip, now)
         if not self.pending.get(seat):
             self.forget(seat)
 
@@ -46,6 +54,9 @@ class Deliveries:
         self._reminders = self._settings.reminders(now, after_outage=True)
 
     def wake(self, now: float) -> list[Output]:
+        timeout_s = self._timer.timeout_for(self._members[seat].round_trip for seat in self.pending)
+        if not self._timer.is_due(self._reminders, timeout_s, now):
+            return []
         if self._reminders.exhausted:
             self.pending.clear()
         self._reminders.note_sent(now)

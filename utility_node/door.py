@@ -1,5 +1,7 @@
 """What is let in: it keeps the roster, and turns away faulty messages and their senders."""
 
+from collections.abc import Sequence
+
 from commonwatt.protocol.faults import Fault, Unreadable
 from commonwatt.protocol.messages import (
     PROTOCOL_VERSION,
@@ -18,8 +20,8 @@ from utility_node.settings import Settings
 
 
 class Door:
-    def __init__(self, settings: Settings, personal_logins: bool) -> None:
-        self.roster = Roster(settings, personal_logins)
+    def __init__(self, settings: Settings, personal_logins: bool, earlier: Sequence[str]) -> None:
+        self.roster = Roster(settings, personal_logins, earlier)
         self.discipline = Discipline()
         self._personal_logins = personal_logins
         self._selective = False
@@ -66,6 +68,11 @@ class Door:
         self.discipline.bar(keys, self.roster.name_of(seat), cause, now, muted)
         left = [self.roster.remove(seat, f"it was expelled: {cause}")] if member else []
         return [*left, _refusal(cause, seat), *self._listen(changed=muted)]
+
+    def refuse(self, seat: str, reason: str, signals: int, now: float) -> list[Output]:
+        """It does not fit this market. Once that is mended, it may join again at once."""
+        left = self.roster.remove(seat, f"it was refused: {reason}")
+        return self.watch([left, Post(Refusal(reason=reason), seat)], signals, now)
 
     def watch(self, outputs: list[Output], signals: int, now: float) -> list[Output]:
         """Passes on what the roster has put out, and deals with those who keep changing."""

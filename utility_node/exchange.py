@@ -2,8 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from commonwatt.economics.rules import Policy
@@ -21,7 +21,7 @@ from commonwatt.protocol.messages import (
 from commonwatt.protocol.node import Output, Post
 from utility_node.members import Member
 from utility_node.notices import Slow
-from utility_node.reminders import USUAL_RETRY_S, Reminders
+from utility_node.reminders import USUAL_RETRY_S, Reminders, RetryTimer
 from utility_node.search import Search
 from utility_node.searches import PeriodSearch
 from utility_node.settings import Settings
@@ -36,6 +36,8 @@ class Question:
     round: int  # the signal's own number too, except under `async`
     asked_at: float
     reminders: Reminders
+    repeated: set[str] = field(default_factory=set)  # to these seats
+    may_be_lost: bool = False  # there was an outage, or a repeat has brought an answer
 
 
 class Answer(NamedTuple):
@@ -59,8 +61,10 @@ class Exchange:
     """A member owes one answer at a time. Several steps taken on totals that do not hold the
     earlier ones yet would make the demands oscillate."""
 
-    def __init__(self, terms: Terms, settings: Settings, members: Mapping[str, Member]) -> None:
-        self._terms, self._settings, self._members = terms, settings, members
+    def __init__(
+        self, terms: Terms, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
+    ) -> None:
+        self._terms, self._settings, self._members, self._timer = terms, settings, members, timer
         self._signals = 0
         self.sent = 0  # repeats too
         self.round = 0
@@ -101,14 +105,18 @@ class Exchange:
         tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
         tally.messages += 1
         tally.bytes += size
+        trip = self._members[seat].round_trip
         if question is None or not self._answers(report, question):
             if report.round > self._signals:
                 return Fault.FUTURE
             if last and report.round <= last.question.signal.round:
                 tally.duplicates += 1
-                return (
-                    Fault.DUPLICATE if report.round == last.question.signal.round else Fault.STALE
-                )
+                if report.round < last.question.signal.round:
+                    return Fault.STALE
+                if seat in last.question.repeated:  # needlessly: the first sending was answered
+                    last.question.repeated.remove(seat)
+                    self._timer.measure(trip, last.round_trip_s)
+                return Fault.DUPLICATE
             tally.late += 1
             return Fault.STALE
         if question.round < self.round and self._settings.policy is not Policy.ASYNC:
@@ -116,6 +124,11 @@ class Exchange:
         del self.owed[seat]
         step = report.q - last.q if last and type(report.q) is float else math.inf
         took_s = now - question.asked_at
+        self._timer.answered(trip, question.asked_at, now)
+        if seat in question.repeated:  # which sending it answers is not known (Karn's rule)
+            question.may_be_lost = True
+        else:
+            self._timer.measure(trip, took_s)
         self.latest[seat] = Answer(question, report.q, step, took_s, report.compute_ms)
         self.heard[seat] = None
         return None
@@ -123,6 +136,7 @@ class Exchange:
     def forgive(self, now: float) -> None:
         for question in set(self.owed.values()):
             question.reminders = self._settings.reminders(now, after_outage=True)
+            question.may_be_lost = True
             self.remind_at = min(self.remind_at, question.reminders.due)
 
     def age_of(self, answer: Answer) -> int:
@@ -138,16 +152,14 @@ class Exchange:
         return [seat for question, seats in due if question.reminders.exhausted for seat in seats]
 
     def remind(self, now: float) -> list[Output]:
-        """Send again whatever is overdue; it may have been lost."""
+        """Ask those who are missing again, each on its own topic."""
         posts: list[Output] = []
         for question, seats in self._due(now).items():
-            receivers: Iterable[str | None] = seats
-            if self._settings.policy is Policy.ALL:
-                receivers = [None]
-            for seat in receivers:
-                if question.round == 1 or question.reminders.waited_s >= USUAL_RETRY_S:
+            for seat in self._to_remind(question, seats):
+                if seat not in self.latest or question.reminders.overdue:
                     posts.append(Post(self._terms, seat))
                 posts.append(self._send(question, seat))
+                question.repeated.add(seat)
                 self.tally.retransmissions += 1
             if question.reminders.newly_overdue():
                 posts.append(Slow([self._members[seat].id for seat in seats]))
@@ -162,6 +174,13 @@ class Exchange:
         for seat, question in self.owed.items():
             trips[seat] = max(trips.get(seat, 0.0), now - question.asked_at)
         return [seat for seat, took_s in trips.items() if took_s > 3 * usual_s + _NOTICEABLE_S]
+
+    def _to_remind(self, question: Question, missing: list[str]) -> list[str]:
+        """When half are missing, a stall is likelier than so many losses. One repeat tells."""
+        reminders = question.reminders
+        if question.may_be_lost or reminders.overdue or 2 * len(missing) < len(self._members):
+            return missing
+        return [missing[reminders.sent % len(missing)]]
 
     def _answers(self, report: AnyReport, question: Question) -> bool:
         """An answer to a later broadcast will do. A member that overlooked its tag there will
@@ -186,4 +205,8 @@ class Exchange:
         for seat, question in self.owed.items():
             if question.reminders.due <= now:
                 due.setdefault(question, []).append(seat)
+        for question, seats in list(due.items()):
+            timeout_s = self._timer.timeout_for(self._members[seat].round_trip for seat in seats)
+            if not self._timer.is_due(question.reminders, timeout_s, now):
+                del due[question]
         return due

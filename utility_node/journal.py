@@ -66,12 +66,16 @@ class Journal:
 
     def recall(self) -> Memory:
         state = dict(self._read("SELECT name, value FROM state"))
-        if "opened" not in state:
+        crashed, members = "opened" in state, []
+        if crashed or not self._once:
+            query = (
+                "SELECT id FROM members ORDER BY id NOT IN (SELECT id FROM bills WHERE number=?)"
+            )
+            members = [row[0] for row in self._read(query, self.last_number)]
+        else:
             self._unwritten.append(("DELETE FROM members", ()))
-            return Memory(None, state.get("settled_for"), False, self.owed)
-        members = [row[0] for row in self._read("SELECT id FROM members")]
-        closing = self._once and "closing" in state
-        return Memory(members, state.get("settled_for"), closing, self.owed)
+        closing = crashed and self._once and "closing" in state
+        return Memory(members, crashed, state.get("settled_for"), closing, self.owed)
 
     def note(self, notice: Notice) -> None:
         match notice:
@@ -133,7 +137,9 @@ class Journal:
                 pass
 
     def note_stop(self) -> None:
-        """The market has ended in good order, so its next start waits for nobody."""
+        """The market has ended in good order, so its next start is no recovery."""
+        if self._once:  # it has sent its members home
+            self._unwritten.append(("DELETE FROM members", ()))
         self._unwritten.append(("DELETE FROM state WHERE name IN ('opened', 'closing')", ()))
         self.flush()
 
@@ -213,6 +219,7 @@ def _as_record(number: int, outcome: Concluded) -> Record:
         "price": accounts.price,
         "utility_balance": accounts.utility_balance,
         "standing_charge": accounts.standing_charge,
+        "warnings": outcome.warnings,
         "period_minutes": terms.period_minutes,
         "later_costs": terms.later_costs,
         "customers": Rows(dict, dict(zip(_BILL_COLUMNS, columns, strict=True))),

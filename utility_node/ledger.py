@@ -1,6 +1,7 @@
 """Every customer's demand at the end of a negotiation, and which member answers for it."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ class Ledger:
         self.culprits: dict[str, str] = {}
         self._spans: dict[str, slice] = {}
         self._peaks = dict(zip(members, reports.max(axis=1).tolist(), strict=True))
-        taken = {member.id for member in members.values() if not member.customers}
+        self._members = members
         rows = [reports[:0]]
         for (seat, member), report in zip(members.items(), reports, strict=True):
             ids, demands = [member.id], report[None]
@@ -38,8 +39,6 @@ class Ledger:
                     self.culprits[seat] = _UNBOUNDED if report.max() >= _BOUNDLESS else mismatch
                     continue
                 ids, demands = listed
-                if twin := _first_taken(ids, taken):
-                    self.culprits[seat] = f"the id {quoted(twin)} of one of its customers is taken"
             self._spans[seat] = slice(len(self.ids), len(self.ids) + len(ids))
             self.ids += ids
             rows.append(demands)
@@ -47,18 +46,35 @@ class Ledger:
 
     def absurd(self, costs: Sequence[Cost], limit: float) -> dict[str, str]:
         """Judged only at rest: on the way there, a sound customer may name any demand."""
-        largest = {seat: float(self.demands[span].max()) for seat, span in self._spans.items()}
         totals = self.demands.sum(axis=0).tolist()
         if not all(math.isfinite(cost.total(g)) for cost, g in zip(costs, totals, strict=True)):
-            seat = max(largest, key=largest.__getitem__)
-            return {seat: "its demand is beyond what the cost can price"}
+            return {self.largest_newcomer(): "its demand is beyond what the cost can price"}
         if limit >= LARGEST_DEMAND:
             return {seat: _UNBOUNDED for seat, q in self._peaks.items() if q >= _BOUNDLESS}
         return {
             seat: f"a demand of {q:g} is above max_demand = {limit:g}"
-            for seat, q in largest.items()
-            if q > limit
+            for seat, span in self._spans.items()
+            if (q := float(self.demands[span].max())) > limit
         }
+
+    def largest_newcomer(self) -> str:
+        """The seat with the largest demand, among those never billed if there are any."""
+        return max(
+            self._spans, key=lambda seat: (not self._members[seat].billed, self._peaks[seat])
+        )
+
+    def twins(self) -> dict[str, str]:
+        """The seats that bring an id which a feeder's customer, or an earlier member, has."""
+        if len(set(self.ids)) == len(self.ids):
+            return {}
+        taken, refused = set[str](), {}
+        for seat in sorted(self._spans, key=lambda seat: self._members[seat].seniority):
+            own = Counter(self.ids[self._spans[seat]])
+            if twin := next((name for name in own if name in taken or own[name] > 1), None):
+                refused[seat] = f"the id {quoted(twin)} is taken. Choose another."
+            else:
+                taken.update(own)
+        return refused
 
     def bills(self, token: str, accounts: Accounts) -> dict[str, AnyBill]:
         """By seat. A feeder's is the sum of its customers'."""
@@ -70,11 +86,3 @@ class Ledger:
             rest = accounts.g, accounts.price, *money, standing or None
             bills[seat] = PeriodBill(token, q, *rest) if len(q) > 1 else Bill(token, q[0], *rest)
         return bills
-
-
-def _first_taken(ids: Sequence[str], taken: set[str]) -> str | None:
-    for name in ids:
-        if name in taken:
-            return name
-        taken.add(name)
-    return None

@@ -1,6 +1,6 @@
 """The utility's state machine: it negotiates among whoever the door has let in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from commonwatt.limits import REDIAL_S
 from commonwatt.protocol.faults import Fault
@@ -17,6 +17,7 @@ from commonwatt.protocol.node import Delivery, Output, Post
 from utility_node.agenda import Agenda
 from utility_node.deliveries import Deliveries
 from utility_node.door import Door
+from utility_node.members import Member
 from utility_node.memory import Memory, fingerprint
 from utility_node.negotiation import Negotiation
 from utility_node.notices import Joined, Left, Receipted, Revised, StillSettled
@@ -30,7 +31,7 @@ _NOT_BACK = "it did not return within {:g} s of the restart"
 
 
 class Market:
-    """Negotiates once `expected` customers have joined, and those `invited` have come or been given
+    """Negotiates once `expected` customers are members, and those `invited` have come or been given
     up on; then again whenever the members change.
 
     With `once`, it closes after the first outcome; `failure` then says why, if nothing settled.
@@ -50,22 +51,27 @@ class Market:
     ) -> None:
         self.settings, self._token, self._once = settings, token, once
         self.memory = memory or Memory()
-        self._door, self._deliveries = Door(settings, personal_logins), Deliveries(settings)
-        self._roster = self._door.roster
+        self._door = Door(settings, personal_logins, self.memory.members)
+        self._roster, self._timer = self._door.roster, self._door.roster.timer
+        self._deliveries = Deliveries(settings, self._roster.members, self._timer)
+        self._checks_newcomers = not invited  # a scenario has checked those that it invites
         self.rejected = self._door.discipline.rejected
         self._negotiation: Negotiation | None = None
         self._opened = self._aborts = self._earlier_signals = 0
         self._steady: set[str] = set()  # the seats of the last negotiation
         self._closing, self.finished = self.memory.closing, False
         self.failure: str | None = None
-        returning = self.memory.members
-        self._agenda = Agenda(expected if returning is None else 0)
-        if returning is None:
-            self.invite(invited, 0.0)
-        else:
-            self._agenda.await_ids(returning, settings.drop_after_s + REDIAL_S, _NOT_BACK, 0.0)
-            self._agenda.call_the_roll(min(settings.retry_ms / 1000, settings.drop_after_s / 4))
+        crashed, returning = self.memory.crashed, self.memory.members
+        has_begun = crashed and (self._closing if once else self.memory.settled_for)
+        self._agenda = Agenda(0 if has_begun or expected == 1 else expected)
+        if crashed or returning:
+            # After an orderly stop, its members may well have been stopped too.
+            patience_s = REDIAL_S + (settings.drop_after_s if crashed else REDIAL_S)
+            self._agenda.await_ids(returning, patience_s, _NOT_BACK, 0.0)
+            self._agenda.call_the_roll(min(settings.retry_ms / 1000, patience_s / 5))
             self._agenda.want(0.0)
+        else:
+            self.invite(invited, 0.0)
 
     @property
     def wake_at(self) -> float:
@@ -120,9 +126,10 @@ class Market:
             if not isinstance(answer, Fault):
                 outputs += answer
                 return self._move_on(outputs, now) if negotiation and negotiation.over else outputs
+            self._timer.leftover(member.round_trip, now)
             outputs += self._door.reject(seat, answer)
         elif member and isinstance(message, Receipt):
-            self._deliveries.receipted(seat, message.negotiation)
+            self._deliveries.receipted(seat, message.negotiation, now)
             outputs = [*self._roster.heard(member, now), Receipted(member.id, message.negotiation)]
         return self._move_on(
             [*outputs, *self._door.handle(seat, delivery, self._signals, now)], now
@@ -132,16 +139,15 @@ class Market:
         """Does one thing that is due. `wake_at` tells if there is more."""
         negotiation, roster = self._negotiation, self._roster
         if now >= roster.wake_at:
-            owed = negotiation.owing if negotiation else ()
-            outputs = self._door.watch(
-                roster.check_presence(now, owed.__contains__), self._signals, now
-            )
+            checked = roster.check_presence(now, negotiation.members if negotiation else ())
+            outputs = self._door.watch(checked, self._signals, now)
         elif now >= self._deliveries.wake_at:
             outputs = self._deliveries.wake(now)
         elif now >= self._door.discipline.wake_at:
             outputs = self._door.lift_bars(now)
         elif negotiation is None:
-            outputs = self._agenda.wake(now) if self._agenda.awaited else self._open(now)
+            agenda = self._agenda
+            outputs = agenda.wake(now, self._timer.idle_at) if agenda.awaited else self._open(now)
         elif silent := negotiation.silent(now):
             dropped = [output for seat in silent for output in roster.drop(seat)]
             outputs = self._door.watch(dropped, self._signals, now)
@@ -151,7 +157,7 @@ class Market:
 
     @property
     def _signals(self) -> int:
-        return self._earlier_signals + (self._negotiation.exchange.sent if self._negotiation else 0)
+        return self._earlier_signals + (self._negotiation.signals_sent if self._negotiation else 0)
 
     def _move_on(self, outputs: list[Output], now: float) -> list[Output]:
         if self._negotiation and self._negotiation.over:
@@ -176,7 +182,7 @@ class Market:
         elif isinstance(notice, Left):
             self._deliveries.forget(seat)
         self._agenda.want(now, at_once=self._once and (invited or not self._opened))
-        return bills
+        return [*bills, *self._agenda.note_members(len(self._roster.members))]
 
     def _abort(self) -> None:
         if self._negotiation:
@@ -195,6 +201,7 @@ class Market:
         if not self._opened and fingerprint(self.settings, members) == self.memory.settled_for:
             self._opened = 1
             if not self._once:
+                self._note_settlement(members)
                 return [StillSettled()]
         if self._aborts >= _ABORTS_BORNE and set() < self._steady & members.keys() < members.keys():
             members = {seat: each for seat, each in members.items() if seat in self._steady}
@@ -202,18 +209,30 @@ class Market:
         self._opened += 1
         self._steady = set(members)
         token = f"{self._token}-{self._opened}"
-        self._negotiation = Negotiation(token, self.settings, members)
+        self._negotiation = Negotiation(
+            token, self.settings, members, self._timer, self._checks_newcomers
+        )
         return self._negotiation.open(now)
 
     def _end(self, negotiation: Negotiation, now: float) -> list[Output]:
         self._earlier_signals, self._negotiation = self._signals, None
-        if negotiation.culprits:
-            causes = negotiation.culprits.items()
-            return [each for seat, cause in causes for each in self._door.expel(seat, cause, now)]
+        outputs: list[Output] = []
+        for seat, cause in negotiation.culprits.items():
+            outputs += self._door.expel(seat, cause, now)
+        for seat, reason in negotiation.refused.items():
+            outputs += self._door.refuse(seat, reason, self._signals, now)
+        if outputs:
+            return outputs
         self._aborts = 0
         self._door.discipline.note_outcome()
         self._closing, self.failure = self._once, negotiation.failure if self._once else None
         if negotiation.failure is None:
+            self._note_settlement(negotiation.members)
             return self._deliveries.send(negotiation.bills.items(), now)
         impasse = Impasse(negotiation=negotiation.token, reason=negotiation.failure)
         return [] if self._once else [Post(impasse)]
+
+    def _note_settlement(self, members: Mapping[str, Member]) -> None:
+        self._agenda.note_settlement()
+        for member in members.values():
+            member.billed = True

@@ -48,6 +48,13 @@ class Missing(Notice):
 
 
 @dataclass(frozen=True)
+class TooFew(Notice):
+    """A member has left before the first settlement, which now waits for others."""
+
+    lacking: int
+
+
+@dataclass(frozen=True)
 class Flapping(Notice):
     id: str
     barred: bool
@@ -130,3 +137,4 @@ class Concluded(Notice):
     negotiation: str
     fingerprint: str = field(compare=False)
     bills: Mapping[str, AnyBill] = field(default_factory=dict)  # by the id of a member
+    warnings: Sequence[str] = ()

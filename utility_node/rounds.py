@@ -8,12 +8,14 @@ import numpy as np
 from commonwatt.economics.rules import Policy
 from commonwatt.economics.series import mean_price, total_of
 from commonwatt.expressions.operations import Floats
-from commonwatt.protocol.messages import AnySignal, PeriodSignal, Terms
-from commonwatt.protocol.node import Output
+from commonwatt.protocol.messages import AnySignal, PeriodSignal
+from commonwatt.protocol.node import Output, Post
 from utility_node.exchange import Exchange
 from utility_node.members import Member
 from utility_node.notices import ReportUsed, RoundClosed
-from utility_node.searches import PeriodSearch, search_for
+from utility_node.reminders import RetryTimer
+from utility_node.search import Search
+from utility_node.searches import PeriodSearch
 from utility_node.settings import Settings
 from utility_node.totals import Totals
 
@@ -22,11 +24,18 @@ class Rounds:
     """The first round and the confirming ones wait for every member, whatever the policy. Only
     rounds that all have answered can settle a search."""
 
-    def __init__(self, terms: Terms, settings: Settings, members: Mapping[str, Member]) -> None:
-        self._token, self._settings, self._costs = terms.negotiation, settings, settings.costs
-        self._members, self._customers = members, terms.customers
-        self.search = search_for(settings, [each.customers or 1 for each in members.values()])
-        self.exchange = Exchange(terms, settings, members)
+    def __init__(
+        self,
+        token: str,
+        settings: Settings,
+        members: Mapping[str, Member],
+        search: Search | PeriodSearch,
+        timer: RetryTimer,
+    ) -> None:
+        self.token, self._settings, self._costs = token, settings, settings.costs
+        self._members, self.search = members, search
+        self.terms = settings.terms(token, sum(each.customers or 1 for each in members.values()))
+        self.exchange = Exchange(self.terms, settings, members, timer)
         self._policy = Policy.ALL  # of the round under way
         self._needed = len(members)  # answers that end it
         self._opened_at = self._began_at = 0.0
@@ -40,7 +49,7 @@ class Rounds:
 
     def open(self, now: float) -> list[Output]:
         self._opened_at = now
-        return self._begin(now)
+        return [Post(self.terms), *self._begin(now)]
 
     def heard(self, seat: str, now: float) -> list[Output]:
         """The exchange has taken an answer from this seat."""
@@ -95,7 +104,7 @@ class Rounds:
         prices = [cost.price(g) for cost, g in zip(self._costs, totals, strict=True)]
         record = RoundClosed(
             round=exchange.round,
-            customers=self._customers,
+            customers=self.terms.customers,
             kind=kind,
             signal=signal,
             g=math.fsum(totals),
@@ -107,7 +116,7 @@ class Rounds:
             oldest_age=max(ages),
             slowest=self._slowest(),
             price=mean_price(totals, prices) if len(totals) > 1 else prices[0],
-            negotiation=self._token,
+            negotiation=self.token,
             elapsed_ms=1000 * (now - self._opened_at),
             reports=self._trace(now) if self._settings.trace else (),
         )

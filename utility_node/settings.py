@@ -1,6 +1,6 @@
 """All that the utility is told."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from commonwatt.economics.cost import Cost
@@ -9,9 +9,8 @@ from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
 from commonwatt.limits import LARGEST_DEMAND, REDIAL_S
+from commonwatt.protocol.messages import Terms
 from utility_node.reminders import USUAL_RETRY_S, Reminders
-
-_MS_PER_MEMBER = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Settings:
     later_costs: tuple[str, ...] = ()  # as in the terms
     qos: int = 0
     trace: bool = False
+    rate_limit: float | None = None  # of the emulated link to the utility, in messages a second
 
     @property
     def rule(self) -> IncentiveRule:
@@ -45,13 +45,26 @@ class Settings:
     def costs(self) -> list[Cost]:
         return costs_by_period(self.cost, self.later_costs, self.periods)
 
+    def terms(self, negotiation: str, customers: int) -> Terms:
+        """What the customers are told."""
+        return Terms(
+            negotiation=negotiation,
+            cost=self.cost,
+            game=self.game,
+            incentive=self.incentive,
+            dynamics=self.dynamics,
+            customers=customers,
+            h=self.h,
+            logit_noise=self.logit_noise,
+            timing=self.trace,
+            periods=self.periods,
+            later_costs=self.later_costs,
+            period_minutes=self.period_minutes,
+        )
+
     def reminders(self, now: float, after_outage: bool = False) -> Reminders:
         """After an outage, a customer may need a while just to reconnect."""
         return Reminders(self.retry_ms / 1000, self.drop_after_s + REDIAL_S * after_outage, now)
-
-    def for_members(self, count: int) -> "Settings":
-        """Thousands take a second just to answer, and a repeat would only add to the queue."""
-        return replace(self, retry_ms=max(self.retry_ms, _MS_PER_MEMBER * count * (count > 1000)))
 
     def check_policy(self) -> None:
         """Refuse what cannot work, or what reused reports would make wrong."""

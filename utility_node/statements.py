@@ -10,6 +10,7 @@ from commonwatt.protocol.faults import Fault
 from commonwatt.protocol.messages import MOST_PAGES_ASKED, Itemise, Items
 from commonwatt.protocol.node import Output, Post
 from utility_node.members import Member
+from utility_node.reminders import RetryTimer
 from utility_node.settings import Settings
 
 
@@ -18,7 +19,7 @@ class _Statement:
         self.pages: dict[int, Items] = {}
         self.page_count = 1  # until the first page tells
         self.asked: set[int] = set()
-        self.listed = 0
+        self.listed, self.asked_at = 0, now
         self.reminders = settings.reminders(now)
 
 
@@ -26,9 +27,14 @@ class Statements:
     """Pages are asked for a few at a time, so that no queue in the broker overflows."""
 
     def __init__(
-        self, token: str, settings: Settings, feeders: Mapping[str, Member], now: float
+        self,
+        token: str,
+        settings: Settings,
+        feeders: Mapping[str, Member],
+        timer: RetryTimer,
+        now: float,
     ) -> None:
-        self._token, self._settings, self._feeders = token, settings, feeders
+        self._token, self._settings, self._feeders, self._timer = token, settings, feeders, timer
         self._all = {seat: _Statement(settings, now) for seat in feeders}
         self.owed = dict(self._all)
 
@@ -47,6 +53,7 @@ class Statements:
         statement = self.owed.get(seat)
         if statement is None or items.page not in statement.asked:
             return Fault.DUPLICATE
+        self._timer.answered(self._feeders[seat].round_trip, statement.asked_at, now)
         statement.listed += len(items.ids)
         statement.asked.remove(items.page)
         statement.pages[items.page] = items
@@ -56,7 +63,10 @@ class Statements:
         if overfull or len(statement.pages) == statement.page_count:
             del self.owed[seat]
             return []
-        return [] if statement.asked else [self._ask(seat)]
+        if statement.asked:
+            return []
+        statement.asked_at = now
+        return [self._ask(seat)]
 
     def silent(self, now: float) -> list[str]:
         due = self._due(now)
@@ -79,7 +89,9 @@ class Statements:
         return (ids, demands) if np.allclose(demands.sum(axis=0), report, 1e-9, 0) else None
 
     def _due(self, now: float) -> list[str]:
-        return [seat for seat, each in self.owed.items() if each.reminders.due <= now]
+        timer = self._timer
+        timeout_s = timer.timeout_for(self._feeders[seat].round_trip for seat in self.owed)
+        return [seat for seat, s in self.owed.items() if timer.is_due(s.reminders, timeout_s, now)]
 
     def _ask(self, seat: str) -> Post:
         statement = self.owed[seat]

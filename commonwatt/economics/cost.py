@@ -53,12 +53,12 @@ class Cost:
         with np.errstate(all="ignore"):
             return np.where(totals > 0, self._formula.value.over(totals) / totals, self._first_unit)
 
-    def estimate(self, g: float) -> float:
-        """The price that an incentive rule takes for a total that nobody has reached."""
-        return self.price(g)
+    def estimate(self, others: float, stretch: float) -> float:
+        """h: the price that an incentive rule expects, given the other customers' total."""
+        return self.price(others * stretch)
 
-    def estimates(self, totals: Floats) -> Floats:
-        return self.prices(totals)
+    def estimates(self, others: Floats, stretch: float) -> Floats:
+        return self.prices(others * stretch)
 
     def quadratic_term(self) -> float | None:
         """β if the cost is βg² + bg at every total, otherwise None."""

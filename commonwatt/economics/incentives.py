@@ -56,20 +56,20 @@ class IncentiveRule:
             return _balanced(cost.quadratic_term() or 0.0, demands)
         stretch = count / (count - 1) if self.name is Incentive.SURPLUS else 1.0
         try:
-            h = cost.estimate if self.h is None else _compile_h(self.h, cost, count)
+            h = None if self.h is None else _compile_h(self.h, cost, count)
         except InputError:  # sound for some N, but not for this one
             return [math.nan] * count
-        price, floor = cost.price(g), cost.estimate(g) * (1 - 1e-9)
+        price, floor = cost.price(g), cost.price(min(g, cost.capacity)) * (1 - 1e-9)
         if count > _MOST_ONE_BY_ONE:
             rest = np.maximum(g - np.array(demands), 0.0)
-            estimates = h.over(rest) if isinstance(h, Tape) else cost.estimates(rest * stretch)
+            estimates = h.over(rest) if h else cost.estimates(rest, stretch)
             fallen = (rest * stretch > g) & (estimates < floor)
             with np.errstate(all="ignore"):
                 credits = np.where(fallen, math.nan, rest * (estimates - price))
             return [each + 0.0 for each in np.where(rest > 0, credits, 0.0).tolist()]
 
         def credit(others: float) -> float:
-            estimate = h(others * stretch)
+            estimate = h(others) if h else cost.estimate(others, stretch)
             # `surplus` looks beyond any total that was checked, perhaps past a pole of the cost.
             if others * stretch > g and estimate < floor:
                 return math.nan

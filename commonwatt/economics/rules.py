@@ -28,6 +28,13 @@ class Dynamics(StrEnum):
     ACCELERATED = "accelerated"
 
 
+UNFIT_FOR_FEEDERS = {
+    each: f"a feeder always gives damped best responses, so it cannot show {each}. "
+    "Use hosts, or another dynamic."
+    for each in (Dynamics.LOGIT, Dynamics.UNDAMPED)
+}
+
+
 class Policy(StrEnum):
     """When a round ends."""
 

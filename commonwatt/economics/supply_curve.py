@@ -56,11 +56,18 @@ class SupplyCurve(Cost):
             prices = (total + beyond * (marginal + rise * beyond / 2)) / totals
         return np.where(totals > 0, prices, self._first_unit)
 
-    def estimate(self, g: float) -> float:
-        return float(self.estimates(np.array([g]))[0]) if g > self.capacity else self.price(g)
+    def estimate(self, others: float, stretch: float) -> float:
+        if others * stretch <= self.capacity:
+            return self.price(others * stretch)
+        return max(float(self._unlimited(np.array([others * stretch]))[0]), self.price(others))
 
-    def estimates(self, totals: Floats) -> Floats:
-        """As if the dearest unit had no limit: no credit prices a shortage that never was."""
+    def estimates(self, others: Floats, stretch: float) -> Floats:
+        """No credit prices a shortage that never was. One that the others cause by themselves
+        counts, or a customer would pay for it while consuming nothing."""
+        return np.maximum(self._unlimited(others * stretch), self.prices(others))
+
+    def _unlimited(self, totals: Floats) -> Floats:
+        """The prices if the dearest unit had no limit."""
         beyond = np.maximum(totals - self.capacity, 0.0)
         within = self.prices(totals - beyond)
         with np.errstate(all="ignore"):

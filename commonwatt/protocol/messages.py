@@ -26,6 +26,7 @@ Page = Annotated[int, Meta(ge=0, le=MAX_POPULATION)]
 Default = TypeVar("Default")
 MOST_PAGES_ASKED, MOST_WEIGHTS = 32, 12
 PROTOCOL_VERSION = 1
+MAX_REASON_LENGTH = 300
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
 
 
@@ -67,12 +68,14 @@ class Hello(Message, frozen=True):
 class Goodbye(Message, frozen=True):
     """A customer leaves. Also its MQTT will, where `connection` tells a stale one apart.
 
-    With `will`, the utility gives the customer a moment to reconnect.
+    With `will`, the utility gives the customer a moment to reconnect. A `reason` is for the
+    utility's log.
     """
 
     name: ClassVar = "goodbye"
     connection: Token
     will: bool = False
+    reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] = ""
 
 
 class RoundMessage(Message, frozen=True):
@@ -125,10 +128,12 @@ class Receipt(Message, frozen=True):
 
 
 class RollCall(Message, frozen=True):
-    """The utility asks for a new hello. With `dropped`, the customer is no longer a member."""
+    """The utility asks for a new hello. With `dropped`, the customer is no longer a member, and
+    `reason` says why."""
 
     name: ClassVar = "roll-call"
     dropped: bool = False
+    reason: str = ""
 
 
 class Claim(Message, frozen=True):
@@ -170,6 +175,7 @@ class Terms(Message, frozen=True):
     timing: bool = False
     periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS)] = 1
     later_costs: tuple[CostText, ...] = ()
+    period_minutes: Annotated[float, Meta(gt=0)] | None = None
 
 
 class SignalKind(StrEnum):

@@ -24,7 +24,8 @@ DEFAULT_MARKET = "main"
 MAX_PAYLOAD_BYTES, MAX_LONG_PAYLOAD_BYTES = 16_384, 120_000
 _LONG = ("/terms", "/items", "/period-signal", "/period-report", "/period-bill")
 _LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
-_SEAT = re.compile(f"{_LEVEL.pattern}/{_LEVEL.pattern}")
+_LOGIN = re.compile(r"[\w.@:=~-]{1,64}")
+_SEAT = re.compile(f"{_LOGIN.pattern}/{_LEVEL.pattern}")
 _FROM_CUSTOMERS = {model.name: Decoder(model) for model in FROM_CUSTOMERS}
 _FROM_UTILITY = {model.name: Decoder(model) for model in FROM_UTILITY}
 _FREQUENT, _MOST_KNOWN = (Signal.name, Report.name), 2000
@@ -35,9 +36,13 @@ def new_token() -> str:
     return secrets.token_hex(8)
 
 
-def new_seat(username: str | None) -> str:
+def fits_in_topic(login: str) -> bool:
+    return bool(_LOGIN.fullmatch(login))
+
+
+def new_seat(login: str | None) -> str:
     """LOGIN/INSTANCE. The second level keeps apart customers who share a login or have none."""
-    return f"{username if username and _LEVEL.fullmatch(username) else 'guest'}/{new_token()}"
+    return f"{login if login and fits_in_topic(login) else 'guest'}/{new_token()}"
 
 
 class Topics:

@@ -1,20 +1,13 @@
 """Where a broker is, and how to log in to it."""
 
-import ssl
 from dataclasses import dataclass, field, replace
-from functools import cache
-from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 from commonwatt.errors import InputError
+from commonwatt.transport.tls import TlsFiles, common_name, context_for
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
-
-
-@cache
-def _context_trusting(ca_file: Path | None) -> ssl.SSLContext:
-    """Loading the authorities takes longer than a handshake, and a host makes thousands."""
-    return ssl.create_default_context(cafile=ca_file)
+_NO_FILES = TlsFiles()
 
 
 @dataclass(frozen=True)
@@ -24,17 +17,26 @@ class BrokerAddress:
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
-    ca_file: Path | None = None  # trusted in place of the system's authorities
+    tls_files: TlsFiles = _NO_FILES
     other_servers: tuple[tuple[str, int], ...] = ()  # of the same cluster, to try in turn
 
     @classmethod
-    def parse(cls, url: str, ca_file: Path | None = None) -> "BrokerAddress":
+    def parse(cls, url: str, tls_files: TlsFiles = _NO_FILES) -> "BrokerAddress":
         """Several servers of one cluster are written mqtt://USER:PASSWORD@ONE:PORT,TWO:PORT."""
         start, separator, servers = url.strip().rpartition("@" if "@" in url else "//")
-        first, *others = (
-            cls._parse_one(start + separator + each.strip(), ca_file) for each in servers.split(",")
-        )
-        return replace(first, other_servers=tuple((each.host, each.port) for each in others))
+        first, *others = (cls._parse_one(start + separator + s.strip()) for s in servers.split(","))
+        if any(tls_files):
+            if not first.tls:
+                raise InputError("certificates are only for TLS. Start the URL with mqtts://")
+            context_for(tls_files)  # a faulty file is refused before anything starts
+        other_servers = tuple((each.host, each.port) for each in others)
+        return replace(first, tls_files=tls_files, other_servers=other_servers)
+
+    @property
+    def login(self) -> str | None:
+        """The name by which the broker's access rules know this client."""
+        cert_file = self.tls_files.cert_file
+        return self.username or (common_name(cert_file) if cert_file else None)
 
     def next_server(self) -> "BrokerAddress":
         (host, port), *others = *self.other_servers, (self.host, self.port)
@@ -46,7 +48,7 @@ class BrokerAddress:
         return replace(self, host=other.host, port=other.port, other_servers=other.other_servers)
 
     @classmethod
-    def _parse_one(cls, url: str, ca_file: Path | None) -> "BrokerAddress":
+    def _parse_one(cls, url: str) -> "BrokerAddress":
         try:
             parts = urlsplit(url)
             port = parts.port or _DEFAULT_PORTS[parts.scheme]
@@ -63,20 +65,7 @@ class BrokerAddress:
             ) from None
         username = unquote(parts.username) if parts.username else None
         password = unquote(parts.password) if parts.password else None
-        if ca_file and parts.scheme != "mqtts":
-            raise InputError("a CA file is only for TLS. Start the URL with mqtts://")
-        ca_file = ca_file and ca_file.absolute()
-        address = cls(host, port, parts.scheme == "mqtts", username, password, ca_file)
-        if ca_file:
-            address.tls_context()
-        return address
-
-    def tls_context(self) -> ssl.SSLContext:
-        try:
-            return _context_trusting(self.ca_file)
-        except OSError as error:
-            cause = "it holds no certificate" if isinstance(error, ssl.SSLError) else error.strerror
-            raise InputError(f"{self.ca_file}: {cause}. Name a certificate in PEM form.") from None
+        return cls(host, port, parts.scheme == "mqtts", username, password)
 
     def with_credentials(self) -> str:
         """The whole URL, password included."""

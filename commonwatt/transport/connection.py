@@ -17,6 +17,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from commonwatt.errors import RunError
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.tls import context_for, remedy_for
 
 _KEEPALIVE_S = 30
 _HANDSHAKE_S = 20.0
@@ -53,7 +54,7 @@ class Connection:
         will: tuple[str, str | bytes] | None = None,
         qos: int = 0,
     ) -> None:
-        self._address, self._qos = address, qos
+        self._address, self._qos, self._logged_in = address, qos, False
         self._inbox: list[tuple[str, bytes]] = []
         self._answers: list[ReasonCode] = []
         # Whoever knows a client id can evict its owner, so it must not be guessable.
@@ -71,6 +72,7 @@ class Connection:
         self._wait, self._unsent = _waiter(self._socket), True
         try:
             self._await_answers(1, "the login", "Check the user name and password.")
+            self._logged_in = True
             if subscriptions:
                 self.subscribe(subscriptions)
         except BaseException:
@@ -87,10 +89,10 @@ class Connection:
         self._client.publish(topic, payload, self._qos)
         self._unsent = self._client.want_write()
 
-    def subscribe(self, topics: Sequence[str]) -> None:
+    def subscribe(self, topics: Sequence[str], highest_qos: int = 1) -> None:
         for start in range(0, len(topics), _TOPICS_PER_REQUEST):
             some = topics[start : start + _TOPICS_PER_REQUEST]
-            self._client.subscribe([(topic, self._qos) for topic in some])
+            self._client.subscribe([(topic, min(self._qos, highest_qos)) for topic in some])
             self._await_answers(
                 len(some), "a subscription", f"Let this user read {', '.join(some[:3])}."
             )
@@ -138,21 +140,22 @@ class Connection:
         if address.username is not None:
             self._client.username_pw_set(address.username, address.password)
         if address.tls:
-            self._client.tls_set_context(address.tls_context())
+            self._client.tls_set_context(context_for(address.tls_files))
         try:
             self._client.connect(address.host, address.port, _KEEPALIVE_S)
         except ssl.SSLCertVerificationError as error:
             raise BrokerRefusalError(
-                f"the certificate of {address} is not trusted: {error.verify_message}. "
-                "Use the host name that it bears, and name its authority with --ca-file."
+                f"the certificate of {address} is not trusted: {error.verify_message.rstrip('.')}. "
+                + remedy_for(error)
             ) from None
         except OSError as error:
             if error.errno in (errno.EMFILE, errno.ENFILE):
                 raise BrokerRefusalError(f"{error.strerror}. Raise the limit: ulimit -n") from None
-            raise self._unreachable(error.strerror or str(error)) from None
+            cause = error.strerror or str(error)
+            raise self._unreachable(cause, isinstance(error, ssl.SSLError)) from None
         opened = self._client.socket()
         if not isinstance(opened, socket.socket):
-            raise self._unreachable("it closed the connection")
+            raise self._closed()
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or rounds gain 40 ms
         return opened
 
@@ -177,7 +180,7 @@ class Connection:
         """May return early. poll would round up to a millisecond, and so stretch delays."""
         client = self._client
         if client.socket() is None:
-            raise self._unreachable("the connection was closed")
+            raise self._closed()
         if self._unsent:  # rare: the socket's buffer was full
             client.loop_write()
             self._unsent, timeout = client.want_write(), min(timeout, _TICK_S)
@@ -186,7 +189,7 @@ class Connection:
         whole_ms = int(1000 * min(timeout, _LONGEST_POLL_S)) if timeout > _TICK_S else 0
         readable = (self._is_tls and self._decrypted()) or self._wait(whole_ms)
         if readable and client.loop_read() and not self._inbox:
-            raise self._unreachable("the connection was closed")
+            raise self._closed()
         if (now := time.monotonic()) >= self._upkeep_at:
             self._upkeep_at = now + 1
             client.loop_misc()
@@ -199,17 +202,26 @@ class Connection:
         if not message.retain:  # a retained message is left over from someone else's run
             self._inbox.append((message.topic, bytes(message.payload)))
 
-    def _unreachable(self, cause: str) -> BrokerUnreachableError:
+    def _closed(self) -> BrokerUnreachableError:
+        # In TLS 1.3, a client learns only after the handshake that its certificate was refused.
+        in_handshake = self._address.tls and not self._logged_in
+        return self._unreachable("the connection was closed", in_handshake)
+
+    def _unreachable(self, cause: str, in_handshake: bool = False) -> BrokerUnreachableError:
+        remedy = "Check the URL, and that the broker is running."
+        if in_handshake and self._address.tls_files.cert_file:
+            remedy += " It must also trust the authority that signed --cert-file."
+        elif in_handshake:
+            remedy += " If it asks for a client certificate, name one with --cert-file."
         return BrokerUnreachableError(
-            f"cannot reach an MQTT broker at {self._address}: {cause}. "
-            "Check the URL, and that the broker is running."
+            f"cannot reach an MQTT broker at {self._address}: {cause}. {remedy}"
         )
 
 
-def reach_any(address: BrokerAddress) -> Connection:
+def reach_any(address: BrokerAddress, subscriptions: Sequence[str] = ()) -> Connection:
     """The first of a cluster's servers that answers."""
     for _ in address.other_servers:
         with suppress(BrokerUnreachableError):
-            return Connection(address)
+            return Connection(address, subscriptions)
         address = address.next_server()
-    return Connection(address)
+    return Connection(address, subscriptions)

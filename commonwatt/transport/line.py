@@ -85,12 +85,23 @@ class Line:
             if isinstance(output, Post):
                 connection.publish(*self.topics.encode(output))
             elif isinstance(output, Listen):
-                wanted = set(self.topics.only_from(output.seats))
-                connection.subscribe(sorted(wanted - self._subscribed))
-                connection.unsubscribe(sorted(self._subscribed - wanted))
-                self._subscribed = wanted
+                self._listen(connection, output.seats)
             else:
                 self._observe(output)
+
+    def _listen(self, connection: Connection, seats: list[str] | None) -> None:
+        wanted = set(self.topics.only_from(seats))
+        try:
+            # NATS allows a session only 63 subscriptions at QoS 1. Repeats mend any loss meanwhile.
+            connection.subscribe(sorted(wanted - self._subscribed), int(seats is None))
+        except BrokerRefusalError:
+            if seats is None:
+                raise
+            self._subscribed |= wanted
+            self._listen(connection, None)  # a flood is a lesser evil than a market that ends
+            return
+        connection.unsubscribe(sorted(self._subscribed - wanted))
+        self._subscribed = wanted
 
     def make_sure_of_the_broker(self) -> None:
         """Before the utility holds silence against anyone, it checks that it could have heard."""
@@ -133,6 +144,6 @@ class Line:
         if self._evictions >= self._evictions_borne:
             rival = "another client is" if self.topics.seat else "another utility is running"
             raise RunError(
-                f"{self.address} keeps closing the connection, so {rival} on this login. "
-                "Stop that one, or use a login of your own."
+                f"{self.address} keeps closing the connection, so it allows each login only one, "
+                f"and {rival} on this login. Give each node a login of its own."
             )

@@ -30,6 +30,7 @@ def write_mosquitto(
     _write(folder / "passwords", "".join(entries))
     _write(folder / "mosquitto.acl", _shipped("mosquitto.acl"))
     own = [f"listener {port} {interface}", "password_file passwords", "acl_file mosquitto.acl"]
+    own.append("use_username_as_clientid true")
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         own.append("user root")  # or it becomes a user who cannot read this folder
     _write(folder / "mosquitto.conf", "\n".join([*own, _shipped("mosquitto.conf")]))

@@ -3,10 +3,10 @@
 import os
 import shutil
 from importlib import metadata
-from pathlib import Path
 
 from commonwatt.errors import InputError, quoted, suggest
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.tls import TlsFiles
 
 MOSQUITTO, EMBEDDED = "mosquitto", "embedded"
 _OFF_PATH = ["/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin", r"C:\Program Files\mosquitto"]
@@ -26,10 +26,10 @@ def find_program(kind: str) -> str | None:
     return shutil.which("nats-server")
 
 
-def choose_broker(choice: str, ca_file: Path | None = None) -> list[str] | BrokerAddress:
+def choose_broker(choice: str, tls_files: TlsFiles | None = None) -> list[str] | BrokerAddress:
     """A running broker, or the kinds to try starting, in order."""
     if ":" in choice or "@" in choice:
-        return BrokerAddress.parse(choice, ca_file)
+        return BrokerAddress.parse(choice, tls_files or TlsFiles())
     kinds = {"auto": [MOSQUITTO, EMBEDDED], EMBEDDED: [EMBEDDED], MOSQUITTO: [MOSQUITTO]}
     if choice not in kinds:
         remedy = suggest(choice, [*kinds, "mqtt://HOST:PORT"])

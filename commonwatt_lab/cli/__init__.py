@@ -1,13 +1,34 @@
 """The command line. Commands import their machinery when called, so that --help is quick."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from commonwatt import __version__
 from commonwatt_lab.cli import calibration, experiments, markets, nodes, studies
+from commonwatt_lab.cli.terminal import prepare_output
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> Any:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> Any:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(options: list[Any]) -> list[Any]:
+    for option in options:
+        if getattr(option, "is_flag", False):
+            option.metavar = ""  # or typer shows <bool>, as if it took a value
+    return options
+
 
 app = typer.Typer(
+    cls=_Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -28,7 +49,7 @@ for command in (
     markets.invite,
     nodes.utility,
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -47,4 +68,5 @@ def _commonwatt(
 
 
 def main() -> None:
+    prepare_output()  # for --help too
     app(prog_name="commonwatt")

@@ -48,7 +48,9 @@ def run(
     max_demand: options.MaxDemandOption = None,
     hosts: options.HostsOption = None,
     aggregators: options.AggregatorsOption = None,
-    seed: Annotated[int | None, typer.Option(help="Seeds the network's conditions (0).")] = None,
+    seed: Annotated[
+        int | None, typer.Option(help="Seeds the network, populations and Python (0).")
+    ] = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option(
@@ -59,6 +61,8 @@ def run(
         str | None, typer.Option(help="auto (the default), embedded, mosquitto, or a URL.")
     ] = None,
     ca_file: options.CaFileOption = None,
+    cert_file: options.CertFileOption = None,
+    key_file: options.KeyFileOption = None,
     simulated: options.SimulatedOption = False,
     out: Annotated[
         Path | None, typer.Option(help="Keep the run's files in this folder.", metavar="DIR")
@@ -74,6 +78,7 @@ def run(
 ) -> None:
     """Start a broker, the utility and a process per customer; negotiate; report."""
     with reporting_errors(as_json), ExitStack() as stack:
+        from commonwatt.transport.tls import TlsFiles
         from commonwatt_lab.cli.choosing import as_before, choose_scenario, read_assignments
         from commonwatt_lab.cli.summary import print_run
         from commonwatt_lab.results import to_content
@@ -100,9 +105,8 @@ def run(
         )
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         source = str(scenario or "Example 2")
-        setup = Setup(
-            "auto" if broker is None else broker, ca_file, out, overwrite, simulated, trace, source
-        )
+        where = "auto" if broker is None else broker, TlsFiles.of(ca_file, cert_file, key_file)
+        setup = Setup(*where, out, overwrite, simulated, trace, source)
         if scenario and scenario.is_dir():
             setup = as_before(setup, scenario, broker is not None)
         if dashboard or dashboard_port is not None:

@@ -3,7 +3,7 @@
 import secrets
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +11,9 @@ from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import reporting_errors, tell
 from commonwatt_lab.wording import counted
+
+if TYPE_CHECKING:
+    from commonwatt.transport.address import BrokerAddress
 
 BrokerOption = Annotated[
     str | None,
@@ -48,6 +51,8 @@ def utility(
     ] = False,
     broker: BrokerOption = "mqtt://127.0.0.1:1883",
     ca_file: options.CaFileOption = None,
+    cert_file: options.CertFileOption = None,
+    key_file: options.KeyFileOption = None,
     wait: WaitOption = 15.0,
     market: MarketOption = "main",
     folder: options.FolderOption = None,
@@ -57,6 +62,7 @@ def utility(
         from commonwatt.protocol.topics import Topics, new_token
         from commonwatt.transport.address import BrokerAddress
         from commonwatt.transport.line import Manner
+        from commonwatt.transport.tls import TlsFiles
         from commonwatt_lab.cli.narrator import narrate
         from commonwatt_lab.live.folder import claimed, market_folder
         from commonwatt_lab.live.keeper import live_books, run_utility
@@ -81,7 +87,7 @@ def utility(
         settings = bare_settings(cost, given, trace)
         settings.check_for_open_market()
         with located("--broker"):
-            address = BrokerAddress.parse(broker or "", ca_file)
+            address = BrokerAddress.parse(broker or "", TlsFiles.of(ca_file, cert_file, key_file))
         topics, kept_in = Topics(market), market_folder(folder, market)
         with claimed(kept_in), live_books(kept_in, once) as books:
             node = Market(settings, new_token(), customers, once, memory=books.journal.recall())
@@ -112,6 +118,8 @@ def agent(
     qos: Annotated[int, typer.Option(min=0, max=1, help="MQTT's quality of service.")] = 0,
     broker: BrokerOption = None,
     ca_file: options.CaFileOption = None,
+    cert_file: options.CertFileOption = None,
+    key_file: options.KeyFileOption = None,
     wait: WaitOption = 15.0,
     market: MarketOption = "main",
     folder: options.FolderOption = None,
@@ -119,7 +127,6 @@ def agent(
     """Be one customer, and print each bill. With no --broker, join the local market."""
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics, new_seat
-        from commonwatt.transport.address import BrokerAddress
         from commonwatt.transport.line import Manner
         from commonwatt_lab.live.agent import Agent, made_up_valuation
         from commonwatt_lab.live.discovery import NAMED_WAIT_S, find_market
@@ -131,14 +138,13 @@ def agent(
         name = f"agent-{secrets.token_hex(4)}" if customer_id is None else customer_id
         described = Customer(name, valuation, min=least, max=most, rule=rule)
         Topics(market)  # refuse a bad name before any waiting
-        with located("--broker"):
-            given = BrokerAddress.parse(broker, ca_file) if broker else None
+        given = _customers_broker(broker, ca_file, cert_file, key_file)
         with Agent(described) as participant:
             tell(f"customer {quoted(name)} with valuation {quoted(valuation)}")
             address = given or find_market(folder)
             manner = Manner(qos, wait if given else max(wait, NAMED_WAIT_S))
             tell(f"joining market {quoted(market)} at {address}")
-            participant.take_part(Topics(market, new_seat(address.username)), address, manner)
+            participant.take_part(Topics(market, new_seat(address.login)), address, manner)
 
 
 def host(
@@ -156,6 +162,8 @@ def host(
     ] = None,
     broker: BrokerOption = None,
     ca_file: options.CaFileOption = None,
+    cert_file: options.CertFileOption = None,
+    key_file: options.KeyFileOption = None,
     wait: WaitOption = 15.0,
     market: MarketOption = "main",
     folder: options.FolderOption = None,
@@ -163,13 +171,11 @@ def host(
     """Carry a scenario's customers in this one process. With no --broker, join the local market."""
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics
-        from commonwatt.transport.address import BrokerAddress
         from commonwatt_lab.live.host import be_host, read_part
         from commonwatt_lab.scenarios.toml_file import load_scenario
 
         Topics(market)  # refuse a bad name before any waiting
-        with located("--broker"):
-            given = BrokerAddress.parse(broker, ca_file) if broker else None
+        given = _customers_broker(broker, ca_file, cert_file, key_file)
         with located("--part"):
             number, parts = read_part(part)
         name = f"{scenario.stem}-feeder-{number}" if feeder_id is None else feeder_id
@@ -177,3 +183,16 @@ def host(
             raise InputError("--id names a feeder. Add --aggregate, or leave it out.")
         loaded = load_scenario(scenario)
         be_host(loaded, number, parts, name if aggregate else None, market, given or folder, wait)
+
+
+def _customers_broker(url: str | None, *tls_files: Path | None) -> "BrokerAddress | None":
+    from commonwatt.transport.address import BrokerAddress
+    from commonwatt.transport.tls import TlsFiles
+    from commonwatt_lab.brokers.preflight import check_login
+
+    if not url:
+        return None
+    with located("--broker"):
+        address = BrokerAddress.parse(url, TlsFiles.of(*tls_files))
+    check_login(address, lambda text: tell(f"note: {text}"))
+    return address

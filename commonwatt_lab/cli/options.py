@@ -53,7 +53,9 @@ HOption = Annotated[
     str | None,
     typer.Option("--h", help="Your own incentive rule, such as p(1.1*x).", metavar="EXPR"),
 ]
-LogitNoiseOption = Annotated[float | None, typer.Option(help="η of the logit dynamic (0.02).")]
+LogitNoiseOption = Annotated[
+    float | None, typer.Option(help="The noise of the logit dynamic (0.02).")
+]
 OverwriteOption = Annotated[
     bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")
 ]
@@ -65,6 +67,14 @@ AllowPythonOption = Annotated[
 CaFileOption = Annotated[
     Path | None,
     typer.Option(envvar="COMMONWATT_CA_FILE", help="Trust this authority for mqtts://."),
+]
+CertFileOption = Annotated[
+    Path | None,
+    typer.Option(envvar="COMMONWATT_CERT_FILE", help="Show this client certificate for mqtts://."),
+]
+KeyFileOption = Annotated[
+    Path | None,
+    typer.Option(envvar="COMMONWATT_KEY_FILE", help="Its key, if that is in a file of its own."),
 ]
 FolderOption = Annotated[
     Path | None,

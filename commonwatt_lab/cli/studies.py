@@ -20,6 +20,8 @@ def study(
     simulated: options.SimulatedOption = False,
     broker: Annotated[str, typer.Option(help="auto, embedded, mosquitto, or a URL.")] = "auto",
     ca_file: options.CaFileOption = None,
+    cert_file: options.CertFileOption = None,
+    key_file: options.KeyFileOption = None,
     trace: options.TraceOption = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Make every run again, rather than resume.")
@@ -29,6 +31,7 @@ def study(
 ) -> None:
     """Sweep a scenario's keys, with repeats. Run it again to resume."""
     with reporting_errors(as_json):
+        from commonwatt.transport.tls import TlsFiles
         from commonwatt_lab.cli.study_summary import print_study, progress_bar
         from commonwatt_lab.running import Setup
         from commonwatt_lab.studies.study import load_study
@@ -36,11 +39,11 @@ def study(
 
         loaded = load_study(file, allow_python)
         out = out or Path("runs", file.stem + "-simulated" * simulated)
+        tls_files = TlsFiles.of(ca_file, cert_file, key_file)
+        setup = Setup(broker, tls_files, out, overwrite, simulated, trace)
         try:
             with progress_bar(simulated) as show:
-                content = sweep(
-                    loaded, Setup(broker, ca_file, out, overwrite, simulated, trace), show
-                )
+                content = sweep(loaded, setup, show)
         except KeyboardInterrupt:
             tell(f"finished runs are kept in {out}. To resume, run this again with no --overwrite.")
             raise

@@ -111,6 +111,8 @@ def print_status(status: dict[str, Any]) -> None:
         facts.add_row("Standing charge", figure(last["standing_charge"]))
     facts.add_row("Utility's balance", figure(last["utility_balance"], money))
     console.print(facts)
+    for warning in last.get("warnings", ()):
+        console.print(printable(f"Warning: {warning}"), style="yellow")
     print_customers(
         console, last["customers"], ["payment", "incentive"], money, len(last["customers"])
     )

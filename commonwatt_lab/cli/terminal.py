@@ -1,12 +1,13 @@
 """Messages, progress and exit statuses."""
 
+import errno
 import logging
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from io import TextIOWrapper
+from io import BufferedWriter, FileIO, TextIOWrapper
 from typing import Any
 
 import typer
@@ -16,6 +17,29 @@ from commonwatt.files import json_pieces, printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _PLAIN_PROGRESS_EVERY_S = 2.0
+
+
+class _Pipe(FileIO):
+    """Work goes on when the reader of its output has gone."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second
+                raise
+            return len(data)
+
+
+def prepare_output() -> None:
+    """Neither a narrow code page nor a closed pipe then ends a command."""
+    for name in ("stdout", "stderr"):
+        if not isinstance(stream := getattr(sys, name), TextIOWrapper):
+            continue
+        stream.reconfigure(errors="backslashreplace")
+        if stream is getattr(sys, f"__{name}__") and not stream.isatty():
+            pipe = BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+            setattr(sys, name, TextIOWrapper(pipe, stream.encoding, stream.errors, None, True))
 
 
 def tell(text: str) -> None:
@@ -47,11 +71,10 @@ class _Notes(logging.Handler):
 @contextmanager
 def reporting_errors(as_json: bool = False) -> Iterator[None]:
     """Turn errors into messages and exit statuses, and SIGTERM into an orderly Ctrl-C."""
+    prepare_output()
     logging.getLogger("commonwatt").handlers = [_Notes()]
-    if isinstance(sys.stdout, TextIOWrapper):  # a narrow code page must not fail on a name
-        sys.stdout.reconfigure(errors="backslashreplace")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    if signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:  # Python does likewise for SIGINT
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
     except (CommonwattError, KeyboardInterrupt, MemoryError) as error:

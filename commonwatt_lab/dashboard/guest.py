@@ -32,7 +32,7 @@ def main() -> None:
         with Agent(Customer(**brief["customer"])) as agent:
             address = await_login(MarketFolder(Path(brief["folder"])))
             agent.take_part(
-                Topics(DEFAULT_MARKET, new_seat(address.username)),
+                Topics(DEFAULT_MARKET, new_seat(address.login)),
                 address,
                 Manner(brief["qos"], NAMED_WAIT_S),
             )

@@ -13,7 +13,7 @@ from commonwatt.limits import LARGEST_DEMAND
 from commonwatt_lab.days.clock import Clock, hour_of
 from commonwatt_lab.populations.distributions import as_distribution, uniforms
 from commonwatt_lab.scenarios.network import as_table
-from commonwatt_lab.scenarios.values import Check, as_chance, as_text, between, whole
+from commonwatt_lab.scenarios.values import Check, as_chance, as_text, between, unwrapped, whole
 from customer_agent.periods.loads import Loads
 
 _MOST_LOADS = 20
@@ -23,7 +23,7 @@ Described = Sequence[Mapping[str, Any]]
 def _as_amount(drawn: bool, value: object) -> float | str:
     if drawn and isinstance(value, str):
         as_distribution(value)
-        return value
+        return as_text(value)
     return between(0, LARGEST_DEMAND, value)
 
 
@@ -32,7 +32,7 @@ def _as_time(drawn: bool, value: object) -> float | str:
         return hour_of(value)
     if isinstance(value, str):
         as_distribution(value) if drawn and "(" in value else hour_of(value)
-        return value
+        return as_text(value)
     return between(0, 24, value)
 
 
@@ -45,7 +45,7 @@ def load_checks(drawn: bool) -> dict[str, Check]:
 
 
 def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
-    if not isinstance(value, list | tuple) or len(value) > _MOST_LOADS:
+    if not isinstance(value := unwrapped(value), list | tuple) or len(value) > _MOST_LOADS:
         raise InputError(f"list up to {_MOST_LOADS}, each under a line in double brackets.")
     loads = []
     for number, given in enumerate(value, start=1):

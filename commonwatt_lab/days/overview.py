@@ -3,9 +3,9 @@
 import numpy as np
 
 from commonwatt.economics.rules import Game
+from commonwatt.economics.shortage import shortage_of
 from commonwatt.expressions.operations import Floats
 from commonwatt.rows import column
-from commonwatt_lab.days.shortage import shortage_of
 from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.results import Curve, Day, Spread
 

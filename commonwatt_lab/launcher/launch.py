@@ -3,6 +3,7 @@
 import json
 import os
 import queue
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from commonwatt.errors import RunError
 from commonwatt.expressions.operations import Floats
@@ -35,22 +36,25 @@ from utility_node.notices import Concluded
 
 # Forking shares the imported libraries, but is safe only on Linux.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+_PREFIX = "commonwatt-running-"
 
 
 class Launch:
-    def __init__(self, folder: Path, log: IO[bytes]) -> None:
-        self._folder, self._log = folder, log
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._last_words = folder, ""
         self._events: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._warden = subprocess.Popen(
             [sys.executable, "-m", "commonwatt_lab.launcher.warden", str(folder)],
-            env=child_environment(),
+            env=child_environment() | {"PYTHONIOENCODING": "utf-8:backslashreplace"},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=log,
+            stderr=subprocess.PIPE,
             start_new_session=True,  # Ctrl-C is for the launcher, which then stops the rest
         )
-        self._reader = threading.Thread(target=self._read_events, daemon=True)
-        self._reader.start()
+        jobs = self._read_events, self._pass_on_prints
+        self._readers = [threading.Thread(target=job, daemon=True) for job in jobs]
+        for reader in self._readers:
+            reader.start()
 
     def next_event(self, timeout: float) -> dict[str, Any] | None:
         try:
@@ -59,12 +63,10 @@ class Launch:
             if self._warden.poll() is None:
                 return None
         self._kill_all()
-        self._reader.join(5)
+        self._await_readers()
         if not self._events.empty():
             return self._events.get()
-        self._log.seek(0)
-        said = self._log.read().decode(errors="replace").strip().rpartition("\n")[2]
-        cause = said or f"exit status {self._warden.returncode}"
+        cause = self._last_words or f"exit status {self._warden.returncode}"
         raise RunError(f"the process that starts the nodes stopped ({cause}). Run again.")
 
     def outcome(self) -> Concluded | None:
@@ -97,7 +99,11 @@ class Launch:
         finally:
             self._kill_all()
             self._warden.wait()
-        self._reader.join(5)  # the pipe closes when the last process that holds it has gone
+        self._await_readers()
+
+    def _await_readers(self) -> None:
+        for reader in self._readers:
+            reader.join(5)  # a pipe closes when the last process that holds it has gone
 
     def _kill_all(self) -> None:
         self._warden.kill()
@@ -113,6 +119,15 @@ class Launch:
                     event = json.loads(line)
                     self._events.put({**event, "event": Event(event["event"])})
 
+    def _pass_on_prints(self) -> None:
+        """Through Python's own stream, which a notebook shows."""
+        assert self._warden.stderr is not None
+        with self._warden.stderr as lines:
+            for line in (each.decode(errors="replace") for each in lines):
+                self._last_words = line.strip() or self._last_words
+                with suppress(OSError, ValueError):
+                    print(line, end="", file=sys.stderr, flush=True)
+
 
 @contextmanager
 def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
@@ -121,16 +136,17 @@ def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
     check_resources(
         len(customers), own_broker * sum(map(len, job.members.values())), job.start_method == "fork"
     )
-    with (
-        tempfile.TemporaryDirectory(prefix="commonwatt-", ignore_cleanup_errors=True) as name,
-        tempfile.TemporaryFile() as log,
-    ):
+    # A live market's restarts need these files long after a system has cleaned its temporary ones.
+    parent = job.live.root if job.live and own_broker else None
+    for leftover in parent.glob(f"{_PREFIX}*") if parent else ():
+        shutil.rmtree(leftover, ignore_errors=True)
+    with tempfile.TemporaryDirectory(None, _PREFIX, parent, ignore_cleanup_errors=True) as name:
         folder = Path(name)
         put(folder, JOB, job)
         for index, each in enumerate(customers):
             put(folder, customer_file(index), each)
         make_counters(folder, len(customers))
-        launch = Launch(folder, log)
+        launch = Launch(folder)
         try:
             yield launch
         finally:

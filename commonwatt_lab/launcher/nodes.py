@@ -56,6 +56,11 @@ def be_node(
             _Utility(job, folder, warden).be(logins[0])
     except Exception as error:
         reason = str(error) if isinstance(error, CommonwattError) else repr(error)
+        if isinstance(error, FileNotFoundError) and folder in Path(error.filename or "").parents:
+            reason = (
+                f"{folder} was removed during the run. Set TMPDIR to a folder that nothing cleans, "
+                "and run again."
+            )
         excused = isinstance(error, PluginError)
         emit(Event.NODE_FAILED, customer=customer, reason=reason, excused=excused)
         sys.exit(1)

@@ -31,7 +31,7 @@ def rehearse(settings: Settings, market: str, login: BrokerAddress | None) -> No
         Customer("x", Preferences(parse_valuation("log1p(q)*9"))),
     )
     line = Line(
-        customer, Topics(stage.market, new_seat(login.username)), login, lambda _: None, Manner()
+        customer, Topics(stage.market, new_seat(login.login)), login, lambda _: None, Manner()
     )
     terms = Terms("x", "g^2", settings.game, settings.incentive, settings.dynamics, 10)
     signals = (

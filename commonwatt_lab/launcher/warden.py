@@ -20,7 +20,6 @@ from pathlib import Path
 from commonwatt.errors import RunError
 from commonwatt.market_folder import fetch
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.connection import reach_any
 from commonwatt_lab.brokers.configuration import new_passwords
 from commonwatt_lab.brokers.local import LocalBroker, local_broker
 from commonwatt_lab.launcher.children import Child, Nursery
@@ -61,7 +60,6 @@ class Warden:
         everyone = [None, *range(len(job.ids))]
         with ExitStack() as stack:
             if isinstance(job.broker, BrokerAddress):
-                reach_any(job.broker).close()  # fail once and at once, not in every node
                 self._deal_out(repeat(job.broker))
             elif job.broker:
                 broker = self._broker = stack.enter_context(self._own_broker(job.broker))

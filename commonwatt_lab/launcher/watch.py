@@ -1,6 +1,7 @@
 """Follows a run's events to its end, and never waits without a bound."""
 
 import logging
+import math
 import threading
 import time
 from typing import Any
@@ -25,7 +26,9 @@ class Watch:
         self._ids, self._course, self._pids = job.ids, course, pids
         patience = max(job.settings.drop_after_s / Settings.drop_after_s, 1)
         outages_s = sum(each.seconds or 0 for each in job.happenings)
-        self._limit_s = STALL_LIMIT_S * patience + outages_s
+        # Behind a rate limit, the first round also waits for the hellos that were repeated.
+        queue_s = len(job.invited) / (job.settings.rate_limit or math.inf)
+        self._limit_s = STALL_LIMIT_S * patience + outages_s + queue_s**2
         self._began = time.monotonic()
         self._missing = dict.fromkeys(job.invited)
         self._invited = len(self._missing)

@@ -1,12 +1,16 @@
 """`commonwatt host`: a scenario's customers, or a share of them, in one process."""
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from commonwatt.errors import InputError, RunError, quoted
 from commonwatt.protocol.node import Notice
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.connection import BrokerUnreachableError
 from commonwatt.transport.line import Manner
+from commonwatt_lab.brokers.preflight import check_shared_login
 from commonwatt_lab.cli.narrator import narrate
 from commonwatt_lab.cli.terminal import say, tell
 from commonwatt_lab.hosting import take_part
@@ -15,10 +19,12 @@ from commonwatt_lab.live.discovery import NAMED_WAIT_S, find_market
 from commonwatt_lab.network.link import Count
 from commonwatt_lab.network.wiring import Participant
 from commonwatt_lab.scenarios.arrangement import MAX_CONNECTIONS, Kind, Unit
-from commonwatt_lab.scenarios.carrying import everyone_in, links_of
+from commonwatt_lab.scenarios.carrying import clock_of, everyone_in, links_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.wording import counted
-from customer_agent.customer import Billed, check_id
+from customer_agent.customer import Billed, Failed, check_id
+
+_FAILURES_TOLD = 10
 
 
 def read_part(text: str) -> tuple[int, int]:
@@ -51,17 +57,24 @@ def be_host(
     allow_all_descriptors()
     check_resources(0, len(unit.members), forked=True)
     given = isinstance(where, BrokerAddress)
+    if isinstance(where, BrokerAddress) and len(unit.members) > 1:
+        with suppress(BrokerUnreachableError):  # it may yet start
+            check_shared_login(where)
 
     def login_for(_: int) -> BrokerAddress:
         return where if isinstance(where, BrokerAddress) else find_market(where)
 
     tell(f"carrying {counted(len(customers.ids), 'customer')} in market {quoted(market)}")
     manner = Manner(scenario.network.get("qos", 0), wait_s if given else max(wait_s, NAMED_WAIT_S))
-    participant = Participant(unit, links_of(scenario), scenario.seed, periods=scenario.periods)
-    tell_of = narrate if feeder_id else _Teller(len(unit.members)).note
-    failures = take_part(
-        participant, market, login_for, manner, [0] * len(Count), lambda _, notice: tell_of(notice)
+    if "rate_limit" in scenario.network:
+        tell("note: rate_limit is the utility's, so it counts only in the market's own scenario")
+    minutes = clock_of(scenario).minutes if scenario.periods > 1 else scenario.period_minutes
+    participant = Participant(
+        unit, links_of(scenario), scenario.seed, True, scenario.periods, minutes
     )
+    teller = _Teller(unit.members) if feeder_id is None else None
+    observe = teller.note if teller else lambda _, notice: narrate(notice)
+    failures = take_part(participant, market, login_for, manner, [0] * len(Count), observe)
     for name, failure in failures.items():
         raise RunError(f"{quoted(name)}: {failure}")
 
@@ -69,11 +82,15 @@ def be_host(
 class _Teller:
     """One line for what happens to all, not one for each."""
 
-    def __init__(self, members: int) -> None:
-        self._members, self._negotiation, self._billed = members, "", 0
+    def __init__(self, ids: Sequence[str]) -> None:
+        self._ids, self._members, self._negotiation, self._billed = ids, len(ids), "", 0
         self._told: set[type[Notice]] = set()
 
-    def note(self, notice: Notice) -> None:
+    def note(self, member: int, notice: Notice) -> None:
+        if isinstance(notice, Failed):
+            self._members -= 1
+            if self._members and len(self._ids) - self._members <= _FAILURES_TOLD:
+                tell(f"{quoted(self._ids[member])}: {notice.reason}")
         if not isinstance(notice, Billed):
             if type(notice) not in self._told:
                 narrate(notice)

@@ -18,6 +18,7 @@ from commonwatt_lab.live.heartbeat import beat
 from commonwatt_lab.live.terms import read_terms
 from commonwatt_lab.locking import locked
 from commonwatt_lab.marks import Chronicle, Resumed
+from commonwatt_lab.network.bottleneck import rate_limited
 from utility_node.claim import SoleUtility
 from utility_node.desk import open_desk
 from utility_node.journal import JOURNAL, Journal
@@ -102,9 +103,9 @@ def run_utility(
         books.note(notice)
         observe(notice)
 
-    if market.memory.members is not None:
+    if market.memory.crashed:
         note(Resumed(market.memory.members))
-    node: Node = WithChores(market, all_chores)
+    node: Node = WithChores(rate_limited(market, market.settings.rate_limit), all_chores)
     if not manner.login_is_private:
         node = SoleUtility(node, new_token())
     run_node(node, topics, address, note, replace(manner, qos=market.settings.qos))

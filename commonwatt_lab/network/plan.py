@@ -10,7 +10,8 @@ from commonwatt_lab.network.conditions import LONGEST_TAIL, Conditions, Dice
 from utility_node.reminders import attempts_within
 from utility_node.settings import Settings
 
-_NOT_CONDITIONS = ("qos", "groups", "customers", "share")
+MARKET_WIDE = ("qos", "rate_limit")
+_NOT_CONDITIONS = (*MARKET_WIDE, "groups", "customers", "share")
 _LONGEST_TRIP = 0.6  # of drop_after_s, part of which passes before a roll call
 _BEARABLE_DROP_CHANCE = 1e-4  # for one customer in one round
 _ALLOWANCE_MS, _ALLOWANCE_EACH_MS = 20.0, 0.5  # for the broker and the processes themselves
@@ -49,6 +50,15 @@ def fitting_retry_ms(links: Mapping[str, Conditions]) -> float:
     longest_ms = max((each.long_round_trip_ms for each in links.values()), default=0.0)
     soon_ms = longest_ms + _ALLOWANCE_MS + _ALLOWANCE_EACH_MS * len(links)
     return soon_ms if any(each.loss for each in links.values()) else max(soon_ms, Settings.retry_ms)
+
+
+def check_rate(settings: Settings, members: int) -> None:
+    if settings.rate_limit and (round_s := members / settings.rate_limit) > settings.drop_after_s:
+        raise InputError(
+            f"network: rate_limit: {members:,} reports take {round_s:g} s at that rate, but a "
+            f"customer is dropped after {settings.drop_after_s:g} s of silence. Raise the rate, "
+            f"or drop_after_s to {math.ceil(round_s)}."
+        )
 
 
 def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:

@@ -106,7 +106,8 @@ function show(state) {
   showState(state.state);
   const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
   byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${terms.dynamics} · policy ${terms.policy}`;
-  say("trouble", state.failure && `No settlement: ${state.failure}.`);
+  const warnings = (state.last_settlement?.warnings ?? []).map((each) => `Warning: ${each}`).join(" ");
+  say("trouble", state.failure ? `No settlement: ${state.failure}.` : warnings);
   ifChanged("day", state.day, showDay);
   ifChanged("rounds", state.rounds, showRounds);
   ifChanged("members", { members: state.members, late: state.late }, showMembers);

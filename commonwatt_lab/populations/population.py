@@ -1,6 +1,5 @@
 """A population as a scenario describes it."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -36,7 +35,7 @@ def _as_parameter(value: object) -> object:
     if not isinstance(value, str):
         return by_period(as_number, value)
     as_distribution(value)
-    return value
+    return as_text(value)
 
 
 def _as_parameters(value: object) -> dict[str, Any]:
@@ -52,12 +51,12 @@ def _as_parameters(value: object) -> dict[str, Any]:
                 "q or a function's name."
             )
         with located(name):
-            parameters[name] = _as_parameter(given)
+            parameters[str(name)] = _as_parameter(given)
     return parameters
 
 
 def _as_limit(value: object) -> object:
-    return value if isinstance(value, str) else by_period(as_number, value)
+    return as_text(value) if isinstance(value, str) else by_period(as_number, value)
 
 
 def _as_count(value: object) -> int:
@@ -114,11 +113,7 @@ class Population:
         for key, check in POPULATION_CHECKS.items():
             if (value := getattr(self, key)) is not None or key in ("name", "valuation"):
                 with problems.at(key):
-                    object.__setattr__(
-                        self,
-                        key,
-                        check(os.fspath(value) if isinstance(value, os.PathLike) else value),
-                    )
+                    object.__setattr__(self, key, check(value))
         problems.raise_any()
         with located("name"):
             check_id(self.name)

@@ -13,6 +13,7 @@ from commonwatt.economics.incentives import IncentiveRule
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.economics.series import Series
 from commonwatt.expressions.operations import Floats
+from commonwatt.limits import NEGLIGIBLE_DEMAND
 from commonwatt_lab.days.solver import DaySolver
 from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
 from commonwatt_lab.reference.outcomes import check_optimum, outcome_of
@@ -22,7 +23,7 @@ from commonwatt_lab.scenarios.carrying import clock_of, crowds_of, everyone_in
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from customer_agent.fleet.fleet import Fleet
-from customer_agent.plugins.plugin import PluginError
+from customer_agent.plugins.plugin import PluginError, PluginOptions
 from customer_agent.profile import opened
 from customer_agent.valuations.valuation import Valuation
 
@@ -104,7 +105,9 @@ def solver_for(
         )
         return
     with ExitStack() as stack:
-        valuations = [plain_valuation(each) or _from_python(each, stack) for each in customers]
+        valuations = [
+            plain_valuation(each) or _from_python(each, scenario.seed, stack) for each in customers
+        ]
         ids, fleets = [each.id for each in customers], [Fleet.of(valuations)]
         for crowd in crowds_of(scenario):
             fleet, names = crowd.fleet(), list(crowd.ids)
@@ -115,7 +118,7 @@ def solver_for(
         yield Solver(costs_of(scenario)[0], rule.among(len(ids)), ids, Fleet.joined(fleets))
 
 
-def _from_python(customer: Customer, stack: ExitStack) -> Valuation:
+def _from_python(customer: Customer, seed: int, stack: ExitStack) -> Valuation:
     @contextmanager
     def blamed() -> Iterator[None]:
         try:
@@ -123,6 +126,15 @@ def _from_python(customer: Customer, stack: ExitStack) -> Valuation:
         except PluginError as error:
             raise CustomerError(customer, error) from None
 
+    profile, options = replace(profile_of(customer), rule=None), PluginOptions(customer.id, seed)
     with blamed():
-        valuation = stack.enter_context(opened(replace(profile_of(customer), rule=None))).valuation
+        valuation = stack.enter_context(opened(profile, options)).valuation
     return replace(valuation, value=blamed()(valuation.value), slope=blamed()(valuation.slope))
+
+
+def unrepeatable(customer: Customer, seed: int, q: float) -> bool:
+    """Whether two loads of this customer's Python valuation disagree at q."""
+    with ExitStack() as stack:
+        one, other = (_from_python(customer, seed, stack) for _ in range(2))
+        q = min(max(q, NEGLIGIBLE_DEMAND), one.most, other.most)
+        return (one.value(q), one.slope(q)) != (other.value(q), other.slope(q))

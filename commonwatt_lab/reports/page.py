@@ -93,6 +93,7 @@ def _if_damaged(folder: Path) -> Iterator[None]:
 def _about(runs: Sequence[Recording], title: str, note: str = "") -> list[Section]:
     several = len(runs) > 1
     failures = [f"{run.name}: {failure}" for run in runs if (failure := _failure(run))]
+    failures += [f"{run.name}: {each}" for run in runs for each in run.result.get("warnings", ())]
     bars = run_charts.side_by_side(runs) if several and not note else []  # a study has its own
     sections = [Section(title, [*run_tables.facts(runs), *bars], note, failures)]
     for run in runs[:_DAYS_SHOWN]:

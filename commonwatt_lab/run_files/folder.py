@@ -1,5 +1,7 @@
 """Writes a run's folder. result.json carries the format of the whole folder."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from utility_node.round_log import EVENTS, ROUNDS, TRACE
 
 RESULT, PROCESSES, PROVENANCE = "result.json", "processes.json", "provenance.json"
 BILLS = "bills.csv"
+INPUTS_LOG = ".python-inputs"  # only while the run lasts
 STUDY = "study.json"  # marks a study's folder
 # Not scenario.toml: the user's own may lie in the same folder.
 SCENARIO, COPIES = "scenario-as-run.toml", "files-as-run"
@@ -33,7 +36,7 @@ class RunFolder:
             code = {path / place: source.read_bytes() for source, place in copies.items()}
             path.mkdir(parents=True, exist_ok=True)
             write_whole(path / SCENARIO, text)
-            for name in set(_FILES) - {SCENARIO}:
+            for name in {*_FILES, INPUTS_LOG} - {SCENARIO}:
                 (path / name).unlink(missing_ok=True)
             for copy, content in code.items():
                 copy.parent.mkdir(parents=True, exist_ok=True)
@@ -42,3 +45,13 @@ class RunFolder:
     def write(self, name: str, content: dict[str, Any]) -> None:
         with writing_to(self.path):
             write_whole(self.path / name, json_pieces(content))
+
+    def take_python_inputs(self) -> dict[str, str | None]:
+        """The digest of each file that the customers' Python has read, by its path."""
+        log, inputs = self.path / INPUTS_LOG, dict[str, str | None]()
+        with suppress(FileNotFoundError):
+            for line in log.read_bytes().split(b"\n")[:-1]:
+                path, digest = json.loads(line)
+                inputs[path] = digest if inputs.get(path, digest) == digest else "changed"
+            log.unlink()
+        return dict(sorted(inputs.items()))

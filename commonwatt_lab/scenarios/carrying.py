@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.rules import UNFIT_FOR_FEEDERS, Dynamics
 from commonwatt.errors import InputError, located, quoted
 from commonwatt_lab.days.clock import Clock, usual_minutes
 from commonwatt_lab.days.loads import loads_for
@@ -94,7 +94,7 @@ def check_process_count(scenario: "Scenario") -> None:
 def links_of(scenario: "Scenario") -> dict[str, Conditions]:
     """By member. Empty if the scenario has no conditions at all."""
     own = {each.id: each.network for each in scenario.customers if each.network}
-    if not (own or scenario.network.keys() - {"qos"}):
+    if not (own or scenario.network.keys() - set(plan.MARKET_WIDE)):
         return {}
     members = {name: own.pop(name, None) for unit in units_of(scenario) for name in unit.members}
     if own:
@@ -111,13 +111,9 @@ def check_hosting(scenario: "Scenario") -> None:
     if not (scenario.populations or scenario.hosts or scenario.aggregators):
         return
     shares = shares_of(scenario)
-    if scenario.dynamics in (Dynamics.LOGIT, Dynamics.UNDAMPED) and any(
-        s.aggregators for s in shares
-    ):
-        raise InputError(
-            f"dynamics: a feeder always gives damped best responses, so it cannot show "
-            f"{scenario.dynamics}. Use hosts, or another dynamic."
-        )
+    unfit = UNFIT_FOR_FEEDERS.get(Dynamics(scenario.dynamics))
+    if unfit and any(share.aggregators for share in shares):
+        raise InputError(f"dynamics: {unfit}")
     named = [share.customers.ids for share in shares]
     named += [[unit.name for unit in s.units()] for s in shares if s.hosts or s.aggregators]
     seen: set[str] = set()

@@ -1,9 +1,10 @@
 """One customer of a scenario. It checks itself when it is made."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import located
@@ -16,7 +17,7 @@ from commonwatt_lab.scenarios.forms import (
 )
 from commonwatt_lab.scenarios.network import as_own_network
 from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.values import as_number, as_text, by_period, check_length
+from commonwatt_lab.scenarios.values import as_number, as_text, by_period, check_length, unwrapped
 from customer_agent.customer import check_id
 from customer_agent.plugins.plugin import PluginName
 from customer_agent.profile import Profile
@@ -25,6 +26,7 @@ from customer_agent.valuations.valuation import Valuation, check_limits
 
 def as_valuations(value: object) -> object:
     """A list of texts has one for each period; a list of pairs is a table."""
+    value = unwrapped(value)
     return by_period(as_text, value) if _is_by_period(value) else as_valuation(value)
 
 
@@ -125,6 +127,11 @@ def profiles_of(customer: Customer) -> tuple[Profile, ...]:
 def plain_valuation(customer: Customer) -> Valuation | None:
     """None if the valuation is Python."""
     return customer._plain
+
+
+def python_files(customers: Iterable[Customer]) -> set[Path]:
+    names = (name for each in map(profile_of, customers) for name in (each.valuation, each.rule))
+    return {name.path for name in names if isinstance(name, PluginName)}
 
 
 def uses_python(customer: Customer) -> bool:

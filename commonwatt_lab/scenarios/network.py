@@ -1,12 +1,21 @@
 """Checks the [network] table, its groups, and a customer's own network table."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.values import Check, as_chance, as_qos, as_text, between, describe
+from commonwatt_lab.scenarios.values import (
+    Check,
+    as_chance,
+    as_qos,
+    as_text,
+    between,
+    describe,
+    unwrapped,
+)
 
 _MOST_GROUPS = 100
 _time = partial(between, 0, 3_600_000)
@@ -33,13 +42,14 @@ def as_table(checks: Mapping[str, Check], value: object) -> dict[str, Any]:
             problems.add(f"{key!s:.60}: unknown key. {suggest(str(key), checks)}")
             continue
         with problems.at(key):
-            table[key] = checks[key](given)
+            table[str(key)] = checks[key](given)
     problems.raise_any()
     return table
 
 
 def _as_ids(value: object) -> list[str]:
-    return [as_text(each) for each in (value if isinstance(value, list | tuple) else [value])]
+    value = unwrapped(value)
+    return list(map(as_text, value if isinstance(value, list | tuple) else [value]))
 
 
 def _as_groups(value: object) -> dict[str, Any]:
@@ -60,6 +70,11 @@ def _as_groups(value: object) -> dict[str, Any]:
 
 
 GROUP_CHECKS: dict[str, Check] = {"customers": _as_ids, "share": as_chance, **CONDITION_CHECKS}
-NETWORK_CHECKS: dict[str, Check] = {**CONDITION_CHECKS, "qos": as_qos, "groups": _as_groups}
+NETWORK_CHECKS: dict[str, Check] = {
+    **CONDITION_CHECKS,
+    "qos": as_qos,
+    "rate_limit": partial(between, 2, math.inf),
+    "groups": _as_groups,
+}
 as_network: Callable[[object], dict[str, Any]] = partial(as_table, NETWORK_CHECKS)
 as_own_network: Callable[[object], dict[str, Any]] = partial(as_table, CONDITION_CHECKS)

@@ -1,5 +1,6 @@
 """A scenario. It checks itself when it is made."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -120,6 +121,8 @@ class Scenario:
         settings = settings_of(self)
         settings.check_policy()
         plan.check_workable(settings, links_of(self) or {"": Conditions()})
+        if settings.rate_limit:
+            plan.check_rate(settings, sum(share.members for share in shares_of(self)))
 
 
 def as_costs(value: object) -> object:
@@ -169,6 +172,7 @@ def settings_of(scenario: Scenario, trace: bool = False) -> Settings:
     told = {
         "retry_ms": scenario.retry_ms or plan.fitting_retry_ms(links_of(scenario)),
         "qos": scenario.network.get("qos", 0),
+        "rate_limit": None if (rate := scenario.network.get("rate_limit")) == math.inf else rate,
         "trace": trace,
         "cost": scenario._costs[0],
         "later_costs": later_costs(scenario._costs),

@@ -41,7 +41,7 @@ _WHERE_KEYS_BELONG = {
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
     **dict.fromkeys(_UTILITY_CHECKS, "Put it under a [utility] line."),
-    **dict.fromkeys([*CONDITION_CHECKS, "qos"], "Put it under a [network] line."),
+    **dict.fromkeys([*CONDITION_CHECKS, "qos", "rate_limit"], "Put it under a [network] line."),
 }
 
 ScenarioSource = Scenario | str | os.PathLike[str]

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Iterable, Mapping
 from enum import StrEnum
 from functools import partial
@@ -17,15 +18,27 @@ Check = Callable[[object], Any]
 def as_text(value: object) -> str:
     """A number will do: `id = 7` and `valuation = 0` mean what they say."""
     if isinstance(value, str):
-        return value
+        return str.__str__(value)  # of a subclass such as numpy's, which cannot be sent
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         as_number(value)
         return str(value)
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if callable(value):
+        raise InputError(
+            "a function cannot be sent to a customer's process. Put it in a file, and name it as "
+            '"file.py:name".'
+        )
     raise InputError(f"expected text, found {describe(value)}. Put it in quotes.")
 
 
+def unwrapped(value: object) -> object:
+    """An array or a data frame's column as a list, so that it is read like one."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def as_number(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value := unwrapped(value), bool) or not isinstance(value, numbers.Real):
         remedy = "Write one such as 0.05, with no quotes and no unit."
         raise InputError(f"expected a number, found {describe(value)}. {remedy}")
     try:
@@ -62,7 +75,7 @@ def _as_periods(value: object) -> int:
 
 def by_period(check: Check, value: object) -> Any:
     """One value for all periods, or a list with one for each."""
-    if isinstance(value, str) or not isinstance(value, Iterable) or isinstance(value, Mapping):
+    if isinstance(value := unwrapped(value), str | Mapping) or not isinstance(value, Iterable):
         return check(value)
     if not 0 < len(values := tuple(value)) <= MAX_PERIODS:
         raise InputError(
@@ -100,7 +113,7 @@ def whole(low: int, value: object) -> int:
     number = as_number(value)
     if not (low <= number < math.inf and number.is_integer()):
         raise InputError(f"{number:g} is out of range. Use a whole number from {low} up.")
-    return value if isinstance(value, int) else int(number)
+    return int(value) if isinstance(value, numbers.Integral) else int(number)
 
 
 def one_of(choices: type[StrEnum], value: object) -> str:
@@ -108,12 +121,12 @@ def one_of(choices: type[StrEnum], value: object) -> str:
     text = as_text(value)
     if text not in names:
         raise InputError(f"{quoted(text)} is not available. {suggest(text, names)}")
-    return str(text)
+    return text
 
 
 def describe(value: object) -> str:
     if isinstance(value, str):
-        return f"the text {quoted(value)}"
+        return f"the text {quoted(str(value))}"
     names = {bool: "true or false", dict: "a table", list: "a list", type(None): "nothing"}
     return names.get(type(value), f"a {type(value).__name__}")
 

@@ -6,6 +6,7 @@ from functools import partial
 from commonwatt.protocol.node import Delivery, Node, Notice, Output, Post
 from commonwatt.transport.line import Reconnected, next_pause
 from commonwatt_lab.marks import Resumed
+from commonwatt_lab.network.bottleneck import rate_limited
 from commonwatt_lab.network.conditions import Dice
 from commonwatt_lab.scenarios.events import Action, Happening
 from commonwatt_lab.simulation.switchboard import Seat, Switchboard
@@ -54,10 +55,10 @@ class World(Switchboard):
         self._started += 1
         memory = self.journal.recall()
         self.market = self._new_market(f"simulated{self._started:07}", memory)
-        self.nodes[None] = self.market
-        if memory.members is not None:
+        node = self.nodes[None] = rate_limited(self.market, self.market.settings.rate_limit)
+        if memory.crashed:
             self._note(None, Resumed(memory.members))
-        self._dial(None, self.market, 0.0)
+        self._dial(None, node, 0.0)
 
     def join(self, customer_id: str) -> None:
         self._started += 1

@@ -4,9 +4,11 @@ import csv
 import hashlib
 import io
 import json
+import logging
 import os
 import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,19 @@ from commonwatt import __version__
 from commonwatt.errors import InputError
 from commonwatt.files import as_cell, to_json, write_whole, writing_to
 from commonwatt_lab.results import RESULT_FORMAT
-from commonwatt_lab.run_files.folder import COPIES, RESULT, STUDY
+from commonwatt_lab.run_files.folder import COPIES, PROVENANCE, RESULT, STUDY
 from commonwatt_lab.run_files.provenance import machine, versions
 from commonwatt_lab.run_files.reading import read_stored
 from commonwatt_lab.running import Setup
+from commonwatt_lab.scenarios.customer import python_files
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.writing import to_toml
 from commonwatt_lab.studies.statistics import METRICS, Run, summarise
 from commonwatt_lab.studies.study import Study
+from customer_agent.plugins.host import digest_of
 
 RESULTS, RUNS = "results.csv", "runs.csv"
+_log = logging.getLogger("commonwatt")
 
 
 class StudyFolder:
@@ -46,6 +51,15 @@ class StudyFolder:
                 f"{path} holds the tables of another study, or of this one simulated or on another "
                 "broker. Name another folder with --out, or add --overwrite."
             )
+        made_by = (earlier or {}).get("versions", {}).get("commonwatt", __version__)
+        if made_by != __version__ and not setup.overwrite:
+            _log.warning(
+                "%s was made by commonwatt %s, so its runs are made again. The earlier ones stay "
+                "in its folder runs.",
+                path,
+                made_by,
+            )
+        self._digest_of = cache(digest_of)
 
     def place_for(self, scenario: Scenario) -> str:
         """Named for all that decides the result, so an edited study reuses what still holds."""
@@ -58,6 +72,16 @@ class StudyFolder:
         for source in copies:
             digest.update(source.read_bytes())
         return f"runs/{digest.hexdigest()[:12]}"
+
+    def has_same_python(self, scenario: Scenario, place: str) -> bool:
+        """Whether any Python of the run at this place worked, and all that it read is unchanged."""
+        if not (files := python_files(scenario.customers)):
+            return True
+        python = (read_stored(self.path / place / PROVENANCE) or {})["python"]
+        inputs: dict[str, str | None] = python["inputs"]
+        unmoved = set(map(str, files)) <= inputs.keys()
+        unchanged = all(self._digest_of(path) == digest for path, digest in inputs.items())
+        return unmoved and unchanged and not python["failed"]
 
     def write(self, runs_by_cell: Sequence[Sequence[Run]]) -> dict[str, Any]:
         """Returns what study.json then holds."""

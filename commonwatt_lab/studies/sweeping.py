@@ -80,11 +80,12 @@ class _Sweep:
         return content
 
     def _recall(self, repeat: int, index: int) -> None:
-        """A run that broke down, or whose result is damaged, is made again."""
+        """A run that broke down, or whose result is damaged or out of date, is made again."""
         with suppress(CommonwattError, OSError, KeyError, TypeError):
             scenario = self._study.scenario_for(self._cells[index], repeat)
             place = self._folder.place_for(scenario)
-            if result := read_stored(self._folder.path / place / RESULT):
+            result = read_stored(self._folder.path / place / RESULT)
+            if result and self._folder.has_same_python(scenario, place):
                 self._runs[repeat, index] = Run.of(result, place, scenario.seed)
 
     def _make(self, repeat: int, index: int) -> Run:

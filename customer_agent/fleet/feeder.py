@@ -47,8 +47,10 @@ class Feeding:
 
 
 class Feeder(Customer):
-    def __init__(self, feeder_id: str, feeding: Feeding) -> None:
-        super().__init__(feeder_id, feeding, speaks_for=len(feeding.ids))
+    def __init__(
+        self, feeder_id: str, feeding: Feeding, period_minutes: float | None = None
+    ) -> None:
+        super().__init__(feeder_id, feeding, len(feeding.ids), period_minutes)
         self._feeding = feeding
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:

@@ -4,23 +4,41 @@ import json
 import math
 import os
 import re
+import select
 import signal
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import IO, Any, NoReturn
 
-from commonwatt.errors import RunError
+from commonwatt.errors import InputError, RunError
 
 LOAD_LIMIT_S = 15.0
 CALL_LIMIT_S = 5.0  # less than the silence after which the utility drops a customer
+_TICK_S = 0.1
+_MOST_PRINTED = 100_000  # bytes in one call
+_ENCLOSING, _DEEPEST = "COMMONWATT_ENCLOSING_PLUGINS", 3
 
 
 class PluginError(RunError):
     """A user's function raised, hung, crashed or returned something unusable."""
+
+
+class UnguardedScriptError(InputError):
+    """Loading a plug-in starts a run that would load it again, and so on for ever."""
+
+
+@dataclass(frozen=True)
+class PluginOptions:
+    """With a `seed`, a customer's code draws the same numbers in every process that loads it."""
+
+    customer_id: str = ""
+    seed: int | None = None
+    inputs_log: Path | None = None  # gets a line of JSON for each file that the code reads
 
 
 @dataclass(frozen=True)
@@ -32,17 +50,57 @@ class PluginName:
         return f"{self.path}:{self.function}"
 
 
+def check_not_enclosing(path: Path) -> None:
+    """Refuse a plug-in whose own code has started this process."""
+    enclosing = _enclosing()
+    if str(path.resolve()) in enclosing or len(enclosing) >= _DEEPEST:
+        raise _unguarded(path)
+
+
+def _enclosing() -> list[str]:
+    paths: list[str] = json.loads(os.environ.get(_ENCLOSING, "[]"))
+    return paths
+
+
+def _unguarded(path: Path, line: object = None) -> UnguardedScriptError:
+    return UnguardedScriptError(
+        f"{path}{f', line {line}' if line else ''}: this file is loaded again for its function, "
+        "and then starts the run again. Put what starts the run under a line "
+        'if __name__ == "__main__": or move the function to a file of its own.'
+    )
+
+
 class Plugin:
-    def __init__(self, name: PluginName) -> None:
-        self.name = name
+    def __init__(self, name: PluginName, options: PluginOptions | None = None) -> None:
+        check_not_enclosing(name.path)
+        self.name, options = name, options or PluginOptions()
         self._allowance_s, self._spent_s = math.inf, 0.0
         self._path = str(name.path.absolute())
         host = str(Path(__file__).with_name("host.py"))
+        seed = "" if options.seed is None else ascii((options.seed, options.customer_id))
+        environment = {
+            **({"PYTHONHASHSEED": "0"} if seed else {}),
+            **os.environ,
+            "PYTHONIOENCODING": "utf-8:backslashreplace",
+            _ENCLOSING: json.dumps([*_enclosing(), str(name.path.resolve())]),
+        }
+        # A file, since printing to a pipe that is full or closed would fail a sound function.
+        self._printed = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (see close)
         self._process = subprocess.Popen(
             # -B: a cached copy could hide an edit made within the same second.
-            [sys.executable, "-PBu", host, self._path, name.function],
+            [
+                sys.executable,
+                "-PBu",
+                host,
+                self._path,
+                name.function,
+                seed,
+                options.inputs_log or "",
+            ],
+            env=environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            stderr=self._printed,
             text=True,
             process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is not for it
         )
@@ -71,12 +129,10 @@ class Plugin:
             self._allowance_s = math.inf
 
     def close(self) -> None:
-        if sys.platform != "win32":  # also whatever the function started
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.kill()
+        self._kill()
         with suppress(OSError, ValueError), self._process:  # closes the pipes, and waits
             pass
+        self._printed.close()
 
     def _number(self, request: str, argument: Any, when: str, may_be: float | None = None) -> float:
         number: float = self._ask(request, argument, when, CALL_LIMIT_S)
@@ -90,17 +146,22 @@ class Plugin:
         assert replies is not None
         with suppress(OSError):  # if it has died, the reply says so
             print(json.dumps([request, argument, seconds]), file=requests, flush=True)
-        line = replies.readline()
-        if line.startswith("Timeout"):
-            file = re.escape(self._path.rpartition("/")[2])
-            stuck = re.search(rf'{file}", line (\d+)', replies.read())
+        if (waited_s := _await(replies, seconds)) == math.inf:
+            self._process.send_signal(signal.SIGUSR1)  # it says where it is, and ends
+        line = "" if waited_s == math.inf else replies.readline()
+        self._pass_on_prints()
+        if waited_s == math.inf or line.startswith("Timeout"):
+            file = re.escape(self.name.path.name)
+            stuck = re.search(rf'{file}", line (\d+)', self._last_words(replies))
             self._fail(f"did not answer within {seconds:g} s", when, stuck and stuck[1])
         if not line.startswith("{"):
             self._fail(f"ended its process (exit status {self._process.wait()})", when)
         reply = json.loads(line)
+        if reply.get("kind") == UnguardedScriptError.__name__:
+            raise _unguarded(self.name.path, reply["line"])
         if "fault" in reply:
             self._fail(reply["fault"], when, reply.get("line"))
-        self._spent_s += reply["seconds"]
+        self._spent_s += min(reply["seconds"], waited_s)
         if self._spent_s > self._allowance_s:
             raise PluginError(
                 f"{self.name} is too slow: checking it takes over {self._allowance_s:g} s. "
@@ -108,7 +169,41 @@ class Plugin:
             )
         return reply["result"]
 
+    def _last_words(self, replies: IO[str]) -> str:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(1)
+        self._kill()
+        return replies.read()
+
+    def _pass_on_prints(self) -> None:
+        if size := self._printed.tell():  # the two processes share the position
+            self._printed.seek(0)
+            text = self._printed.read(_MOST_PRINTED).decode(errors="replace")
+            self._printed.truncate(self._printed.seek(0))
+            rest = f"\n({size - _MOST_PRINTED:,} more bytes are not shown)\n"
+            with suppress(OSError, ValueError):
+                print(text + rest * (size > _MOST_PRINTED), end="", file=sys.stderr, flush=True)
+
+    def _kill(self) -> None:
+        if sys.platform != "win32":  # also whatever the function started
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.kill()
+
     def _fail(self, fault: str, when: str, line: object = None) -> NoReturn:
         place = f", line {line}" if line else ""
         limits = ", or set a min and max that keep q clear of that" if "q =" in when else ""
         raise PluginError(f"{self.name} {fault} ({when}{place}). Correct it{limits}.")
+
+
+def _await(replies: IO[str], seconds: float) -> float:
+    """At most how long the reply took; infinite if it has not come in time. Time is counted in
+    short waits, so that a pause of the whole machine or container is not held against it."""
+    if sys.platform == "win32":  # it cannot poll a pipe, so there the host keeps the time
+        return seconds
+    poller = select.poll()
+    poller.register(replies, select.POLLIN)
+    for tick in range(1, math.ceil(seconds / _TICK_S) + 1):
+        if poller.poll(1000 * _TICK_S):
+            return tick * _TICK_S
+    return math.inf
