@@ -1,8 +1,10 @@
 """From one file, of any format, to its series of kWh."""
 
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -19,6 +21,7 @@ from commonwatt_lab.meters.text_rows import find_encoding, find_separator, text_
 from commonwatt_lab.meters.timing import time_tracks
 from commonwatt_lab.meters.units import find_units, kwh_per_unit
 from commonwatt_lab.meters.workbook_rows import workbook_rows
+from commonwatt_lab.scenarios.csv_rows import Row
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS
 
 MAX_BYTES = 300_000_000  # of all files together
@@ -53,22 +56,29 @@ def read_file(path: Path, settings: Settings, note: Note) -> FileSeries:
             if start.startswith(mark):
                 raise InputError(f"this is {remedy}")
         if start == b"PK\x03\x04":
-            separator, source = ";", workbook_rows(path, settings.sheet, note)
+            separator, rows = "", partial(workbook_rows, path, settings.sheet, note)
         else:
             encoding = find_encoding(path, settings.encoding, note)
             separator = find_separator(path, encoding)
-            source = text_rows(path, encoding, separator)
+            rows = partial(text_rows, path, encoding, separator)
         numbers = Numbers(settings.decimal_mark, separator)
-        with closing(source):
-            head = list(islice(source, 10))
-            if is_nem(head):
-                series = read_nem12(chain(head, source), numbers, settings, note)
-                numbers.check_marks()
-                return FileSeries(str(path), series, dated=True)
-            table = Table(chain(head, source), note)
-            found = read_table(table, numbers, settings, note)
-        numbers.check_marks()
-        return FileSeries(str(path), _in_kwh(found, table.titles, settings, note), found.dated)
+        found = _read_rows(rows(), numbers, settings, note)
+        if not numbers.settle():
+            found = _read_rows(rows(), numbers, settings, note)
+        if isinstance(found, list):
+            return FileSeries(str(path), found, dated=True)
+        return FileSeries(str(path), _in_kwh(found, settings, note), found.dated)
+
+
+def _read_rows(
+    rows: Generator[Row, None, None], numbers: Numbers, settings: Settings, note: Note
+) -> Tracks | list[Series]:
+    with closing(rows):
+        head = list(islice(rows, 10))
+        if is_nem(head):
+            return read_nem12(chain(head, rows), numbers, settings, note)
+        table = Table(chain(head, rows), note)
+        return replace(read_table(table, numbers, settings, note), titles=table.titles)
 
 
 @contextmanager
@@ -82,7 +92,7 @@ def _opening(path: Path) -> Iterator[None]:
             raise InputError(f"cannot be read: {error.strerror}. Check the path.") from None
 
 
-def _in_kwh(found: Tracks, titles: str, settings: Settings, note: Note) -> list[Series]:
+def _in_kwh(found: Tracks, settings: Settings, note: Note) -> list[Series]:
     if not found.tracks:
         raise InputError("there are no readings below the header. Export them again.")
     if len(found.tracks) > MAX_CUSTOMERS:
@@ -92,7 +102,7 @@ def _in_kwh(found: Tracks, titles: str, settings: Settings, note: Note) -> list[
     for track in found.tracks:
         _check_one_meter(track, found)
     stretches = time_tracks(found, settings, note)
-    units = find_units(found, titles, settings.unit, note)
+    units = find_units(found, settings.unit, note)
     series = []
     for track, parts in zip(found.tracks, stretches, strict=True):
         for part, starts, minutes, second_pass in parts:

@@ -37,6 +37,7 @@ class Tracks:
     dated: bool
     timed: bool = True  # if not, the stamps only count readings: 0, 1, 2, ...
     at_end: bool | None = None  # whether stamps mark the end of a reading, if the table tells
+    titles: str = ""  # the text above the header
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ def find_separator(path: Path, encoding: str) -> str:
             if split[True] > split[False]:
                 return separator
     one_column = all(_ONE_NUMBER.fullmatch(line) for line in lines)
-    return ";" if one_column and any(re.match(r"[-+0-9.]+,[0-9]", line) for line in lines) else ","
+    has_commas = any(re.match(r"[-+0-9.]+,[0-9]", line) for line in lines)
+    return "\t" if one_column and has_commas else ","  # a semicolon would vouch for decimal commas
 
 
 def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None, None]:

@@ -15,10 +15,10 @@ def kwh_per_unit(unit: str, minutes: int) -> float:
     return UNITS[unit] * (1 if unit.endswith("h") else minutes / 60)
 
 
-def find_units(found: Tracks, titles: str, named: str | None, note: Note) -> dict[str, str]:
+def find_units(found: Tracks, named: str | None, note: Note) -> dict[str, str]:
     """The unit for each label of a track."""
     stated = {track.label: headings.units_in(track.label) for track in found.tracks}
-    anywhere = set().union(*stated.values()) or headings.units_in_titles(titles)
+    anywhere = set().union(*stated.values()) or headings.units_in_titles(found.titles)
     if named:
         if anywhere and named not in anywhere:
             note(f"The file says {' and '.join(sorted(anywhere))}, but --unit {named} was used.")

@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import chain, count
 from pathlib import Path
 
 import numpy as np
@@ -18,17 +19,17 @@ from commonwatt_lab.scenarios.csv_rows import (
     find_header,
     read_rows,
 )
-from commonwatt_lab.scenarios.decimals import Decimals
 from commonwatt_lab.scenarios.text_file import read_text
+from commonwatt_lab.tabular.numbers import Notation
 
 MAX_BYTES = 300_000_000
 _IF_EMPTY = {"min": 0.0, "max": math.inf}
-_SAMPLED_FOR_DECIMALS = 2000
+_NOT_FOR_NUMPY = re.compile(r"[,_]|\.[0-9]{3}\.")  # it reads 1_0, and knows no other notation
 _SUMS = {"total", "totals", "grand_total", "sum", "summe", "gesamt"}
 
 
 class Columns:
-    """`wanted` are the names to look for, in any case. An `id` column is always read."""
+    """`wanted` names the columns of numbers, in any case. An `id` column is always read."""
 
     def __init__(
         self, path: Path, encoding: str | None, wanted: Collection[str], rows: str = "customers"
@@ -52,8 +53,10 @@ class Columns:
                 f"{path}, line {self.lines[-1]}: {quoted(label)} looks like a sum of the rows "
                 "above. Remove that row, or give it another name."
             )
-        sample = (cell for each in self._cells for cell in each[:_SAMPLED_FOR_DECIMALS])
-        self._decimals = Decimals(self._separator, sample, ())
+        self._numeric = [self._cells[at] for at in set(self._find_all(wanted))]
+        self._is_plain = self._separator == "," and not any(
+            _NOT_FOR_NUMPY.search(" ".join(cells)) for cells in self._numeric
+        )
 
     def find(self, name: str) -> int | None:
         found = [at for at, cell in enumerate(self.header) if cell == name]
@@ -68,7 +71,7 @@ class Columns:
 
     def numbers(self, at: int) -> Floats:
         cells, name = self._cells[at], self.header[at]
-        if self._separator == "," and not any("," in cell or "_" in cell for cell in cells):
+        if self._is_plain:
             with suppress(ValueError):  # the usual case, and many times faster
                 if np.isfinite(numbers := np.array(cells, dtype=float)).all():
                     return numbers
@@ -77,16 +80,29 @@ class Columns:
             try:
                 if not cell and name.lower().rstrip("_0123456789") not in _IF_EMPTY:
                     raise InputError("the cell is empty. Write a number.")
-                numbers[row] = self._decimals.number(cell) if cell else _IF_EMPTY[name.lower()[:3]]
+                numbers[row] = self._notation.number(cell) if cell else _IF_EMPTY[name.lower()[:3]]
             except InputError:
                 with located(f"{self.path}, line {self.lines[row]}: {name}"):
                     raise
         return numbers
 
+    @cached_property
+    def _notation(self) -> Notation:
+        return Notation(self._separator, chain.from_iterable(map(set, self._numeric)))
+
+    def _find_all(self, wanted: Collection[str]) -> Iterator[int]:
+        """To want a_1 is to want a_2, a_3, ... as well."""
+        for name in wanted:
+            run = (f"{name[:-1]}{n}" for n in count(1)) if name.endswith("_1") else [name]
+            for at in map(self.find, run):
+                if at is None:
+                    break
+                yield at
+
     def _rows(self, text: str) -> Iterator[Row]:
         below = (r for r in read_rows(text, self._separator, self.path) if r[0] > self.header_line)
-        for count, (line, cells) in enumerate(row for row in below if row[1] != self.header):
-            if count == MAX_POPULATION:
+        for index, (line, cells) in enumerate(row for row in below if row[1] != self.header):
+            if index == MAX_POPULATION:
                 raise InputError(
                     f"{self.path}: over {MAX_POPULATION:,} rows, the limit. Use fewer."
                 )

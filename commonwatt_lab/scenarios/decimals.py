@@ -1,62 +1,40 @@
-"""Numbers and formulas as spreadsheets write them, with decimal commas or points."""
+"""Formulas as spreadsheets write them, with decimal commas or points."""
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from commonwatt.errors import InputError, quoted
+from commonwatt_lab.tabular.numbers import Notation, ambiguous, parse_number
 
-_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|inf")
-_GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{others}][0-9]{{3}})+([{mark}][0-9]+)?")
-    for mark, others in {".": ", '’\xa0\u202f", ",": ". '’\xa0\u202f"}.items()
-}
-_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,500 is 1.5 or 1500
 _DECIMAL = re.compile(r"[0-9]+([.,])[0-9]+")
 _LIST = re.compile(r"\b(?:min|max)\s*\(.*\)", re.DOTALL)
 _CALL = re.compile(r"\b(?:min|max)\s*\(|[(),;]")
 
 
-class Decimals:
-    """Reads a file's numbers in the light of the decimal marks that it uses elsewhere."""
+class Decimals(Notation):
+    """The notation of a file that has formulas as well as numbers."""
 
     def __init__(self, separator: str, numbers: Iterable[str], formulas: Iterable[str]) -> None:
-        self._separator = separator
-        self._formula_marks = _marks_in(_LIST.sub("", text) for text in formulas)
-        self._marks = self._formula_marks | _marks_in(numbers)
-
-    def number(self, cell: str) -> float:
-        text = cell.replace("−", "-")
-        if _EITHER.fullmatch(text):
-            mark = "," if "," in text else "."
-            usual = mark == "." or self._separator == ";"
-            if not (self._marks == {mark} or (usual and not self._marks)):
-                raise _decimal_or_thousands(text)
-        else:
-            for mark, grouped in _GROUPED.items():
-                if grouped.fullmatch(text):
-                    text = re.sub(rf"[^-0-9{mark}]", "", text)
-                    break
-        text = text.replace(",", ".")
-        if not _PLAIN.fullmatch(text):
-            raise InputError(f"{quoted(cell)} is not a number. Write one in plain digits.")
-        return float(text)
+        decimals = (found for text in formulas for found in _DECIMAL.finditer(_LIST.sub("", text)))
+        super().__init__(separator, numbers, (d[1] for d in decimals if not _is_ambiguous(d[0])))
 
     def formula(self, cell: str) -> str:
         """The formula with decimal points, every character still in its place."""
         characters, commas = list(cell), self._decimal_commas(cell)
-        # A spreadsheet rewrites the marks of numbers but not of text, so only formulas count.
         for found in _DECIMAL.finditer(cell):
             is_mark = found[1] == "." or found.start(1) in commas
-            is_foreign = self._formula_marks and found[1] not in self._formula_marks
-            if is_mark and is_foreign and _EITHER.fullmatch(found[0]):
-                raise _decimal_or_thousands(found[0])
+            # A spreadsheet that gives the numbers commas leaves the points in formulas.
+            marks = self._hints or (self.marks if found[1] == "," else set())
+            if is_mark and marks and found[1] not in marks and _is_ambiguous(found[0]):
+                raise ambiguous(found[0])
         for position in commas:
             characters[position] = "."
         return "".join(characters)
 
     def _decimal_commas(self, cell: str) -> list[int]:
-        if self._separator == "," and "," not in self._marks:
+        usual = "," in self.marks | self._hints
+        if self._separator == "," and not usual:
             return []
         brackets = [_Bracket(takes_list=False)]
         open_brackets = brackets.copy()
@@ -71,20 +49,12 @@ class Decimals:
                 open_brackets[-1].between_digits.append(at)
             else:
                 open_brackets[-1].separators.append(cell[at : at + 2])
-        usual = "," in self._marks
         return [at for bracket in brackets for at in bracket.decimal_commas(cell, usual)]
 
 
-def _marks_in(texts: Iterable[str]) -> set[str]:
-    found = (match for text in texts for match in _DECIMAL.finditer(text))
-    return {match[1] for match in found if not _EITHER.fullmatch(match[0])}
-
-
-def _decimal_or_thousands(number: str) -> InputError:
-    return InputError(
-        f"{quoted(number)} could be a decimal or a number of thousands. "
-        f"Write {re.sub('[.,]', '', number)} or {number}0."
-    )
+def _is_ambiguous(text: str) -> bool:
+    number = parse_number(text)
+    return number is not None and number[2]
 
 
 @dataclass

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from commonwatt.errors import InputError, located
 from commonwatt_lab.scenarios.csv_rows import HEADER_WITHIN_ROWS, SEPARATORS, Row, read_rows
-from commonwatt_lab.scenarios.decimals import Decimals
+from commonwatt_lab.tabular.numbers import Notation
 from customer_agent.valuations.table import MAX_POINTS, Points
 
 _NUMBER = re.compile(r"[-+−]?[0-9.,]*[0-9][0-9.,'’\s]*([eE][-+]?[0-9]+)?")
@@ -28,7 +28,7 @@ def read_points(path: Path, text: str) -> Points:
     headers, rows = _split([(line, [cell for cell in cells if cell]) for line, cells in found])
     if not rows:
         raise InputError(f"{path}: no points were found. Write quantity,willingness to pay rows.")
-    decimals = Decimals(separator, (cell for _, cells in rows for cell in cells[:2]), ())
+    notation = Notation(separator, (cell for _, cells in rows for cell in cells[:2]))
     names_remarks = any(len(header) > 2 for header in headers)
     points = []
     for line, cells in rows:
@@ -36,7 +36,7 @@ def read_points(path: Path, text: str) -> Points:
             has_remarks = names_remarks and not any(map(_NUMBER.fullmatch, cells[2:]))
             if len(cells) < 2 or (len(cells) > 2 and not has_remarks):
                 raise InputError("expected a quantity and a willingness to pay. Give just those.")
-            points.append((decimals.number(cells[0]), decimals.number(cells[1])))
+            points.append((notation.number(cells[0]), notation.number(cells[1])))
     if _price_comes_first(headers):
         points = [(quantity, price) for price, quantity in points]
     return tuple(points if points[0][0] <= points[-1][0] else reversed(points))
