@@ -5,15 +5,15 @@ from collections.abc import Callable, Collection
 
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.meters import headings
-from commonwatt_lab.meters.cells import is_number
-from commonwatt_lab.meters.records import Note
+from commonwatt_lab.meters.cells import is_measurement, is_number
 from commonwatt_lab.meters.stamps import Stamp, split_stamp
 from commonwatt_lab.meters.table import Table
+from commonwatt_lab.tabular.numbers import parse_number
 from commonwatt_lab.wording import some_of
 
 
-def listed(table: Table, columns: Collection[int]) -> str:
-    return some_of([table.name(column) for column in columns], 8)
+def listed(table: Table, columns: Collection[int], shown: int = 8) -> str:
+    return some_of([table.name(column) for column in columns], shown)
 
 
 def named_column(table: Table, flag: str, name: str) -> int:
@@ -53,7 +53,7 @@ def id_column(table: Table, among: list[int], named: str | None) -> int | None:
         return named_column(table, "--id-column", named)
     found = [column for column in among if headings.names_id(table.header[column])]
     # "Meter" may also head a meter's readings.
-    found = [column for column in found if not _mostly(table, column, _is_fraction)]
+    found = [column for column in found if not _mostly(table, column, _is_reading)]
     if len(found) > 1:
         raise InputError(
             f"any of {listed(table, found)} could name the meter. Choose one with --id-column."
@@ -61,9 +61,7 @@ def id_column(table: Table, among: list[int], named: str | None) -> int | None:
     return found[0] if found else None
 
 
-def value_columns(
-    table: Table, among: list[int], named: str | None, has_ids: bool, note: Note
-) -> list[int]:
+def value_columns(table: Table, among: list[int], named: str | None, has_ids: bool) -> list[int]:
     """One column, or where the rows name no meter, one for each meter."""
     if named is not None and (named != "all" or has_ids):
         return [named_column(table, "--value-column", named)]
@@ -77,7 +75,11 @@ def value_columns(
     filled = [column for column in found if table.column(column)]
     if has_ids:
         loads = [column for column in found if headings.names_load(table.header[column])]
-        found = loads or filled or found
+        # Beside plain numbers under a unit, a cell such as 4.6 kW is a rating.
+        stated = [column for column in loads if _is_plain_under_unit(table, column)]
+        rest = set(loads) - set(stated)
+        are_ratings = all(_mostly(table, column, is_measurement) for column in rest)
+        found = (stated if are_ratings else []) or loads or filled or found
     quantities = [column for column in found if headings.names_only_a_quantity(table.name(column))]
     if len(filled) == 1 and filled[0] in quantities:
         found = filled
@@ -88,8 +90,6 @@ def value_columns(
             "plain numbers. Name it with --value-column"
             + ("." if has_ids else ", or add --value-column all if each column is a meter.")
         )
-    if unused := [column for column in sorted(set(among) - set(found)) if table.column(column)]:
-        note(f"Readings were taken from {listed(table, found)}, not {listed(table, unused)}.")
     return found
 
 
@@ -101,7 +101,10 @@ def unit_column(table: Table, among: list[int]) -> int | None:
 
 
 def holds_text(table: Table, column: int) -> bool:
-    return _mostly(table, column, lambda cell: not is_number(cell) and not split_stamp(cell))
+    def is_text(cell: str) -> bool:
+        return not (parse_number(cell) or is_measurement(cell) or split_stamp(cell))
+
+    return _mostly(table, column, is_text)
 
 
 def _may_hold_readings(table: Table, column: int) -> bool:
@@ -110,8 +113,13 @@ def _may_hold_readings(table: Table, column: int) -> bool:
     return not table.column(column) or _mostly(table, column, is_number)
 
 
-def _is_fraction(cell: str) -> bool:
-    return is_number(cell) and bool(re.search(r"[.,][0-9]*[1-9]", cell))
+def _is_plain_under_unit(table: Table, column: int) -> bool:
+    plain = not _mostly(table, column, is_measurement)
+    return plain and bool(headings.units_in(table.header[column]))
+
+
+def _is_reading(cell: str) -> bool:
+    return is_measurement(cell) or (is_number(cell) and bool(re.search(r"[.,][0-9]*[1-9]", cell)))
 
 
 def _mostly(table: Table, column: int, test: Callable[[str], bool]) -> bool:

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
-from commonwatt_lab.meters.cells import Numbers
+from commonwatt_lab.meters.cells import CELL_UNITS, Numbers, UnitCodes
 from commonwatt_lab.meters.layouts import read_table
 from commonwatt_lab.meters.nem12 import is_nem, read_nem12
 from commonwatt_lab.meters.options import Settings
-from commonwatt_lab.meters.records import FileSeries, Note, Series, Track, Tracks, moment_name
+from commonwatt_lab.meters.records import FileSeries, Ints, Note, Series, Track, Tracks, moment_name
 from commonwatt_lab.meters.table import Table
 from commonwatt_lab.meters.text_rows import find_encoding, find_separator, text_rows
 from commonwatt_lab.meters.timing import time_tracks
-from commonwatt_lab.meters.units import find_units, kwh_per_unit
+from commonwatt_lab.meters.units import find_cell_units, find_units, kwh_per_unit
 from commonwatt_lab.meters.workbook_rows import workbook_rows
 from commonwatt_lab.scenarios.csv_rows import Row
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS
@@ -67,7 +67,12 @@ def read_file(path: Path, settings: Settings, note: Note) -> FileSeries:
             found = _read_rows(rows(), numbers, settings, note)
         if isinstance(found, list):
             return FileSeries(str(path), found, dated=True)
-        return FileSeries(str(path), _in_kwh(found, settings, note), found.dated)
+        codes = None
+        if numbers.has_units:  # a pass of its own, so that other files do not pay for it
+            units = _read_rows(rows(), UnitCodes(None, separator), settings, note)
+            assert isinstance(units, Tracks)
+            codes = [np.nan_to_num(track.values).astype(np.int64) for track in units.tracks]
+        return FileSeries(str(path), _in_kwh(found, codes, settings, note), found.dated)
 
 
 def _read_rows(
@@ -92,7 +97,9 @@ def _opening(path: Path) -> Iterator[None]:
             raise InputError(f"cannot be read: {error.strerror}. Check the path.") from None
 
 
-def _in_kwh(found: Tracks, settings: Settings, note: Note) -> list[Series]:
+def _in_kwh(
+    found: Tracks, codes: list[Ints] | None, settings: Settings, note: Note
+) -> list[Series]:
     if not found.tracks:
         raise InputError("there are no readings below the header. Export them again.")
     if len(found.tracks) > MAX_CUSTOMERS:
@@ -102,12 +109,16 @@ def _in_kwh(found: Tracks, settings: Settings, note: Note) -> list[Series]:
     for track in found.tracks:
         _check_one_meter(track, found)
     stretches = time_tracks(found, settings, note)
-    units = find_units(found, settings.unit, note)
+    if codes is None:
+        units = find_units(found, settings.unit, note)
+    else:
+        units = find_cell_units(found, codes, settings.unit, note)
     series = []
-    for track, parts in zip(found.tracks, stretches, strict=True):
+    for index, (track, parts) in enumerate(zip(found.tracks, stretches, strict=True)):
         for part, starts, minutes, second_pass in parts:
+            factors = [kwh_per_unit(unit or units[track.label], minutes) for unit in CELL_UNITS]
             kwh = track.values[part]
-            kwh *= kwh_per_unit(units[track.label], minutes)
+            kwh *= factors[0] if codes is None else np.take(factors, codes[index][part])
             series.append(Series(track.id, starts, kwh, minutes, second_pass))
     return series
 

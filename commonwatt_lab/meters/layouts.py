@@ -1,5 +1,7 @@
 """Tells which way time runs in a table, and has it read accordingly."""
 
+from collections.abc import Iterable
+
 from commonwatt.errors import InputError
 from commonwatt_lab.meters import columns, headings
 from commonwatt_lab.meters.cells import Numbers
@@ -26,11 +28,12 @@ def read_table(table: Table, numbers: Numbers, settings: Settings, note: Note) -
         meter = _leading_id(table, others, times, bool(run), note)
 
     if run and _runs_across(table, run, times, meter, settings):
-        unused = [column for column in others if column != meter and table.column(column)]
-        if unused:
-            note(f"Not used: {columns.listed(table, unused)}.")
-        unit = columns.unit_column(table, unused)
-        return read_across(table, run, times, meter, unit, numbers, settings, note)
+        rest = [column for column in others if column != meter]
+        unit = columns.unit_column(table, rest)
+        found = read_across(table, run, times, meter, unit, numbers, settings, note)
+        if unused := _unused(table, rest):
+            note(f"Not used: {unused}.")
+        return found
     if times and not _has_times_of_day(table, times[-1]):
         raise InputError(
             f"{columns.listed(table, times)} has dates but no times of day. Export a reading for "
@@ -39,10 +42,19 @@ def read_table(table: Table, numbers: Numbers, settings: Settings, note: Note) -
     rest = [column for column in everything if column not in times and column != meter]
     unit = columns.unit_column(table, rest)
     rest = [column for column in rest if column != unit]
-    values = columns.value_columns(table, rest, settings.value_column, meter is not None, note)
+    values = columns.value_columns(table, rest, settings.value_column, meter is not None)
     if not times:
         _check_untimed(table, rest, values, settings)
-    return read_down(table, values, times, meter, unit, numbers, settings, note)
+    found = read_down(table, values, times, meter, unit, numbers, settings, note)
+    if unused := _unused(table, set(rest) - set(values)):
+        note(f"Readings were taken from {columns.listed(table, values)}, not {unused}.")
+    return found
+
+
+def _unused(table: Table, among: Iterable[int]) -> str:
+    """Names them all, as any could be a home. One may begin late, so read the rows first."""
+    filled = sorted(set(among) - set(table.blank))
+    return columns.listed(table, filled, len(filled))
 
 
 def _runs_across(

@@ -72,6 +72,8 @@ def _add_day(
 
     per_day = DAY // max(int(details[8]), 1) if details else 0
     values = [repr(numbers[cell]) for cell in cells[2 : 2 + per_day]]
+    if numbers.has_units:
+        raise InputError("a reading has a unit. Remove it: NEM12 states it in the 200 record.")
     quality = cells[2 + per_day : 3 + per_day]  # later fields are unused, and often malformed
     readings = list(parse([*[details[:9]] * bool(details), [*cells[:2], *values, *quality]]))
     if quality and is_number(quality[0]):

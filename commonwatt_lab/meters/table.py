@@ -5,7 +5,7 @@ from itertools import chain, islice, repeat
 
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.meters import headings
-from commonwatt_lab.meters.cells import is_missing
+from commonwatt_lab.meters.cells import is_missing, is_number
 from commonwatt_lab.meters.records import Note
 from commonwatt_lab.meters.stamps import split_stamp
 from commonwatt_lab.meters.table_start import first_data_row, is_row_of_units, usual_width, width_of
@@ -33,6 +33,7 @@ class Table:
         self.header = self.header or [""] * max(map(width_of, self.sample))
         self.titles = " ".join(chain.from_iterable(above))
         self.width = len(self.header)
+        self.blank = list(range(self.width))  # the columns with nothing in the rows read so far
         self._rows, self._note = chain(head[first:], rows), note
 
     def column(self, index: int) -> list[str]:
@@ -62,6 +63,8 @@ class Table:
                         "Put quotes around cells that hold the separator, or complete the header."
                     )
                 cells = cells[:width] + [""] * (width - len(cells))
+            if self.blank:
+                self.blank = [column for column in self.blank if is_missing(cells[column])]
             yield line, cells
         if remarks:
             self._note(f"Skipped {counted(remarks, 'row')} of totals or remarks ({first_remark}).")
@@ -74,5 +77,6 @@ def _is_remark(cells: list[str], width: int) -> bool:
     if any(cells[1:]):
         return False
     # A lone cell may also be a mistyped reading, or a meter or a time with no readings.
-    is_sentence = width > 1 and " " in first and not first[0].isdigit() and not split_stamp(first)
+    is_sentence = width > 1 and " " in first and not first[0].isdigit()
+    is_sentence = is_sentence and not split_stamp(first) and not is_number(first)
     return first.startswith("# ") or (is_sentence and not headings.names_meter(first))

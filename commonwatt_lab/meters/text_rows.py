@@ -16,7 +16,7 @@ from commonwatt_lab.scenarios.text_file import marked_encoding
 
 _CHUNK_BYTES = 1 << 16
 _SAMPLE_LINES = 120
-_ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?|[^,]*")
+_ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?(\s*[km]?wh?)?|[^,]*", re.IGNORECASE)
 
 
 def find_encoding(path: Path, named: str | None, note: Note) -> str:

@@ -1,11 +1,14 @@
 """The unit of a table's readings."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.meters import headings
+from commonwatt_lab.meters.cells import CELL_UNITS
 from commonwatt_lab.meters.options import UNITS
-from commonwatt_lab.meters.records import Note, Tracks
+from commonwatt_lab.meters.records import Ints, Note, Tracks
 
 _LARGEST_IN_KILO = 10  # a home's mean reading in kW or kWh is below this, and in W or Wh above
 _ASK = "Add --unit with one of: " + ", ".join(UNITS) + "."
@@ -31,9 +34,45 @@ def find_units(found: Tracks, named: str | None, note: Note) -> dict[str, str]:
             options = " or ".join(sorted(own or anywhere))
             raise InputError(f"it is not clear whether {quoted(label)} is in {options}. {_ASK}")
         (units[label],) = own or anywhere
-    if converted := sorted(set(units.values()) - {"kWh"}):
-        note(f"Readings in {' and '.join(converted)} were converted to kWh.")
+    _note_converted(set(units.values()), note)
     return units
+
+
+def find_cell_units(
+    found: Tracks, codes: list[Ints], named: str | None, note: Note
+) -> dict[str, str]:
+    """A cell's own unit always holds. This is the unit of the other cells, for each label."""
+    in_cells: dict[str, set[str]] = defaultdict(set)
+    for track, own in zip(found.tracks, codes, strict=True):
+        telling = (own > 0) | (np.abs(track.values) > 0)  # a bare 0 needs no unit
+        in_cells[track.label].update(CELL_UNITS[code] for code in np.unique(own[telling]))
+    units, used = {}, set()
+    for label, written in in_cells.items():
+        stated = (
+            {named} if named else headings.units_in(label) or headings.units_in_titles(found.titles)
+        )
+        options = stated if named else stated | written - {""}
+        name = quoted(label) if label else "the readings"
+        if "" in written and len(options) != 1:
+            either = f", and could be in {' or '.join(sorted(options))}" * bool(options)
+            raise InputError(f"some cells of {name} have no unit{either}. {_ASK}")
+        units[label] = min(options, default="kWh")
+        used |= {unit or units[label] for unit in written}
+        if stated and (others := sorted(written - stated - {""})):
+            source = "--unit" if named else "the header"
+            note(
+                f"Cells that say {' or '.join(others)} were read so, although {source} says "
+                f"{' or '.join(sorted(stated))}."
+            )
+        if "" in written:
+            note(f"Cells with no unit were taken as {units[label]} (see --unit).")
+    _note_converted(used, note)
+    return units
+
+
+def _note_converted(units: set[str], note: Note) -> None:
+    if converted := sorted(units - {"kWh"}):
+        note(f"Readings in {' and '.join(converted)} were converted to kWh.")
 
 
 def _unstated(found: Tracks, note: Note) -> str:

@@ -18,7 +18,8 @@ def parse_number(cell: str) -> Number | None:
     """What a cell says by itself. An ambiguous one is taken as a decimal."""
     text = cell.replace("−", "-")
     if plain := _PLAIN.fullmatch(text):
-        return float(text.replace(",", ".")), plain[1] or "", bool(_AMBIGUOUS.fullmatch(text))
+        is_ambiguous = len(text) < 9 and bool(_AMBIGUOUS.fullmatch(text))  # the length is quicker
+        return float(text.replace(",", ".")), plain[1] or "", is_ambiguous
     if grouped := _GROUPED.fullmatch(text.translate(_AS_SPACES)):
         digits = grouped[0].replace(grouped[1], "").replace(",", ".")
         return float(digits), grouped[2] or _OTHER_MARK[grouped[1]], False
