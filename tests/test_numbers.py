@@ -182,6 +182,13 @@ def test_formulas_at_odds_with_numbers(tmp_path, row):
         load_customers(tmp_path, ";", [["a", *row]])
 
 
+def test_thousands_in_a_meter_file_are_reported(tmp_path):
+    path = write(tmp_path, ";", [["Wh"], *[["1.500"]] * 23, ["500,0"]])
+    found = read_meters([path], MeterOptions(interval="1h"))
+    assert found.total_kwh == 35
+    assert "thousands marks" in " ".join(found.notes)
+
+
 def test_one_column_is_no_semicolon_file(tmp_path):
     path = write(tmp_path, ";", [["Wh"], *[["1,500"]] * 24])
     with pytest.raises(InputError, match=f"line 2: '1,500' {AMBIGUOUS}"):
