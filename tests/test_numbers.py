@@ -10,6 +10,7 @@ from commonwatt_lab import load_scenario
 from commonwatt_lab.days.generators import read_generators
 from commonwatt_lab.meters import MeterOptions, read_meters
 from commonwatt_lab.populations.columns import Columns
+from commonwatt_lab.reports.recording import read_recording
 from commonwatt_lab.scenarios.table_file import read_points
 from commonwatt_lab.tabular.numbers import Notation
 
@@ -187,6 +188,14 @@ def test_thousands_in_a_meter_file_are_reported(tmp_path):
     found = read_meters([path], MeterOptions(interval="1h"))
     assert found.total_kwh == 35
     assert "thousands marks" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize("cell", ["", "inf", "1.500"])
+def test_the_round_of_a_recorded_event_is_whole(tmp_path, cell):
+    (tmp_path / "rounds.csv").write_text("round;g\n1;2\n")
+    (tmp_path / "events.csv").write_text(f"round;event;id;detail\n{cell};join;a;\n")
+    with pytest.raises(InputError, match="line 2: the round is no whole number"):
+        read_recording(tmp_path, "run")
 
 
 def test_one_column_is_no_semicolon_file(tmp_path):

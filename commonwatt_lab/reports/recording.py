@@ -47,15 +47,12 @@ class Recording:
 
 def _marks(path: Path) -> list[Mark]:
     table = RecordedTable(path)
-    return [
-        Mark(
-            int(table.number(row["round"], "round", line)),
-            row["event"],
-            from_cell(row["id"]),
-            row["detail"],
-        )
-        for line, row in table.rows()
-    ]
+    marks = []
+    for line, row in table.rows():
+        if not (number := table.number(row["round"], "round", line)).is_integer():
+            raise InputError(f"{path}, line {line}: the round is no whole number. Write one.")
+        marks.append(Mark(int(number), row["event"], from_cell(row["id"]), row["detail"]))
+    return marks
 
 
 def read_recording(path: Path, name: str) -> Recording:
