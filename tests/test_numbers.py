@@ -97,11 +97,7 @@ def test_what_is_no_number(cell):
         ("\t", ["1.500", "2"], [1.5, 2]),
         (";", ["1,500", "99", "1000"], [1.5, 99, 1000]),
         (";", ["1.500", "0.5"], [1.5, 0.5]),
-        (";", ["1.001", "0,5"], [1001, 0.5]),
         (";", ["1,500", "850", "0,5"], [1.5, 850, 0.5]),
-        (";", ["1,500", "1,500,000"], [1500, 1_500_000]),
-        (",", ["1.500", "1.500.000"], [1500, 1_500_000]),
-        (",", ["1,500", "0.5"], [1500, 0.5]),
         ("|", ["1,500", "1.234,5"], [1.5, 1234.5]),
         (";", ["0.5", "0,25"], [0.5, 0.25]),
     ],
@@ -120,6 +116,10 @@ def test_the_other_numbers_or_the_separator_decide(tmp_path, kind, separator, ce
         (",", ["2", "1,500"]),
         ("\t", ["2", "1,500"]),
         (",", ["0.5", "1.500", "0,5"]),
+        (";", ["0,5", "1.500"]),
+        (",", ["0.5", "1,500"]),
+        (";", ["1,500,000", "1,500"]),
+        (",", ["1.500.000", "1.500"]),
     ],
 )
 def test_a_refusal_names_the_line_and_a_remedy_that_works(tmp_path, kind, separator, cells):
@@ -161,7 +161,8 @@ def test_all_kinds_of_file_agree_in_any_order(tmp_path_factory, separator, cells
 
 def test_evidence_in_the_last_row_and_period_of_a_population(tmp_path):
     rows = [["a_1", "a_2"], *[["1.500", "2"]] * 3000, ["2", "0,5"]]
-    assert Columns(write(tmp_path, ",", rows), None, ["a", "a_1"]).numbers(0)[0] == 1500
+    with pytest.raises(InputError, match=AMBIGUOUS):
+        Columns(write(tmp_path, ",", rows), None, ["a", "a_1"]).numbers(0)
 
 
 @pytest.mark.parametrize(
@@ -181,13 +182,6 @@ def test_formulas_beside_numbers(tmp_path, row, read):
 def test_formulas_at_odds_with_numbers(tmp_path, row):
     with pytest.raises(InputError, match=f"line 2: .*{AMBIGUOUS}"):
         load_customers(tmp_path, ";", [["a", *row]])
-
-
-def test_thousands_in_a_meter_file_are_reported(tmp_path):
-    path = write(tmp_path, ";", [["Wh"], *[["1.500"]] * 23, ["500,0"]])
-    found = read_meters([path], MeterOptions(interval="1h"))
-    assert found.total_kwh == 35
-    assert "thousands marks" in " ".join(found.notes)
 
 
 @pytest.mark.parametrize("cell", ["", "inf", "1.500"])

@@ -48,7 +48,7 @@ class Numbers(dict[str, float]):
         """A workbook has no separator."""
         super().__init__()
         self._notation, self._is_workbook = Notation(separator), not separator
-        self._notation.marks.update(mark or "")
+        self._notation.stated = mark
         self._is_settled = bool(mark)
         self._assumed: set[str] = set()  # the marks of ambiguous cells, taken as decimal for now
         self.has_units = False
@@ -60,7 +60,8 @@ class Numbers(dict[str, float]):
         return value
 
     def settle(self) -> bool:
-        """Whether the whole file bears out the values given so far. If not, read it again."""
+        """Whether the whole file bears out the values given so far. If not, reading it again
+        raises the error, with its line."""
         self._is_settled = True
         self.clear()
         return all(map(self._notation.is_decimal, self._assumed))

@@ -65,7 +65,6 @@ def read_file(path: Path, settings: Settings, note: Note) -> FileSeries:
         found = _read_rows(rows(), numbers, settings, note)
         if not numbers.settle():
             found = _read_rows(rows(), numbers, settings, note)
-            note("The other numbers show that some cells have thousands marks (see --decimal).")
         if isinstance(found, list):
             return FileSeries(str(path), found, dated=True)
         codes = None

@@ -34,8 +34,9 @@ def ambiguous(cell: str, remedy: str = "") -> InputError:
 class Notation:
     """How one file writes numbers, judged from all the cells that are read as numbers.
 
-    `hints` are marks found in text, which a spreadsheet does not rewrite as it does numbers. They
-    can bear out a decimal or cast doubt on it, but never make it a number of thousands.
+    They can bear out a decimal, but never make it a number of thousands: a cell may have been typed
+    by somebody else. Only a `stated` mark does that. `hints` are marks found in text, which a
+    spreadsheet does not rewrite as it does numbers.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Notation:
     ) -> None:
         self._separator, self._hints = separator, set(hints)
         self.marks: set[str] = set()
+        self.stated: str | None = None
         self._has_hundreds = False
         for number in filter(None, map(parse_number, cells)):
             self.observe(number)
@@ -56,10 +58,10 @@ class Notation:
 
     def is_decimal(self, mark: str) -> bool | None:
         """Whether this is the decimal mark, or None if the file does not tell."""
-        if self.marks:
-            return mark in self.marks if len(self.marks) == 1 else None
-        if self._hints:
-            return self._hints == {mark} or None
+        if self.stated:
+            return mark == self.stated
+        if shown := self.marks or self._hints:
+            return shown == {mark} or None
         if self._separator == ";":
             return (mark == "," and not self._has_hundreds) or None
         return mark == "." or None
