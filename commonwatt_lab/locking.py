@@ -13,11 +13,11 @@ def locked(folder: Path, if_taken: str, mode: int = 0o777) -> Iterator[None]:
     """Makes the folder, with `mode`, if it does not exist."""
     from filelock import FileLock, Timeout  # slow to import, and `status` does without
 
-    lock = FileLock(folder / "lock", blocking=False)
+    lock = FileLock(folder / "lock")
     with writing_to(folder):
         folder.mkdir(mode=mode, parents=True, exist_ok=True)
         try:
-            lock.acquire()
+            lock.acquire(blocking=False)
         except Timeout:
             raise RunError(if_taken) from None
     try:
