@@ -2,14 +2,22 @@
 PYTHON ?= $(firstword $(foreach name,python3 python3.11 python3.12 python3.13 python3.14 python,\
 	$(shell $(name) -c 'import sys; sys.version_info >= (3, 11) and print("$(name)")' 2>/dev/null)))
 BIN := .venv/bin
+LOWEST := .venv/lowest
 
-.PHONY: demo test lint install
+.PHONY: demo test test-slow test-lowest lint install
 
 demo: .venv/has-product
 	$(BIN)/commonwatt run
 
 test: .venv/has-test
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile -m 'not slow and not lowest'
+
+# 5 is pytest's status when no test has the marker.
+test-slow: .venv/has-test
+	$(BIN)/pytest -m slow || test $$? = 5
+
+test-lowest: .venv/has-test $(LOWEST)/ready
+	$(BIN)/pytest -n 2 -m lowest
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -29,4 +37,11 @@ $(BIN)/pip:
 
 .venv/has-%: .venv/has-product
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[$*]'
+	@touch $@
+
+# The oldest releases have no wheels for the newest Pythons. There, add PYTHON=python3.11.
+$(LOWEST)/ready: pyproject.toml constraints.txt .ci/lowest.py | $(BIN)/pip
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install --quiet --only-binary :all: -c $(LOWEST)/constraints.txt -e .
 	@touch $@
