@@ -1,5 +1,6 @@
 """The live page in a real browser, and its guards."""
 
+import asyncio
 import json
 import re
 import socket
@@ -10,13 +11,14 @@ import pytest
 from browsing import MARKUP, fits, opened_page, plotted
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
+from starlette.responses import Response
 from support import LiveMarket, commonwatt, is_alive, read_table, request, wait_for, write_scenario
 
 from commonwatt import InputError
 from commonwatt.market_folder import MarketFolder
 from commonwatt_lab import Customer
 from commonwatt_lab.dashboard import guests
-from commonwatt_lab.dashboard.guard import neighbours
+from commonwatt_lab.dashboard.guard import Guard, neighbours
 
 
 def url_in(text):
@@ -163,14 +165,35 @@ def test_page_starts_only_so_many_agents(tmp_path, monkeypatch):
         assert [each["id"] for each in started.listed([])] == ["b", "c"]
 
 
-def test_other_containers_are_told_from_the_host(tmp_path):
+@pytest.mark.parametrize(
+    ("peer", "own", "expected"),
+    [
+        ("172.18.0.1", "172.18.0.2", 200),  # Docker Engine
+        ("192.168.65.1", "172.18.0.2", 200),  # Docker Desktop
+        ("172.18.0.2", "172.18.0.2", 200),  # rootless Podman picks either network
+        ("172.19.0.2", "172.19.0.2", 200),
+        ("172.18.0.5", "172.18.0.2", 403),
+        ("172.19.0.5", "172.19.0.2", 403),
+        ("172.19.0.1", "172.19.0.2", 403),
+    ],
+)
+async def test_other_containers_are_told_from_the_host(tmp_path, peer, own, expected):
     (tmp_path / "route").write_text(
         "Iface\tDestination\tGateway\tFlags\tRefCnt\tUse\tMetric\tMask\n"
         "eth0\t00000000\t010012AC\t0003\t0\t0\t0\t00000000\n"
         "eth0\t000012AC\t00000000\t0001\t0\t0\t0\t0000FFFF\n"
+        "eth1\t000013AC\t00000000\t0001\t0\t0\t0\t0000FFFF\n"  # the internal network
     )
-    peers = ["172.18.0.1", "172.18.0.5", "192.168.65.1", "127.0.0.1"]
-    assert list(map(neighbours(tmp_path / "route"), peers)) == [False, True, False, False]
+    guard = Guard(Response(), neighbours(tmp_path / "route"))
+
+    async def status(path):
+        sent = asyncio.Queue()
+        ends = {"client": (peer, 50000), "server": (own, 8050)}
+        asked = {"method": "GET", "path": path, "headers": [(b"host", b"localhost")]}
+        await guard({"type": "http", **ends, **asked}, None, sent.put)
+        return sent.get_nowait()["status"]
+
+    assert (await status("/api/state"), await status("/metrics")) == (expected, 200)
 
 
 def test_port_in_use_is_explained():

@@ -38,7 +38,9 @@ class Guard:
 
     def _refusal(self, scope: Scope, headers: Headers) -> tuple[HTTPStatus, str] | None:
         reading = scope["method"] in ("GET", "HEAD")
-        if self._is_neighbour((scope.get("client") or [""])[0]):
+        peer = (scope.get("client") or [""])[0]
+        # Rootless Podman passes the host's requests on from the container's own address.
+        if peer != scope["server"][0] and self._is_neighbour(peer):
             if reading and scope["path"] == "/metrics":
                 return None
             return HTTPStatus.FORBIDDEN, "other containers may read only /metrics."
@@ -65,7 +67,8 @@ class Guard:
 
 def neighbours(routes: Path = Path("/proc/net/route")) -> IsNeighbour:
     """Tells the other containers on this one's networks from the host, whose requests come through
-    the gateway. They are customers, and must not read each other's bills."""
+    the gateway. They are customers, and must not read each other's bills. No route leads through
+    an internal network's gateway, so that address counts as a neighbour too."""
 
     def address(field: str) -> ipaddress.IPv4Address:
         return ipaddress.IPv4Address(int(field, 16).to_bytes(4, sys.byteorder))
