@@ -3,7 +3,7 @@
 #   ALLOW_PYTHON=1    lets that file name Python code
 #   TRACE=1           records every customer's times in every round
 #   COMMONWATT_PORT   the broker's port on 127.0.0.1 (1883)
-#   DASHBOARD_PORT    the dashboard's (8050, or the next free one)
+#   DASHBOARD_PORT    the dashboard's (8050); 0 takes any free one
 x-confined: &confined
   user: "1883:1883"
   read_only: true
@@ -44,8 +44,9 @@ services:
       - terms:/market/terms
       - join:/market/join:ro
       - results:/market/results:ro
+    networks: [default, market]
     ports:
-      - 127.0.0.1:${DASHBOARD_PORT:-8050-8069}:8050
+      - 127.0.0.1:${DASHBOARD_PORT:-8050}:8050
     healthcheck: *heartbeat
 
   broker:
@@ -55,6 +56,7 @@ services:
     command: [/usr/sbin/mosquitto, -c, mosquitto.conf]
     volumes:
       - broker:/market/broker:ro,nocopy
+    networks: [default, market]
     ports:
       - 127.0.0.1:${COMMONWATT_PORT:-1883}:1883
     depends_on:
@@ -77,6 +79,7 @@ services:
       - terms:/market/terms:ro
       - join:/market/join
       - results:/market/results
+    networks: [market]
     depends_on:
       broker: {condition: service_healthy}
     healthcheck: *heartbeat
@@ -95,9 +98,16 @@ services:
       COMMONWATT_HEARTBEAT: /tmp/heartbeat
     volumes:
       - join:/market/join:ro
+    networks: [market]
     healthcheck:
       <<: *heartbeat
       interval: 10s
+
+# Docker Desktop lets a container on an ordinary network reach the host's loopback, and so the
+# dashboard. An internal network has no way there, but cannot publish a port either.
+networks:
+  market:
+    internal: true
 
 volumes:
   broker:

@@ -5,9 +5,16 @@ import os
 import re
 import secrets
 import shutil
+import socket
+import socketserver
 import subprocess
+import sys
+import threading
+from contextlib import ExitStack, contextmanager
+from itertools import takewhile
 
 import pytest
+from namespaces import ip, joined_hosts
 from support import ROOT, request, wait_for, write_scenario
 
 from commonwatt_lab import Customer, Scenario, load_scenario, solve
@@ -21,11 +28,24 @@ def has_engine():
 
 pytestmark = [pytest.mark.compose, pytest.mark.timeout(600)]
 ASK_THE_LAB = """
-import http.client, sys
-for path in sys.argv[1:]:
-    lab = http.client.HTTPConnection("lab:8050")
-    lab.request("GET", path, headers={"Host": "localhost", "X-Forwarded-For": "127.0.0.1"})
+import http.client, socket, sys
+for path in ("/api/state", "/metrics"):
+    lab = http.client.HTTPConnection(sys.argv[1])
+    try:
+        lab.sock = socket.create_connection((sys.argv[1], 8050), timeout=5)
+    except OSError:
+        print("unreachable")
+        break
+    lab.sock.settimeout(60)
+    headers = {"Host": "localhost", "X-Forwarded-For": "127.0.0.1", "Connection": "close"}
+    lab.request("GET", path, headers=headers)
     print(lab.getresponse().status)
+"""
+EVERYTHING, ONLY_METRICS, NOTHING = ["200", "200"], ["403", "200"], ["unreachable"]
+HAND_OVER_A_LISTENER = """
+import socket, sys
+listener = socket.create_server((sys.argv[1], 8050))
+socket.send_fds(socket.socket(fileno=0), [b"."], [listener.fileno()])
 """
 
 
@@ -83,12 +103,61 @@ def readable_in(container, text):
     return bool(subprocess.run(command, input=text, capture_output=True, text=True).stdout)
 
 
+def dashboard_url():
+    return f"http://{docker('compose', 'port', 'lab', 8050).strip()}"
+
+
+def shown_to(container, address):
+    return docker("exec", container, "python", "-c", ASK_THE_LAB, address).split()
+
+
+def skip_unless_the_engine_has_a_private_network(gateway):
+    try:
+        socket.create_server((gateway, 0)).close()
+    except OSError:
+        pytest.skip("the engine's networks are not in this network namespace")
+    if not shutil.which("ip") or subprocess.check_output(["ip", "route", "show", "default"]):
+        pytest.skip("the engine needs a network namespace of its own, and iproute2")
+
+
+@contextmanager
+def docker_desktop(port):
+    """Gives a stand-in for host.docker.internal: an address beyond the engine's machine, where
+    connections are passed on to a port on the host's loopback."""
+
+    class Relay(socketserver.StreamRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", port)) as published:
+                head = b"".join(takewhile(bytes.strip, self.rfile))
+                published.sendall(head + b"\r\n")
+                self.wfile.write(published.makefile("rb").read())
+
+    with joined_hosts(1) as hosts, ExitStack() as stack:
+        switch, link = hosts.name("switch"), f"desktop{secrets.token_hex(3)}"
+        ip("link", "add", link, "up", "type", "veth", "peer", "engine", "netns", switch)
+        stack.callback(ip, "link", "del", link)
+        ip("-n", switch, "link", "set", "engine", "up", "master", "bridge0")
+        ip("address", "add", f"{hosts.address(1)}/24", "dev", link)
+
+        # It listens in that host's namespace, and connects from this one.
+        ours, theirs = map(stack.enter_context, socket.socketpair())
+        listen = hosts.inside(0, sys.executable, "-c", HAND_OVER_A_LISTENER, hosts.address(0))
+        subprocess.run(listen, stdin=theirs, check=True)
+        relay = stack.enter_context(socketserver.TCPServer(None, Relay, bind_and_activate=False))
+        relay.socket.close()
+        relay.socket = socket.socket(fileno=socket.recv_fds(ours, 1, 1)[1][0])
+        threading.Thread(target=relay.serve_forever, daemon=True).start()
+        stack.callback(relay.shutdown)
+        yield hosts.address(0)
+
+
 @pytest.fixture(autouse=True)
 def project(monkeypatch):
     if not has_engine():
         pytest.skip("no Docker engine with Compose v2 is running")
     monkeypatch.setenv("COMPOSE_PROJECT_NAME", f"commonwatt-test-{secrets.token_hex(4)}")
     monkeypatch.setenv("COMMONWATT_PORT", str(free_port()))
+    monkeypatch.setenv("DASHBOARD_PORT", "0")
     monkeypatch.setenv("SCENARIO", "")
     yield
     print(docker("compose", "logs", "--tail=20"))
@@ -156,7 +225,7 @@ def test_own_scenario(monkeypatch, tmp_path):
     assert readable_in(*containers("lab"), "5*q - 0.5*q^2")
     assert not readable_in(*containers("utility"), "5*q - 0.5*q^2")
 
-    url = f"http://{docker('compose', 'port', 'lab', 8050).strip()}"
+    url = dashboard_url()
     assert (
         request(url, "POST", "/api/customers", {"id": "guest", "valuation": "8*sqrt(q)"})[0] == 200
     )
@@ -166,11 +235,44 @@ def test_own_scenario(monkeypatch, tmp_path):
     assert state["rounds"]["count"] == state["last_settlement"]["rounds"]
     assert request(url, "PUT", "/api/game", {"game": "strategic"})[0] == 200
     wait_for(lambda: status()["last_settlement"]["game"] == "strategic")
-    from_inside = ["compose", "exec", "-T", "utility", "python", "-c", ASK_THE_LAB]
-    assert docker(*from_inside, "/api/state", "/metrics").split() == ["403", "200"]
 
     tmp_path.chmod(0o755)
     scenario = write_scenario(tmp_path, {"solo": "7*q"}, game="price-taking")
     monkeypatch.setenv("SCENARIO", str(scenario))
     docker("compose", "up", "-d", "--wait")
     assert settled(1)["g"] == pytest.approx(6)
+
+
+def test_dashboard_is_for_the_host_alone(subtests):
+    docker("compose", "up", "-d", "--wait", "--scale", "agent=1")
+    settled(1)
+    url, guest = dashboard_url(), {"id": "guest", "valuation": "8*sqrt(q)"}
+    for route in [
+        *[("GET", path) for path in ("/", "/api/state", "/bills.csv", "/metrics")],
+        ("POST", "/api/preview", guest),
+        ("POST", "/api/customers", guest),
+        ("DELETE", "/api/customers", guest),
+        ("PUT", "/api/game", {"game": "strategic"}),
+    ]:
+        assert request(url, *route)[0] == 200, route
+
+    name = os.environ["COMPOSE_PROJECT_NAME"]
+    (lab,), nodes = containers("lab"), [*containers("agent"), *containers("utility")]
+    networks = json.loads(docker("inspect", "-f", "{{json .NetworkSettings.Networks}}", lab))
+    assert [shown_to(each, "lab") for each in nodes] == [ONLY_METRICS] * 2
+    for network in networks.values():  # as rootless Podman passes the host's requests on
+        assert shown_to(lab, network["IPAddress"]) == EVERYTHING
+
+    def shown_on_default(address):
+        run = ["run", "--rm", "--network", f"{name}_default", f"{name}-node"]
+        return docker(*run, "python", "-c", ASK_THE_LAB, address).split()
+
+    assert shown_on_default("lab") == ONLY_METRICS
+
+    with subtests.test("as under Docker Desktop"):
+        skip_unless_the_engine_has_a_private_network(networks[f"{name}_default"]["Gateway"])
+        with docker_desktop(int(url.rpartition(":")[2])) as host:
+            assert shown_on_default(host) == EVERYTHING  # so the stand-in works
+            assert [shown_to(each, host) for each in nodes] == [NOTHING] * 2
+        from_its_gateway = f"http://{networks[f'{name}_market']['IPAddress']}:8050"
+        assert request(from_its_gateway, "GET", "/api/state", Host="localhost")[0] == 403

@@ -59,7 +59,7 @@ def be_utility() -> None:
         _FOLDER,
         BrokerAddress("broker", _BROKER_PORT),
         lambda *_: narrate,
-        desk_host=socket.gethostbyname(socket.gethostname()),  # on compose's network, unpublished
+        desk_host=socket.gethostbyname(socket.gethostname()),  # on the internal network
         published=BrokerAddress("127.0.0.1", int(os.environ["COMMONWATT_PORT"])),
     )
 
