@@ -12,9 +12,8 @@ demo: .venv/has-product
 test: .venv/has-test
 	$(BIN)/pytest -n 3 --dist loadfile -m 'not slow and not lowest'
 
-# 5 is pytest's status when no test has the marker.
 test-slow: .venv/has-test
-	$(BIN)/pytest -m slow || test $$? = 5
+	$(BIN)/pytest -m slow
 
 test-lowest: .venv/has-test $(LOWEST)/ready
 	$(BIN)/pytest -n 2 -m lowest

@@ -72,7 +72,7 @@ def test_units_in_a_single_column(read, header, form):
         ("kWh", ["500 Wh", "250 Wh"], None, [0.5, 0.25], "although the header says kWh"),
         ("usage", ["500 Wh", "250 Wh"], "kW", [0.5, 0.25], "although --unit says kW"),
         ("kWh", ["500 Wh", "2"], "kWh", [0.5, 2], "no unit were taken as kWh"),
-        ("usage", ["1,500 Wh", "0.5 kWh"], None, [1.5, 0.5], "Wh were converted"),
+        ("usage", ["1,500.0 Wh", "0.5 kWh"], None, [1.5, 0.5], "Wh were converted"),
     ],
 )
 def test_a_cell_keeps_its_own_unit(read, heading, cells, unit, kwh, note):
