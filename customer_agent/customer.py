@@ -38,7 +38,7 @@ from customer_agent.responder import Responder
 
 _SINGLE = Responder, FeederResponder
 _NEGOTIATIONS_KEPT = 4
-_HELLO_EVERY_S = 2.0
+_HELLO_EVERY_S, _PROMPT_HELLOS = 2.0, 10
 _FORGOTTEN_AFTER_S = 15.0  # a utility calls the roll of its members more often than this
 
 
@@ -166,6 +166,7 @@ class Customer:
             case RollCall() if self.is_member and not self._unwelcomed:
                 return [self._introduction()]  # if this is lost, the utility asks again
             case RollCall():
+                self._hellos = min(self._hellos, 1)  # the utility is there, and listens
                 return self._hello(now)
             case Welcome() if self._unwelcomed:
                 self.wake_at, self._unwelcomed = now + self._forgotten_after_s, False
@@ -185,8 +186,9 @@ class Customer:
         return []
 
     def _hello(self, now: float) -> list[Output]:
-        # A member's hello is more likely to be in a queue than lost, so it backs off.
-        pause_s = _HELLO_EVERY_S * 2 ** min(self._hellos * self.is_member, 3)
+        # Hellos that are only queued would pile up, so they back off: a member's at once.
+        doublings = self._hellos - (0 if self.is_member else _PROMPT_HELLOS)
+        pause_s = _HELLO_EVERY_S * 2 ** min(max(doublings, 0), 3)
         self.wake_at, self._unwelcomed = now + pause_s, True
         return [self._introduction()]
 

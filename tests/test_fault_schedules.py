@@ -10,7 +10,7 @@ from utility_node.journal import Journal
 from utility_node.reminders import RetryTimer
 from utility_node.roster import Roster
 
-ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3801]
+ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3207, 3801, 5088, 6349, 7183]
 
 
 def test_seeded_schedules_keep_every_invariant():

@@ -100,7 +100,7 @@ def test_chatter_does_not_keep_a_silent_customer_in():
         link.after(tick / 2, lambda: link.send("login2/x", [Post(Report("t-1", 1, 1.0))]))
     began = link.now
     link.run(until=lambda: link.heard(Left))
-    assert link.now - began < 20
+    assert link.now - began < 25
 
 
 @pytest.mark.parametrize("hears_it", [True, False])

@@ -5,11 +5,13 @@ for the measured round trip, and none is sent while earlier answers are still ar
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable
+from itertools import pairwise
 
 USUAL_RETRY_S = 1.0
 _REPEATS_PER_DOUBLING = 4  # soon enough to mend a loss, and yet no storm for a slow customer
-_LEFTOVERS_PER_ANSWER = 10
+_LEFTOVERS_PER_ANSWER = 20
 
 
 class Reminders:
@@ -77,16 +79,18 @@ class RetryTimer:
         self._retry_s, self._patience_s = min(retry_s, patience_s / 2), patience_s
         self._most_leftovers = max(_LEFTOVERS_PER_ANSWER, patience_s)
         self._quickest_s = math.inf
-        self._heard_at, self._heard_before = -self._retry_s, -math.inf
+        self._arrivals = deque([-1e9, -1e9], maxlen=4)
         self._answered_up_to = -math.inf  # when the latest question with an answer was asked
         self._most_members = 0
 
     @property
     def idle_at(self) -> float:
         """When, with no further message, the queue can be taken for empty."""
-        spacing_s = self._heard_at - self._heard_before
-        gap_s = max(self._retry_s - self._quickest_s, self._retry_s / 4, 3 * spacing_s)
-        return self._heard_at + min(gap_s, self._retry_s)
+        spacing_s = min(later - earlier for earlier, later in pairwise(self._arrivals))
+        next_in_queue_s = min(3 * spacing_s, max(self._retry_s, USUAL_RETRY_S))
+        return self._arrivals[-1] + max(
+            self._retry_s - self._quickest_s, self._retry_s / 4, next_in_queue_s
+        )
 
     def measure(self, trip: RoundTrip, took_s: float) -> None:
         """Only for an answer that is known to be to the first sending."""
@@ -100,7 +104,7 @@ class RetryTimer:
         trip.mean_s += error_s / 8
 
     def answered(self, trip: RoundTrip, asked_at: float, now: float) -> None:
-        self._hear(now)
+        self._arrivals.append(now)
         trip.leftovers = self._most_members = 0
         if asked_at > self._answered_up_to:
             self._answered_up_to = asked_at
@@ -111,13 +115,13 @@ class RetryTimer:
         """A member's message that answers no open question. Chatter must not stop the clock."""
         trip.leftovers += 1
         if trip.leftovers <= self._most_leftovers:
-            self._hear(now)
+            self._arrivals.append(now)
 
     def joined(self, members: int, now: float) -> None:
         """Nor must coming and going, so only a market that grows counts."""
         if members > self._most_members:
             self._most_members = members
-            self._hear(now)
+            self._arrivals.append(now)
 
     def timeout_for(self, trips: Iterable[RoundTrip]) -> float:
         return min(max((each.timeout_s for each in trips), default=0.0), self._patience_s)
@@ -130,6 +134,3 @@ class RetryTimer:
             not_before = reminders.asked_at + timeout_s, self.idle_at if queued else -math.inf
             reminders.due = max(reminders.due, *not_before)
         return reminders.due <= now
-
-    def _hear(self, now: float) -> None:
-        self._heard_before, self._heard_at = self._heard_at, now
