@@ -28,7 +28,7 @@ services:
   # then runs the dashboard, and one process for each of the scenario's customers.
   lab:
     <<: *commonwatt
-    command: [python, -m, commonwatt_lab.live.containers, lab]
+    command: [python, -m, commonwatt_lab.cli.containers]
     environment:
       SCENARIO: ${SCENARIO:-}
       ALLOW_PYTHON: ${ALLOW_PYTHON:-}
@@ -70,7 +70,7 @@ services:
   utility:
     <<: *commonwatt
     build: .
-    command: [python, -m, commonwatt_lab.live.containers, utility]
+    command: [python, -m, utility_node, /market, 'mqtt://broker:1883']
     environment:
       COMMONWATT_PORT: ${COMMONWATT_PORT:-1883}
       COMMONWATT_HEARTBEAT: /tmp/heartbeat

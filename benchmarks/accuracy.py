@@ -9,13 +9,13 @@ import random
 import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests/helpers"))
 from link import GENERAL, negotiate
 
 from commonwatt import InputError
 from commonwatt.economics.rules import Game
 from commonwatt_lab import Customer, Scenario
-from commonwatt_lab.reference.solution import solver_for
+from commonwatt_lab.reference.solver import solver_for
 from utility_node.settings import Settings
 
 VALUATIONS = [

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from commonwatt_lab.meters import MeterOptions, read_meters
+from commonwatt_lab.calibration.meters import MeterOptions, read_meters
 
 TIMES = [datetime(2024, 1, 15) + timedelta(minutes=15 * step) for step in range(672)]
 STAMPS = [f"{moment:%Y-%m-%d %H:%M}" for moment in TIMES]

@@ -16,8 +16,7 @@ from pathlib import Path
 from measuring import COMMAND, rounds_in
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from commonwatt_lab.brokers.configuration import new_passwords
-from commonwatt_lab.brokers.local import local_broker
+from commonwatt_lab.runtime.brokers import local_broker, new_passwords
 
 COUNT, ROUNDS = 100, 300
 SIGNAL = '{"v":1,"negotiation":"0123456789abcdef-1","round":5,"kind":"total","value":4.523435123}'

@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 
 from commonwatt_lab import paper_example
-from commonwatt_lab.running import Setup, conduct
+from commonwatt_lab.runs.running import Setup, conduct
 
 TURNS, WARM_UP = 7, 20
 # A near tie, which best-response would need millions of rounds for.

@@ -6,7 +6,7 @@ Round counts do not depend on the transport, so the state machines are joined in
 import sys
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests/helpers"))
 from link import GENERAL, negotiate
 
 from commonwatt.economics.rules import Dynamics, Game

@@ -14,9 +14,9 @@ from measuring import measure_run
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game
 from commonwatt_lab import load_scenario, solve
-from commonwatt_lab.reference.solver import find_equilibrium
-from commonwatt_lab.scenarios.carrying import crowds_of
+from commonwatt_lab.reference.equilibrium import find_equilibrium
 from commonwatt_lab.scenarios.examples import example_2_as_population
+from commonwatt_lab.scenarios.placement import crowds_of
 
 MILLION = Path(__file__).parents[1] / "examples/million.toml"
 

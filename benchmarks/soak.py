@@ -41,7 +41,7 @@ def check(settlement):
 
 def measure(server, folder):
     pids = json.loads((folder / "processes.json").read_text())
-    roles = {"lab": [server.pid], "warden": [psutil.Process(pids["utility"]).ppid()]}
+    roles = {"lab": [server.pid], "supervisor": [psutil.Process(pids["utility"]).ppid()]}
     roles |= {"broker": [pids["broker"]], "utility": [pids["utility"]]}
     roles["customers"] = list(pids["customers"].values())
     processes = {role: list(map(psutil.Process, each)) for role, each in roles.items()}

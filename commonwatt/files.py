@@ -1,4 +1,4 @@
-"""Writing files that other processes may be reading."""
+"""Writing and locking files that other processes may be using."""
 
 import json
 import os
@@ -75,3 +75,21 @@ def writing_to(folder: Path, failure: type[CommonwattError] = RunError) -> Itera
     except OSError as error:
         remedy = "Use a folder that is writable and has room."
         raise failure(f"cannot write to {folder}: {error.strerror}. {remedy}") from None
+
+
+@contextmanager
+def locked(folder: Path, if_taken: str, mode: int = 0o777) -> Iterator[None]:
+    """Makes the folder, with `mode`, if it does not exist."""
+    from filelock import FileLock, Timeout  # slow to import, and `status` does without
+
+    lock = FileLock(folder / "lock")
+    with writing_to(folder):
+        folder.mkdir(mode=mode, parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise RunError(if_taken) from None
+    try:
+        yield
+    finally:
+        lock.release()

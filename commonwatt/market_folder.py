@@ -2,6 +2,7 @@
 only to the containers that need it."""
 
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -65,3 +66,8 @@ def fetch(path: Path) -> dict[str, Any] | None:
     except (ValueError, KeyError, TypeError, AttributeError):
         raise RunError(f"{path} is damaged. Restore it, or move it away.") from None
     return content
+
+
+def beat() -> None:
+    if path := os.environ.get("COMMONWATT_HEARTBEAT"):
+        Path(path).touch()

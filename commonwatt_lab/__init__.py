@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from commonwatt_lab.populations.population import Population
-    from commonwatt_lab.running import run, run_async
+    from commonwatt_lab.reference.solving import solve
+    from commonwatt_lab.runs.running import run, run_async
     from commonwatt_lab.scenarios.customer import Customer
     from commonwatt_lab.scenarios.examples import paper_example
+    from commonwatt_lab.scenarios.population import Population
     from commonwatt_lab.scenarios.scenario import Scenario
     from commonwatt_lab.scenarios.toml_file import load_scenario
-    from commonwatt_lab.solving import solve
 
 __all__ = [
     "Customer",
@@ -29,13 +29,13 @@ __all__ = [
 # Imported on first use, so that `commonwatt --help` does not wait for scipy.
 _HOMES = {
     "Customer": "scenarios.customer",
-    "Population": "populations.population",
+    "Population": "scenarios.population",
     "Scenario": "scenarios.scenario",
     "load_scenario": "scenarios.toml_file",
     "paper_example": "scenarios.examples",
-    "run": "running",
-    "run_async": "running",
-    "solve": "solving",
+    "run": "runs.running",
+    "run_async": "runs.running",
+    "solve": "reference.solving",
 }
 
 

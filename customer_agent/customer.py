@@ -2,19 +2,25 @@
 
 import math
 from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.operations import Floats
+from commonwatt.formatting import figure
 from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH
-from commonwatt.protocol.faults import Fault, Unreadable
 from commonwatt.protocol.messages import (
     MAX_REASON_LENGTH,
     PROTOCOL_VERSION,
     AnyBill,
+    AnyReport,
     Bill,
     Closing,
+    Fault,
     Goodbye,
     Hello,
     Impasse,
@@ -28,13 +34,14 @@ from commonwatt.protocol.messages import (
     RollCall,
     Signal,
     Terms,
+    Unreadable,
     Welcome,
     tag_of,
 )
-from commonwatt.protocol.node import Delivery, Notice, Output, Post
-from customer_agent.fleet.responder import FeederResponder
+from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
+from customer_agent.dynamics.aggregate import FeederResponder
+from customer_agent.dynamics.responder import Responder
 from customer_agent.preferences import Answering, Preferences, Principal
-from customer_agent.responder import Responder
 
 _SINGLE = Responder, FeederResponder
 _NEGOTIATIONS_KEPT = 4
@@ -44,7 +51,10 @@ _FORGOTTEN_AFTER_S = 15.0  # a utility calls the roll of its members more often 
 
 @dataclass(frozen=True)
 class Admitted(Notice):
-    pass
+    """The utility has welcomed it."""
+
+    def describe(self) -> str:
+        return "joined"
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,10 @@ class Dropped(Notice):
     """The utility took it for gone. It asks to join again."""
 
     reason: str
+
+    def describe(self) -> str:
+        why = self.reason or "it took it for gone"
+        return f"the utility dropped this customer because {why}; joining again"
 
 
 @dataclass(frozen=True)
@@ -65,22 +79,49 @@ class Failed(Notice):
 class Unanswered(Notice):
     """A hello found no utility."""
 
+    def describe(self) -> str:
+        return (
+            "no utility has answered yet; still trying. If one is running, check --market, and "
+            "that the broker lets this login write to commonwatt/+/from/LOGIN/+/+"
+        )
+
 
 @dataclass(frozen=True)
 class RuleUnused(Notice):
     """A rule has no part in a probe, which needs exact answers, nor with several periods."""
 
+    def describe(self) -> str:
+        return "this market uses probe or several periods, so it has no place for your rule"
+
 
 @dataclass(frozen=True)
 class Billed(Notice):
+    """A bill has come, for the first time."""
+
     bill: AnyBill
     surplus: float | None  # None if the valuation behind the bill has been replaced
     own_use: Floats | None = field(default=None, repr=False)  # by period, without the loads
 
+    is_result = True
+
+    def describe(self) -> str:
+        bill, money = self.bill, turnover(self.bill.g, self.bill.price)
+        return (
+            f"settled: demand {figure(total_of(bill.q))}, "
+            f"price {figure(mean_price(bill.g, bill.price))}, "
+            f"incentive {figure(bill.incentive, money)}, payment {figure(bill.payment, money)}"
+            + ("" if self.surplus is None else f", surplus {figure(self.surplus, money)}")
+        )
+
 
 @dataclass(frozen=True)
 class NotBilled(Notice):
+    """A negotiation has ended in an impasse."""
+
     reason: str
+
+    def describe(self) -> str:
+        return f"no settlement: {self.reason}"
 
 
 def check_id(customer_id: str) -> None:
@@ -92,7 +133,7 @@ def check_id(customer_id: str) -> None:
         raise InputError(f"the id {quoted(customer_id)} is not valid Unicode. Type it again.")
 
 
-class Customer:
+class CustomerNode:
     """Once `finished`, `failure` says why, unless the market closed on a settlement.
 
     With no preferences it leaves as soon as it is welcomed, so that nobody waits for it.
@@ -255,3 +296,31 @@ def _check_period(theirs: float | None, own: float | None) -> None:
             f"their periods last {theirs:g} minutes, and this customer's {own:g}. "
             f"Describe it with period_minutes = {theirs:g}."
         )
+
+
+class Stopwatch(Layer):
+    """Only a duration is sent, so no two clocks need to agree."""
+
+    def __init__(self, inner: Node, clock: Callable[[], float]) -> None:
+        super().__init__(inner)
+        self._clock = clock
+        self._wanted = False
+        self._last: AnyReport | None = None
+
+    def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
+        if isinstance(delivery.message, Terms):
+            self._wanted = delivery.message.timing
+        if not self._wanted:
+            return self._inner.received(delivery, now)
+        began = self._clock()
+        outputs = self._inner.received(delivery, now)
+        match outputs:
+            case [Post(message=Report() | PeriodReport() as report)]:
+                return [Post(self._stamped(report, 1000 * (self._clock() - began)))]
+        return outputs
+
+    def _stamped(self, report: AnyReport, took_ms: float) -> AnyReport:
+        """A repeated report keeps the time that it first took."""
+        if self._last is None or self._last.occasion != report.occasion:
+            self._last = replace(report, compute_ms=round(took_ms, 4))
+        return self._last

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from commonwatt.economics.costs import cost_of
+from commonwatt.economics.cost import cost_of
 from commonwatt.protocol.messages import Terms
+from customer_agent.devices.loads import Loads
+from customer_agent.dynamics.aggregate import FeederResponder
+from customer_agent.dynamics.periods import PeriodResponder, responder_for
+from customer_agent.dynamics.responder import Responder, Rule
 from customer_agent.fleet.fleet import Fleet
-from customer_agent.fleet.responder import FeederResponder
-from customer_agent.periods.loads import Loads
-from customer_agent.periods.responders import PeriodResponder, responder_for
-from customer_agent.periods.schedules import Schedules
-from customer_agent.responder import Responder, Rule
+from customer_agent.fleet.schedules import Schedules
 from customer_agent.valuations.valuation import Valuation
 
 Answering = Responder | FeederResponder | PeriodResponder  # the state of one negotiation

@@ -4,15 +4,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
-from commonwatt.expressions.expression import Expression
-from commonwatt.expressions.template import template
+from commonwatt.expressions.expression import Expression, template
 from commonwatt.limits import LARGEST_DEMAND
 from customer_agent.plugins.plugin import Plugin, PluginName, PluginOptions
 from customer_agent.preferences import Preferences
-from customer_agent.valuations.formula import parse_valuation
 from customer_agent.valuations.function import function_valuation
 from customer_agent.valuations.table import Points, table_valuation
-from customer_agent.valuations.valuation import Valuation, check_limits
+from customer_agent.valuations.valuation import Valuation, check_limits, parse_valuation
 
 
 @dataclass(frozen=True)

@@ -20,16 +20,16 @@ from msgspec.structs import replace
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Layer, Post
-from commonwatt_lab.network.conditions import Conditions, Dice
-from commonwatt_lab.network.wiring import wire
-from commonwatt_lab.simulation.world import World
-from customer_agent.customer import Billed, Customer
+from commonwatt_lab.runtime.participant import wire
+from commonwatt_lab.runtime.simulation.broker import SimulatedMarket
+from commonwatt_lab.scenarios.network import Conditions, Dice
+from customer_agent.customer import Billed, CustomerNode
 from customer_agent.preferences import Preferences
-from customer_agent.valuations.formula import parse_valuation
-from utility_node.journal import Journal
+from customer_agent.valuations.valuation import parse_valuation
+from utility_node.events import Concluded, Left, RoundClosed
 from utility_node.market import Market
-from utility_node.notices import Concluded, Left, RoundClosed
 from utility_node.settings import Settings
+from utility_node.storage.journal import Journal
 
 SLOPES = {"a": 12, "b": 10, "c": 9, "d": 3, "e": 14}  # each values q at slope·q − 2q²
 # C′ = 0.003 up to the capacity of 1, and so 3 beyond. "d" then consumes nothing.
@@ -76,7 +76,7 @@ class Restless(Layer):
         return outputs
 
 
-class Trial(World):
+class Trial(SimulatedMarket):
     """`fuse` counts down the utility's outputs around a settlement, and then kills it."""
 
     def __init__(self, seed, journal, log):
@@ -112,13 +112,15 @@ class Trial(World):
         self.dice_for_restless = random.Random(seed)
         super().__init__(self._market, self._customer, journal, self._observe, seed)
 
-    def _market(self, token, memory):
+    def _market(self, token, recovered):
         invited = self.invited if self.once else ()
-        return Market(self.settings, token, once=self.once, invited=invited, memory=memory)
+        return Market(self.settings, token, once=self.once, invited=invited, recovered=recovered)
 
     def _customer(self, name):
         self.name_at[self.seats[name]] = name
-        node = self.machines[name] = Customer(name, preferences_of(name if name in SLOPES else "a"))
+        node = self.machines[name] = CustomerNode(
+            name, preferences_of(name if name in SLOPES else "a")
+        )
         if name not in SLOPES:
             node = Restless(node, self.dice_for_restless)
         return wire(node, self.link, Dice(self.seed, name), [0] * 4)

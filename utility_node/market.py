@@ -1,11 +1,26 @@
-"""The utility's state machine: it negotiates among whoever the door has let in."""
+"""The utility's state machine.
+
+Theory of operation
+-------------------
+A Market does no I/O and reads no clock. Whoever drives it calls `received` for each message and
+`wake` when `wake_at` is due, and carries out the posts and notices that they return.
+
+While it is GATHERING, customers join and leave, and the scheduler waits for a lull. Then it is
+NEGOTIATING among a fixed set of members, in rounds (negotiation/rounds.py). Any change of those
+members or of the terms aborts the negotiation, and a new one starts from nothing. An outcome is a
+settlement or an impasse. After one, a live market gathers again. A market that settles once is
+CLOSING until its bills are receipted, and is then CLOSED.
+
+Admission, the roll call and the outbox of bills work in every state but the last.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
+from enum import Enum, auto
 
 from commonwatt.limits import REDIAL_S
-from commonwatt.protocol.faults import Fault
 from commonwatt.protocol.messages import (
     Closing,
+    Fault,
     Impasse,
     Items,
     PeriodReport,
@@ -14,20 +29,50 @@ from commonwatt.protocol.messages import (
     RollCall,
 )
 from commonwatt.protocol.node import Delivery, Output, Post
-from utility_node.agenda import Agenda
-from utility_node.deliveries import Deliveries
-from utility_node.door import Door
-from utility_node.members import Member
-from utility_node.memory import Memory, fingerprint
-from utility_node.negotiation import Negotiation
-from utility_node.notices import Joined, Left, Receipted, Revised, StillSettled
+from utility_node.events import Joined, Left, Receipted, Revised, StillSettled
+from utility_node.membership.admission import Admission
+from utility_node.membership.roster import Member
+from utility_node.negotiation.negotiation import Negotiation
+from utility_node.negotiation.scheduler import Scheduler
 from utility_node.settings import Settings
+from utility_node.settlement.outbox import Outbox
+from utility_node.storage.recovery import Recovered, fingerprint
 
 _ASKED_FOR = Report, PeriodReport, Items
 _START_WAIT = 2  # in multiples of drop_after_s, since a customer may first have to load its Python
 _ABORTS_BORNE = 3  # then newcomers wait for the next negotiation
 _NOT_COME = "it did not connect within {:g} s"
 _NOT_BACK = "it did not return within {:g} s of the restart"
+
+
+class State(Enum):
+    """What a market is doing."""
+
+    GATHERING = auto()
+    NEGOTIATING = auto()
+    CLOSING = auto()
+    CLOSED = auto()
+
+
+class Trigger(Enum):
+    """What moves a market to another state."""
+
+    OPEN = auto()
+    ABORT = auto()
+    OUTCOME = auto()
+    LAST_OUTCOME = auto()
+    EVERYONE_LEFT = auto()
+    BILLS_RECEIPTED = auto()
+
+
+TRANSITIONS = {
+    (State.GATHERING, Trigger.OPEN): State.NEGOTIATING,
+    (State.GATHERING, Trigger.EVERYONE_LEFT): State.CLOSING,
+    (State.NEGOTIATING, Trigger.ABORT): State.GATHERING,
+    (State.NEGOTIATING, Trigger.OUTCOME): State.GATHERING,
+    (State.NEGOTIATING, Trigger.LAST_OUTCOME): State.CLOSING,
+    (State.CLOSING, Trigger.BILLS_RECEIPTED): State.CLOSED,
+}
 
 
 class Market:
@@ -47,46 +92,50 @@ class Market:
         once: bool = False,
         personal_logins: bool = False,
         invited: Sequence[str] = (),
-        memory: Memory | None = None,
+        recovered: Recovered | None = None,
     ) -> None:
         self.settings, self._token, self._once = settings, token, once
-        self.memory = memory or Memory()
-        self._door = Door(settings, personal_logins, self.memory.members)
-        self._roster, self._timer = self._door.roster, self._door.roster.timer
-        self._deliveries = Deliveries(settings, self._roster.members, self._timer)
+        self.recovered = recovered or Recovered()
+        self._admission = Admission(settings, personal_logins, self.recovered.members)
+        self._roster, self._timer = self._admission.roster, self._admission.roster.timer
+        self._outbox = Outbox(settings, self._roster.members, self._timer)
         self._checks_newcomers = not invited  # a scenario has checked those that it invites
-        self.rejected = self._door.discipline.rejected
-        self._negotiation: Negotiation | None = None
+        self.rejected = self._admission.bans.rejected
+        self.state = State.CLOSING if self.recovered.closing else State.GATHERING
+        self._negotiation: Negotiation | None = None  # only while NEGOTIATING
         self._opened = self._aborts = self._earlier_signals = 0
         self._steady: set[str] = set()  # the seats of the last negotiation
-        self._closing, self.finished = self.memory.closing, False
         self.failure: str | None = None
-        crashed, returning = self.memory.crashed, self.memory.members
-        has_begun = crashed and (self._closing if once else self.memory.settled_for)
-        self._agenda = Agenda(0 if has_begun or expected == 1 else expected)
+        crashed, returning = self.recovered.crashed, self.recovered.members
+        has_begun = crashed and (self.recovered.closing if once else self.recovered.settled_for)
+        self._scheduler = Scheduler(0 if has_begun or expected == 1 else expected)
         if crashed or returning:
             # After an orderly stop, its members may well have been stopped too.
             patience_s = REDIAL_S + (settings.drop_after_s if crashed else REDIAL_S)
-            self._agenda.await_ids(returning, patience_s, _NOT_BACK, 0.0)
-            self._agenda.call_the_roll(min(settings.retry_ms / 1000, patience_s / 5))
-            self._agenda.want(0.0)
+            self._scheduler.await_ids(returning, patience_s, _NOT_BACK, 0.0)
+            self._scheduler.call_the_roll(min(settings.retry_ms / 1000, patience_s / 5))
+            self._scheduler.want(0.0)
         else:
             self.invite(invited, 0.0)
 
     @property
+    def finished(self) -> bool:
+        return self.state is State.CLOSED
+
+    @property
     def wake_at(self) -> float:
-        under_way = self._negotiation or self._agenda
-        others = self._roster.wake_at, self._deliveries.wake_at, self._door.discipline.wake_at
+        under_way = self._negotiation or self._scheduler
+        others = self._roster.wake_at, self._outbox.wake_at, self._admission.bans.wake_at
         return min(under_way.wake_at, *others)
 
     def farewell(self, connection: str, will: bool = False) -> None:
         return None
 
     def connected(self, connection: str, now: float) -> list[Output]:
-        for part in (self._roster, self._deliveries, self._agenda, self._negotiation):
+        for part in (self._roster, self._outbox, self._scheduler, self._negotiation):
             if part:
                 part.forgive(now)
-        return [*self._door.listening(), Post(RollCall())]
+        return [*self._admission.listening(), Post(RollCall())]
 
     def laggards(self, now: float) -> list[str]:
         """The ids of those who are holding the rounds up."""
@@ -97,22 +146,24 @@ class Market:
         if settings != self.settings:
             self.settings = settings
             self._abort()
-            self._agenda.want(now)
+            self._scheduler.want(now)
 
     def invite(self, ids: Iterable[str], now: float) -> None:
         """Hold no round until these have joined, or been given up on."""
         present = {member.id for member in self._roster.members.values()}
         if absent := [each for each in ids if each not in present]:
             self._abort()
-            self._agenda.await_ids(absent, _START_WAIT * self.settings.drop_after_s, _NOT_COME, now)
+            self._scheduler.await_ids(
+                absent, _START_WAIT * self.settings.drop_after_s, _NOT_COME, now
+            )
 
     def give_up_on(self, ids: Iterable[str], cause: str, now: float) -> list[Output]:
         """If any of these is awaited, it will not come."""
-        return self._agenda.give_up_on(ids, cause, now)
+        return self._scheduler.give_up_on(ids, cause, now)
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:
         seat, message, size = delivery.seat, delivery.message, delivery.size
-        if seat is None or self.finished:
+        if seat is None or self.state is State.CLOSED:
             return []
         member, negotiation = self._roster.members.get(seat), self._negotiation
         outputs: list[Output] = []
@@ -127,12 +178,12 @@ class Market:
                 outputs += answer
                 return self._move_on(outputs, now) if negotiation and negotiation.over else outputs
             self._timer.leftover(member.round_trip, now)
-            outputs += self._door.reject(seat, answer)
+            outputs += self._admission.reject(seat, answer)
         elif member and isinstance(message, Receipt):
-            self._deliveries.receipted(seat, message.negotiation, now)
+            self._outbox.receipted(seat, message.negotiation, now)
             outputs = [*self._roster.heard(member, now), Receipted(member.id, message.negotiation)]
         return self._move_on(
-            [*outputs, *self._door.handle(seat, delivery, self._signals, now)], now
+            [*outputs, *self._admission.handle(seat, delivery, self._signals, now)], now
         )
 
     def wake(self, now: float) -> list[Output]:
@@ -140,17 +191,19 @@ class Market:
         negotiation, roster = self._negotiation, self._roster
         if now >= roster.wake_at:
             checked = roster.check_presence(now, negotiation.members if negotiation else ())
-            outputs = self._door.watch(checked, self._signals, now)
-        elif now >= self._deliveries.wake_at:
-            outputs = self._deliveries.wake(now)
-        elif now >= self._door.discipline.wake_at:
-            outputs = self._door.lift_bars(now)
+            outputs = self._admission.watch(checked, self._signals, now)
+        elif now >= self._outbox.wake_at:
+            outputs = self._outbox.wake(now)
+        elif now >= self._admission.bans.wake_at:
+            outputs = self._admission.lift_bans(now)
         elif negotiation is None:
-            agenda = self._agenda
-            outputs = agenda.wake(now, self._timer.idle_at) if agenda.awaited else self._open(now)
+            scheduler = self._scheduler
+            outputs = (
+                scheduler.wake(now, self._timer.idle_at) if scheduler.awaited else self._open(now)
+            )
         elif silent := negotiation.silent(now):
             dropped = [output for seat in silent for output in roster.drop(seat)]
-            outputs = self._door.watch(dropped, self._signals, now)
+            outputs = self._admission.watch(dropped, self._signals, now)
         else:
             outputs = negotiation.wake(now)
         return self._move_on(outputs, now)
@@ -159,80 +212,87 @@ class Market:
     def _signals(self) -> int:
         return self._earlier_signals + (self._negotiation.signals_sent if self._negotiation else 0)
 
+    def _fire(self, trigger: Trigger, negotiation: Negotiation | None = None) -> None:
+        self.state = TRANSITIONS[self.state, trigger]
+        self._earlier_signals, self._negotiation = self._signals, negotiation
+
     def _move_on(self, outputs: list[Output], now: float) -> list[Output]:
         if self._negotiation and self._negotiation.over:
             outputs += self._end(self._negotiation, now)
         for notice in list(outputs):
             if isinstance(notice, Joined | Left | Revised) and notice.seat:
                 outputs += self._note_change(notice, notice.seat, now)
-        if self._closing and not (self._deliveries.pending or self._agenda.awaited):
-            self.finished = True
+        if self.state is State.CLOSING and not (self._outbox.pending or self._scheduler.awaited):
+            self._fire(Trigger.BILLS_RECEIPTED)
             outputs.append(Post(Closing(failure=self.failure)))
         return outputs
 
     def _note_change(self, notice: Joined | Left | Revised, seat: str, now: float) -> list[Output]:
-        invited = notice.id in self._agenda.awaited
+        invited = notice.id in self._scheduler.awaited
         takes_part = self._negotiation and seat in self._negotiation.members
         if takes_part or (isinstance(notice, Joined) and self._aborts < _ABORTS_BORNE):
             self._abort()
         bills: list[Output] = []
         if isinstance(notice, Joined):
-            self._agenda.note_arrival(notice.id, now)
-            bills = self._deliveries.send(((seat, b) for b in self.memory.owed(notice.id)), now)
+            self._scheduler.note_arrival(notice.id, now)
+            bills = self._outbox.send(((seat, b) for b in self.recovered.owed(notice.id)), now)
         elif isinstance(notice, Left):
-            self._deliveries.forget(seat)
-        self._agenda.want(now, at_once=self._once and (invited or not self._opened))
-        return [*bills, *self._agenda.note_members(len(self._roster.members))]
+            self._outbox.forget(seat)
+        self._scheduler.want(now, at_once=self._once and (invited or not self._opened))
+        return [*bills, *self._scheduler.note_members(len(self._roster.members))]
 
     def _abort(self) -> None:
         if self._negotiation:
             self._aborts += not self._once  # there, a newcomer would get no second chance
-            self._earlier_signals, self._negotiation = self._signals, None
+            self._fire(Trigger.ABORT)
 
     def _open(self, now: float) -> list[Output]:
-        self._agenda.note_opened()
+        self._scheduler.note_opened()
         members = self._roster.members
-        if self._closing:
+        if self.state is State.CLOSING:
             return []
         if not members:
             if self._once:
-                self._closing, self.failure = True, "every customer left"
+                self.failure = "every customer left"
+                self._fire(Trigger.EVERYONE_LEFT)
             return []
-        if not self._opened and fingerprint(self.settings, members) == self.memory.settled_for:
+        if not self._opened and fingerprint(self.settings, members) == self.recovered.settled_for:
             self._opened = 1
             if not self._once:
                 self._note_settlement(members)
                 return [StillSettled()]
         if self._aborts >= _ABORTS_BORNE and set() < self._steady & members.keys() < members.keys():
             members = {seat: each for seat, each in members.items() if seat in self._steady}
-            self._agenda.want(now)
+            self._scheduler.want(now)
         self._opened += 1
         self._steady = set(members)
         token = f"{self._token}-{self._opened}"
-        self._negotiation = Negotiation(
+        negotiation = Negotiation(
             token, self.settings, members, self._timer, self._checks_newcomers
         )
-        return self._negotiation.open(now)
+        self._fire(Trigger.OPEN, negotiation)
+        return negotiation.open(now)
 
     def _end(self, negotiation: Negotiation, now: float) -> list[Output]:
-        self._earlier_signals, self._negotiation = self._signals, None
         outputs: list[Output] = []
         for seat, cause in negotiation.culprits.items():
-            outputs += self._door.expel(seat, cause, now)
+            outputs += self._admission.expel(seat, cause, now)
         for seat, reason in negotiation.refused.items():
-            outputs += self._door.refuse(seat, reason, self._signals, now)
+            outputs += self._admission.refuse(seat, reason, self._signals, now)
         if outputs:
+            self._fire(Trigger.ABORT)
             return outputs
+        self._fire(Trigger.LAST_OUTCOME if self._once else Trigger.OUTCOME)
         self._aborts = 0
-        self._door.discipline.note_outcome()
-        self._closing, self.failure = self._once, negotiation.failure if self._once else None
+        self._admission.bans.note_outcome()
+        self.failure = negotiation.failure if self._once else None
         if negotiation.failure is None:
             self._note_settlement(negotiation.members)
-            return self._deliveries.send(negotiation.bills.items(), now)
+            return self._outbox.send(negotiation.bills.items(), now)
         impasse = Impasse(negotiation=negotiation.token, reason=negotiation.failure)
         return [] if self._once else [Post(impasse)]
 
     def _note_settlement(self, members: Mapping[str, Member]) -> None:
-        self._agenda.note_settlement()
+        self._scheduler.note_settlement()
         for member in members.values():
             member.billed = True

@@ -3,14 +3,13 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from commonwatt.economics.cost import Cost
-from commonwatt.economics.costs import costs_by_period
-from commonwatt.economics.incentives import IncentiveRule
+from commonwatt.economics.billing import IncentiveRule
+from commonwatt.economics.cost import Cost, costs_by_period
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
 from commonwatt.limits import LARGEST_DEMAND, REDIAL_S
 from commonwatt.protocol.messages import Terms
-from utility_node.reminders import USUAL_RETRY_S, Reminders
+from utility_node.negotiation.retries import USUAL_RETRY_S, Retries
 
 
 @dataclass(frozen=True)
@@ -62,9 +61,9 @@ class Settings:
             period_minutes=self.period_minutes,
         )
 
-    def reminders(self, now: float, after_outage: bool = False) -> Reminders:
+    def retries(self, now: float, after_outage: bool = False) -> Retries:
         """After an outage, a customer may need a while just to reconnect."""
-        return Reminders(self.retry_ms / 1000, self.drop_after_s + REDIAL_S * after_outage, now)
+        return Retries(self.retry_ms / 1000, self.drop_after_s + REDIAL_S * after_outage, now)
 
     def check_policy(self) -> None:
         """Refuse what cannot work, or what reused reports would make wrong."""

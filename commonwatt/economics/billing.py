@@ -1,14 +1,111 @@
-"""Who pays what, at any demands."""
+"""The incentive rules, and who pays what at any demands."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from commonwatt.economics.cost import Cost
-from commonwatt.economics.incentives import IncentiveRule
-from commonwatt.economics.rules import Game
+import numpy as np
+
+from commonwatt.economics.cost import Cost, SupplyCurve
+from commonwatt.economics.rules import Game, Incentive
 from commonwatt.economics.series import Series
+from commonwatt.errors import InputError, quoted
+from commonwatt.expressions.graph import Graph
 from commonwatt.expressions.operations import Floats
+from commonwatt.expressions.parser import Vocabulary, parse
+from commonwatt.expressions.tape import Tape
+
+_BALANCED_NEEDS = 3  # the others' demands must have a variance
+_MOST_COST_CALLS = 10
+_MOST_ONE_BY_ONE = 2000  # up to here, each price gets the care that keeps ties exact
+
+
+@dataclass(frozen=True)
+class IncentiveRule:
+    name: Incentive
+    h: str | None = None  # an expression in x, N, p() and C(), for the custom rule
+
+    def among(self, count: int) -> "IncentiveRule":
+        """The rule that stands in for this one when a market has too few customers for it."""
+        too_few = self.name is Incentive.BALANCED and count < _BALANCED_NEEDS
+        return IncentiveRule(Incentive.SURPLUS) if too_few else self
+
+    def check(self, cost: Cost, count: int | None = None) -> None:
+        """Raise InputError if the rule cannot be used. A live market has no fixed `count`."""
+        if (self.name is Incentive.CUSTOM) != (self.h is not None):
+            raise InputError('h and incentive = "custom" go together. Give both, or neither.')
+        if self.h is not None:
+            _compile_h(self.h, cost, max(count or 10, 2))
+        if self.name is Incentive.BALANCED and cost.quadratic_term() is None:
+            named = "a table of generators" if isinstance(cost, SupplyCurve) else quoted(cost.text)
+            raise InputError(
+                f"balanced needs a cost of the form a*g^2 + b*g, which {named} is not. "
+                "Use surplus or deficit."
+            )
+        if count is not None and self.among(count) != self:
+            raise InputError(
+                f"balanced needs at least {_BALANCED_NEEDS} customers, and there are {count}. "
+                "Use surplus or deficit."
+            )
+
+    def credits(self, cost: Cost, demands: Sequence[float]) -> list[float]:
+        """Linear in the number of customers. NaN where a credit cannot be computed."""
+        count, g = len(demands), math.fsum(demands)
+        if count == 1:
+            return [0.0]
+        if self.name is Incentive.BALANCED:
+            return _balanced(cost.quadratic_term() or 0.0, demands)
+        stretch = count / (count - 1) if self.name is Incentive.SURPLUS else 1.0
+        try:
+            h = None if self.h is None else _compile_h(self.h, cost, count)
+        except InputError:  # sound for some N, but not for this one
+            return [math.nan] * count
+        price, floor = cost.price(g), cost.price(min(g, cost.capacity)) * (1 - 1e-9)
+        if count > _MOST_ONE_BY_ONE:
+            rest = np.maximum(g - np.array(demands), 0.0)
+            estimates = h.over(rest) if h else cost.estimates(rest, stretch)
+            fallen = (rest * stretch > g) & (estimates < floor)
+            with np.errstate(all="ignore"):
+                credits = np.where(fallen, math.nan, rest * (estimates - price))
+            return [each + 0.0 for each in np.where(rest > 0, credits, 0.0).tolist()]
+
+        def credit(others: float) -> float:
+            estimate = h(others) if h else cost.estimate(others, stretch)
+            # `surplus` looks beyond any total that was checked, perhaps past a pole of the cost.
+            if others * stretch > g and estimate < floor:
+                return math.nan
+            return others * (estimate - price)
+
+        return [credit(g - q) if q < g else 0.0 for q in demands]
+
+
+def _balanced(beta: float, demands: Sequence[float]) -> list[float]:
+    """The `surplus` credit less β times the others' variance. Both are written in deviations
+    from the mean, so that they cancel to rounding error however many customers there are."""
+    count, g = len(demands), math.fsum(demands)
+    q = np.array(demands, dtype=float)
+    deviations = q - g / count
+    leverage = count / (count - 1)
+    others_variance = (math.fsum(deviations**2) - leverage * deviations**2) / (count - 2)
+    credits = -beta * ((g - q) * leverage * deviations + others_variance)
+    return [credit + 0.0 for credit in credits.tolist()]
+
+
+def _compile_h(text: str, cost: Cost, count: int) -> Tape:
+    graph, calls = Graph(), 0
+
+    def total(x: int) -> int:
+        nonlocal calls
+        if cost.capacity < math.inf:
+            raise InputError(
+                "h cannot use p or C where the cost is a table of generators. Leave them out."
+            )
+        if (calls := calls + 1) > _MOST_COST_CALLS:
+            raise InputError(f"h uses p and C more than {_MOST_COST_CALLS} times. Simplify it.")
+        return parse(cost.text, "g", graph, at=x)
+
+    functions = {"C": total, "p": lambda x: graph.apply("/", total(x), x)}
+    return graph.tape(parse(text, "x", graph, Vocabulary({"N": count}, functions)))
 
 
 @dataclass(frozen=True)

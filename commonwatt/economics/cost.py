@@ -1,17 +1,48 @@
-"""The utility's cost C(g) and the average-cost price that follows from it."""
+"""The utility's cost C(g), as a formula or a supply curve, and the prices that follow from it."""
 
 import math
-from typing import NamedTuple
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from commonwatt.economics.quote import Quote
+from commonwatt.economics.rules import Game
+from commonwatt.economics.series import Series
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.expression import Expression
 from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.shape import Survey, first, grid
 from commonwatt.expressions.tape import Tape
-from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS
+
+Share = TypeVar("Share", float, Floats)
+
+
+class Quote(NamedTuple):
+    """The average and the marginal cost at the total g."""
+
+    g: float
+    price: float
+    marginal: float
+
+    def line(self, game: Game) -> tuple[float, float]:
+        """The same charge as base + tilt × q."""
+        base = self.charge(game, 0.0)
+        rises = game is Game.STRATEGIC and self.g > 0 and base < math.inf
+        return base, (self.charge(game, 1.0) - base) / self.g if rises else 0.0
+
+    def charge(self, game: Game, share: Share) -> Share | float:
+        """The marginal payment of a customer whose demand is `share` of g."""
+        if game is Game.PRICE_TAKING:
+            return self.price
+        if game is Game.INCENTIVE or math.isinf(self.marginal):
+            return self.marginal
+        # p + q·p′, with p′ = (C′ − p)/g.
+        return self.price + share * max(self.marginal - self.price, 0.0)
+
 
 KINK_BLUR = 1e-11  # rounding decides which side of a kink a total this close falls on
 _BEYOND_ANY_TOTAL = 1e25
@@ -143,3 +174,140 @@ class Cost:
 
 def _or_infinite(value: float) -> float:
     return math.inf if math.isnan(value) else value
+
+
+PREFIX = "supply("
+SHORTAGE = 1000  # energy beyond capacity costs this many times the dearest unit's
+
+
+def supply_text(standing: float, points: Sequence[tuple[float, float]]) -> str:
+    return f"{PREFIX}{standing!r}; {'; '.join(f'{g!r} {marginal!r}' for g, marginal in points)})"
+
+
+class SupplyCurve(Cost):
+    """supply(STANDING; G M; G M; ...) runs straight between its points, from G = 0 to the capacity.
+    Two points at one G make a jump. The standing charge lies outside the price."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.smooth_marginal = text, None
+        self.standing, points = _read(text)
+        self.capacity, dearest = points[-1]
+        points += [(self.capacity, SHORTAGE * (dearest or 1.0))]
+        self._g, self._marginals = [g for g, _ in points], [marginal for _, marginal in points]
+        pieces = list(pairwise(points))
+        self._rises = [(n - m) / (b - a) if b > a else 0.0 for (a, m), (b, n) in pieces] + [0.0]
+        self._totals = [0.0, *accumulate((b - a) * (m + n) / 2 for (a, m), (b, n) in pieces)]
+        self._arrays = np.array([self._g, self._marginals, self._rises, self._totals])
+        self._dearest, self._first_unit = dearest, self._marginal(0.0)
+        jumps: dict[float, Kink] = {}
+        for (a, m), (b, n) in pieces:
+            if a == b > 0 and n > m:
+                jumps[a] = Kink(a, jumps[a].below if a in jumps else m, n)
+        self.kinks = list(jumps.values())
+
+    def total(self, g: float) -> float:
+        at = bisect_right(self._g, g) - 1
+        beyond = g - self._g[at]
+        return self._totals[at] + beyond * (self._marginals[at] + self._rises[at] * beyond / 2)
+
+    def prices(self, totals: Floats) -> Floats:
+        start, marginal, rise, total = self._arrays[
+            :, np.searchsorted(self._g, totals, "right") - 1
+        ]
+        beyond = totals - start
+        with np.errstate(all="ignore"):
+            prices = (total + beyond * (marginal + rise * beyond / 2)) / totals
+        return np.where(totals > 0, prices, self._first_unit)
+
+    def estimate(self, others: float, stretch: float) -> float:
+        if others * stretch <= self.capacity:
+            return self.price(others * stretch)
+        return max(float(self._unlimited(np.array([others * stretch]))[0]), self.price(others))
+
+    def estimates(self, others: Floats, stretch: float) -> Floats:
+        """No credit prices a shortage that never was. One that the others cause by themselves
+        counts, or a customer would pay for it while consuming nothing."""
+        return np.maximum(self._unlimited(others * stretch), self.prices(others))
+
+    def _unlimited(self, totals: Floats) -> Floats:
+        """The prices if the dearest unit had no limit."""
+        beyond = np.maximum(totals - self.capacity, 0.0)
+        within = self.prices(totals - beyond)
+        with np.errstate(all="ignore"):
+            return np.where(beyond > 0, within + (self._dearest - within) * beyond / totals, within)
+
+    def quadratic_term(self) -> None:
+        return None
+
+    def quote(self, g: float) -> Quote:
+        marginal = self._marginal(g)
+        price = min(max(self.total(g) / g, self._first_unit), marginal) if g else marginal
+        return Quote(g, price, marginal)
+
+    def check(self, least: float = 0.0, most: float = LARGEST_DEMAND) -> None:
+        if least > self.capacity * (1 + KINK_BLUR):
+            raise InputError(
+                f"the minimum loads add up to {least:,.6g}, but the generators can supply only "
+                f"{self.capacity:,.6g}. Raise their scale, or lower the loads."
+            )
+
+    def _marginal(self, g: float) -> float:
+        at = bisect_right(self._g, g) - 1
+        return self._marginals[at] + self._rises[at] * (g - self._g[at])
+
+
+def _read(text: str) -> tuple[float, list[tuple[float, float]]]:
+    try:
+        first, *rest = text.removeprefix(PREFIX).removesuffix(")").split(";")
+        standing, points = float(first), [(float(g), float(m)) for g, m in map(str.split, rest)]
+        rising = all(a <= b and m <= n for (a, m), (b, n) in pairwise(points))
+        in_range = all(0 <= each < 1e100 for point in points for each in point)
+        if rising and in_range and math.isfinite(standing) and points[0][0] == 0 < points[-1][0]:
+            return standing, points
+    except (ValueError, IndexError):
+        pass
+    raise InputError(
+        "this is no supply curve. Write supply(STANDING; 0 M; G M; ...), with totals G and "
+        "marginal costs M that never fall."
+    )
+
+
+@lru_cache(MAX_PERIODS)
+def cost_of(text: str) -> Cost:
+    """A host's customers, and one negotiation after another, share the work of parsing it."""
+    return SupplyCurve(text) if text.startswith(PREFIX) else Cost(text)
+
+
+def later_costs(texts: Sequence[str]) -> tuple[str, ...]:
+    """Those after the first period, with "" for the same as before. Empty if all are alike."""
+    later = tuple("" if text == before else text for before, text in pairwise(texts))
+    return later if any(later) else ()
+
+
+def costs_by_period(first: str, later: Sequence[str], periods: int) -> list[Cost]:
+    texts = [first, *later, *[""] * periods][:periods]
+    filled: Iterable[str] = accumulate(texts, lambda before, text: text or before)
+    return list(map(cost_of, filled))
+
+
+NOTICEABLE = 1e-6  # of the capacity
+
+
+def shortage_of(costs: Sequence[Cost], g: Series) -> tuple[float, float]:
+    """The energy beyond capacity, and the part of the cost that is due to it."""
+    over = [
+        (total - cost.capacity, cost.total(total) - cost.total(cost.capacity))
+        for cost, total in zip(costs, np.atleast_1d(g).tolist(), strict=True)
+        if total > cost.capacity * (1 + NOTICEABLE)
+    ]
+    return float(sum(energy for energy, _ in over)), float(sum(money for _, money in over))
+
+
+def shortage_warnings(costs: Sequence[Cost], g: Series) -> list[str]:
+    energy, money = shortage_of(costs, g)
+    text = (
+        f"demand is beyond the generators' capacity by {energy:,.6g}, at a cost of {money:,.6g}. "
+        f"That cost is an assumption, {SHORTAGE:,} times the dearest unit's, and it is in the "
+        "bills. Raise the generators' scale to avoid it."
+    )
+    return [text] if energy else []

@@ -1,7 +1,12 @@
-"""Figures that are one number in a market of one period, and a list in a market of several."""
+"""Demands and prices by period: their sums, and what "relative" means for them."""
 
 import math
 from typing import Any
+
+import numpy as np
+
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import NEGLIGIBLE_DEMAND
 
 Series = Any  # float | list[float], which the number of periods decides and no type checker knows
 
@@ -20,3 +25,13 @@ def mean_price(g: Series, price: Series) -> float:
     if not isinstance(g, list):
         return float(price)
     return turnover(g, price) / total_of(g) if any(g) else total_of(price) / len(g)
+
+
+def demand_scales(demands: Floats, g: float) -> Floats:
+    """Each demand, or the mean demand g/N if that is larger."""
+    return np.maximum(demands, max(g / len(demands), NEGLIGIBLE_DEMAND))
+
+
+def relative_gap(gaps: Floats, demands: Floats, g: float) -> float:
+    """The largest gap, each relative to the scale of its demand."""
+    return float(np.max(abs(gaps) / demand_scales(demands, g)))

@@ -10,7 +10,7 @@ from commonwatt.expressions.tape import Step, Tape
 VARIABLE, ZERO, ONE = 0, 1, 2
 
 
-class Node(NamedTuple):
+class Term(NamedTuple):
     operation: str
     operands: tuple[int, ...] = ()
     value: float = 0.0
@@ -21,23 +21,23 @@ class Graph:
     so a derivative is only a few times larger than its formula."""
 
     def __init__(self) -> None:
-        self._nodes: list[Node] = []
-        self._index: dict[Node, int] = {}
-        for node in (Node("variable"), Node("constant", (), 0.0), Node("constant", (), 1.0)):
+        self._nodes: list[Term] = []
+        self._index: dict[Term, int] = {}
+        for node in (Term("variable"), Term("constant", (), 0.0), Term("constant", (), 1.0)):
             self._add(node)
 
     def constant(self, value: float) -> int:
-        return self._add(Node("constant", (), value + 0.0))
+        return self._add(Term("constant", (), value + 0.0))
 
     def parameter(self, number: int) -> int:
         """A constant whose value is given only with the tape."""
-        return self._add(Node("parameter", (), number))
+        return self._add(Term("parameter", (), number))
 
     def apply(self, operation: str, *operands: int) -> int:
         """Raises ArithmeticError or ValueError if constant operands give no finite number."""
         nodes = [self._nodes[operand] for operand in operands]
         if any(node.operation != "constant" for node in nodes):
-            return self._add(Node(operation, operands))
+            return self._add(Term(operation, operands))
         value = ON_FLOATS[operation](*(node.value for node in nodes))
         if not math.isfinite(value):
             raise OverflowError
@@ -77,7 +77,7 @@ class Graph:
         )
         return Tape(steps, tuple(values))
 
-    def _add(self, node: Node) -> int:
+    def _add(self, node: Term) -> int:
         if node not in self._index:
             self._index[node] = len(self._nodes)
             self._nodes.append(node)

@@ -1,8 +1,8 @@
 """A node is a state machine with no I/O and no clock: events in, posts and notices out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from msgspec import Struct
 
@@ -26,6 +26,13 @@ class Delivery(Struct, frozen=True, gc=False):
 
 class Notice:
     """Something that a node tells whoever runs it, rather than the market."""
+
+    is_alarming: ClassVar = False  # a run, which does not tell of every join, tells of this
+    is_result: ClassVar = False
+
+    def describe(self) -> str | None:
+        """As a line of the log, if it is worth one."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -83,3 +90,26 @@ class Layer:
 
     def wake(self, now: float) -> Sequence[Output]:
         return self._inner.wake(now)
+
+
+Tasks = Callable[[float], Sequence[Output]]
+_EVERY_S = 0.5
+
+
+class PeriodicTasks(Layer):
+    """The same node, but `tasks(now)` is also called twice a second while it is connected."""
+
+    def __init__(self, inner: Node, tasks: Tasks) -> None:
+        super().__init__(inner)
+        self._tasks = tasks
+        self._due = 0.0
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._due, self._inner.wake_at)
+
+    def wake(self, now: float) -> Sequence[Output]:
+        if self._inner.wake_at <= self._due:
+            return self._inner.wake(now)
+        self._due = now + _EVERY_S
+        return self._tasks(now)

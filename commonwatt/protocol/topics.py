@@ -8,15 +8,17 @@ from msgspec import DecodeError
 from msgspec.json import Decoder, encode
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.protocol.faults import Fault, Unreadable, diagnose
 from commonwatt.protocol.messages import (
     FROM_CUSTOMERS,
     FROM_UTILITY,
     Claim,
+    Fault,
     Hello,
     Message,
     Report,
     Signal,
+    Unreadable,
+    diagnose,
 )
 from commonwatt.protocol.node import Delivery, Post
 

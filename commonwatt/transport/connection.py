@@ -16,8 +16,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from commonwatt.errors import RunError
-from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.tls import context_for, remedy_for
+from commonwatt.transport.address import BrokerAddress, context_for, remedy_for
 
 _KEEPALIVE_S = 30
 _HANDSHAKE_S = 20.0

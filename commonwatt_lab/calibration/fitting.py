@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from commonwatt.economics.costs import cost_of
+from commonwatt.economics.cost import cost_of
 from commonwatt.errors import InputError, located
 from commonwatt.expressions.operations import Floats
-from commonwatt_lab.days.generators import as_generators, read_generators
+from commonwatt_lab.scenarios.generators import as_generators, read_generators
 from commonwatt_lab.scenarios.values import as_chance, between
 
 USUAL_PRICE, _PEAK_SHARE = 0.15, 0.8

@@ -6,8 +6,8 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from commonwatt import __version__
+from commonwatt.terminal import prepare_output
 from commonwatt_lab.cli import calibration, experiments, markets, nodes, studies
-from commonwatt_lab.cli.terminal import prepare_output
 
 
 class _Command(TyperCommand):

@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from commonwatt.errors import quoted
+from commonwatt.formatting import counted
+from commonwatt.terminal import say
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import print_json, reporting_errors, say
-from commonwatt_lab.wording import counted
+from commonwatt_lab.cli.terminal import print_json, reporting_errors
 
 _METERS_SHOWN = 20
 
@@ -69,7 +70,7 @@ def calibrate(
     with reporting_errors(as_json):
         from commonwatt_lab.calibration import calibrating
         from commonwatt_lab.calibration.fitting import Assumptions
-        from commonwatt_lab.meters import MeterOptions
+        from commonwatt_lab.calibration.meters import MeterOptions
 
         reading = MeterOptions(
             interval=interval,

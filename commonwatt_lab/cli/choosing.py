@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError, located, quoted
-from commonwatt_lab.brokers.programs import EMBEDDED, MOSQUITTO
-from commonwatt_lab.run_files.reading import to_repeat
-from commonwatt_lab.running import Setup
-from commonwatt_lab.scenarios.changes import COUNT, changed, checked
+from commonwatt_lab.runs.folder import to_repeat
+from commonwatt_lab.runs.running import Setup
+from commonwatt_lab.runtime.brokers import EMBEDDED, MOSQUITTO
 from commonwatt_lab.scenarios.examples import example_2
+from commonwatt_lab.scenarios.overrides import COUNT, changed, checked
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import load_scenario
 

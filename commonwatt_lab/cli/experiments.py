@@ -6,17 +6,10 @@ from typing import Annotated
 
 import typer
 
+from commonwatt.formatting import counted
+from commonwatt.terminal import FAILED, say, tell
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import (
-    FAILED,
-    print_json,
-    progress_line,
-    reporting_errors,
-    say,
-    tell,
-    wait_for_enter,
-)
-from commonwatt_lab.wording import counted
+from commonwatt_lab.cli.terminal import print_json, progress_line, reporting_errors, wait_for_enter
 
 ScenarioArgument = Annotated[
     Path | None,
@@ -78,12 +71,12 @@ def run(
 ) -> None:
     """Start a broker, the utility and a process per customer; negotiate; report."""
     with reporting_errors(as_json), ExitStack() as stack:
-        from commonwatt.transport.tls import TlsFiles
+        from commonwatt.transport.address import TlsFiles
         from commonwatt_lab.cli.choosing import as_before, choose_scenario, read_assignments
-        from commonwatt_lab.cli.summary import print_run
+        from commonwatt_lab.cli.summaries import print_run
         from commonwatt_lab.results import to_content
-        from commonwatt_lab.running import Setup, conduct
-        from commonwatt_lab.scenarios.carrying import size_of
+        from commonwatt_lab.runs.running import Setup, conduct
+        from commonwatt_lab.scenarios.placement import size_of
 
         changes = read_assignments(assignments or []) | options.given_settings(
             game=game,
@@ -110,7 +103,7 @@ def run(
         if scenario and scenario.is_dir():
             setup = as_before(setup, scenario, broker is not None)
         if dashboard or dashboard_port is not None:
-            from commonwatt_lab.dashboard.opening import run_dashboard
+            from commonwatt_lab.presentation.dashboard.server import run_dashboard
 
             setup = stack.enter_context(run_dashboard(chosen, setup, dashboard_port, tell))
         members = counted(size_of(chosen), "customer")
@@ -144,11 +137,11 @@ def solve(
 ) -> None:
     """Compute the equilibria of the three games centrally, and who would gain or lose."""
     with reporting_errors(as_json):
-        from commonwatt_lab import solving
-        from commonwatt_lab.bills import bill_columns, write_bills
         from commonwatt_lab.cli.choosing import choose_scenario
-        from commonwatt_lab.cli.solution_summary import print_solution
+        from commonwatt_lab.cli.summaries import print_solution
+        from commonwatt_lab.reference import solving
         from commonwatt_lab.results import to_content
+        from commonwatt_lab.runs.bills import bill_columns, write_bills
 
         changes = options.given_settings(incentive=incentive, h=h)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
@@ -172,7 +165,7 @@ def paper(
 ) -> None:
     """Compute and draw the paper's figures and table."""
     with reporting_errors():
-        from commonwatt_lab.paper.writing import NAMES, write_paper
+        from commonwatt_lab.presentation.paper.figures import NAMES, write_paper
 
         with progress_line("solving the paper's examples") as show:
             write_paper(out, broker if over_mqtt else None, overwrite, show)

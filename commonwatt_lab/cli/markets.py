@@ -8,8 +8,9 @@ import typer
 
 from commonwatt.errors import InputError, RunError, located
 from commonwatt.files import to_json
+from commonwatt.terminal import say
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import reporting_errors, say
+from commonwatt_lab.cli.terminal import reporting_errors
 
 
 def serve(
@@ -40,11 +41,11 @@ def serve(
 ) -> None:
     """Start a broker and a utility that stay up for agents to join."""
     with reporting_errors(), suppress(KeyboardInterrupt):
-        from commonwatt_lab.brokers.programs import choose_broker
-        from commonwatt_lab.live import serving
-        from commonwatt_lab.live.folder import claimed, market_folder
-        from commonwatt_lab.live.terms import write_terms
+        from commonwatt_lab.runtime.brokers import choose_broker
+        from commonwatt_lab.runtime.live import serving
+        from commonwatt_lab.runtime.live.discovery import claimed, market_folder
         from commonwatt_lab.scenarios.toml_file import load_scenario
+        from utility_node.service import write_terms
 
         changes = options.given_settings(
             game=game,
@@ -70,7 +71,7 @@ def serve(
         with claimed(kept_in := market_folder(folder)), ExitStack() as stack:
             write_terms(kept_in, opening.settings)
             if dashboard:
-                from commonwatt_lab.dashboard.opening import live_dashboard
+                from commonwatt_lab.presentation.dashboard.server import live_dashboard
 
                 page = live_dashboard(kept_in, dashboard_port, opening.scenario)
                 say(f"dashboard: {stack.enter_context(page)}")
@@ -84,12 +85,12 @@ def status(
 ) -> None:
     """Show a live market's members and its last settlement."""
     with reporting_errors(as_json):
-        from commonwatt_lab.live.folder import market_folder
-        from utility_node.status import read_status
+        from commonwatt_lab.runtime.live.discovery import market_folder
+        from utility_node.storage.records import read_status
 
         current = read_status(market_folder(folder))
         if bills:
-            from commonwatt_lab.bills import settled_columns, write_bills
+            from commonwatt_lab.runs.bills import settled_columns, write_bills
 
             if current["last_settlement"] is None:
                 raise RunError(
@@ -99,7 +100,7 @@ def status(
     if as_json:
         print(to_json(current))
     else:
-        from commonwatt_lab.cli.summary import print_status
+        from commonwatt_lab.cli.summaries import print_status
 
         print_status(current)
 
@@ -107,8 +108,8 @@ def status(
 def invite(folder: options.FolderOption = None) -> None:
     """Print a broker URL with a new login, for one customer in any language."""
     with reporting_errors():
-        from commonwatt_lab.live.folder import market_folder, not_running
-        from customer_agent.enrolment import enrol
+        from commonwatt_lab.runtime.live.discovery import market_folder
+        from customer_agent.service import enrol, not_running
 
         kept_in = market_folder(folder)
         if (address := enrol(kept_in, published=True)) is None:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from commonwatt.errors import InputError, RunError, located, quoted
+from commonwatt.formatting import counted
+from commonwatt.terminal import tell
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import reporting_errors, tell
-from commonwatt_lab.wording import counted
+from commonwatt_lab.cli.terminal import reporting_errors
 
 if TYPE_CHECKING:
     from commonwatt.transport.address import BrokerAddress
@@ -60,14 +61,13 @@ def utility(
     """Be the utility on a broker of your own: negotiate whenever customers join or leave."""
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics, new_token
-        from commonwatt.transport.address import BrokerAddress
-        from commonwatt.transport.line import Manner
-        from commonwatt.transport.tls import TlsFiles
-        from commonwatt_lab.cli.narrator import narrate
-        from commonwatt_lab.live.folder import claimed, market_folder
-        from commonwatt_lab.live.keeper import live_books, run_utility
-        from commonwatt_lab.scenarios.changes import bare_settings
+        from commonwatt.terminal import narrate
+        from commonwatt.transport.address import BrokerAddress, TlsFiles
+        from commonwatt.transport.session import ConnectionOptions
+        from commonwatt_lab.runtime.live.discovery import claimed, market_folder
+        from commonwatt_lab.scenarios.overrides import bare_settings
         from utility_node.market import Market
+        from utility_node.service import live_storage, run_utility
 
         given = options.given_settings(
             game=game,
@@ -89,11 +89,13 @@ def utility(
         with located("--broker"):
             address = BrokerAddress.parse(broker or "", TlsFiles.of(ca_file, cert_file, key_file))
         topics, kept_in = Topics(market), market_folder(folder, market)
-        with claimed(kept_in), live_books(kept_in, once) as books:
-            node = Market(settings, new_token(), customers, once, memory=books.journal.recall())
+        with claimed(kept_in), live_storage(kept_in, once) as storage:
+            node = Market(
+                settings, new_token(), customers, once, recovered=storage.journal.recall()
+            )
             tell(f"market {quoted(market)} at {address}; results in {kept_in.results}")
             tell(f"waiting for {counted(customers, 'customer')}")
-            run_utility(node, books, topics, address, narrate, Manner(patience_s=wait))
+            run_utility(node, storage, topics, address, narrate, ConnectionOptions(patience_s=wait))
         if node.failure:
             raise RunError(f"did not converge: {node.failure}. Try --dynamics probe.")
 
@@ -126,11 +128,12 @@ def agent(
 ) -> None:
     """Be one customer, and print each bill. With no --broker, join the local market."""
     with reporting_errors(), suppress(KeyboardInterrupt):
-        from commonwatt.protocol.topics import Topics, new_seat
-        from commonwatt.transport.line import Manner
-        from commonwatt_lab.live.agent import Agent, made_up_valuation
-        from commonwatt_lab.live.discovery import NAMED_WAIT_S, find_market
+        from commonwatt.protocol.topics import Topics
+        from commonwatt.transport.session import ConnectionOptions
+        from commonwatt_lab.runtime.live.agent import Agent, made_up_valuation
+        from commonwatt_lab.runtime.live.discovery import find_market
         from commonwatt_lab.scenarios.customer import Customer
+        from customer_agent.service import NAMED_WAIT_S
 
         if made_up == (valuation is not None):
             raise InputError("give either a --valuation, such as '12*log(1+q)', or --made-up.")
@@ -142,9 +145,9 @@ def agent(
         with Agent(described) as participant:
             tell(f"customer {quoted(name)} with valuation {quoted(valuation)}")
             address = given or find_market(folder)
-            manner = Manner(qos, wait if given else max(wait, NAMED_WAIT_S))
+            connecting = ConnectionOptions(qos, wait if given else max(wait, NAMED_WAIT_S))
             tell(f"joining market {quoted(market)} at {address}")
-            participant.take_part(Topics(market, new_seat(address.login)), address, manner)
+            participant.take_part(market, address, connecting)
 
 
 def host(
@@ -171,7 +174,7 @@ def host(
     """Carry a scenario's customers in this one process. With no --broker, join the local market."""
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics
-        from commonwatt_lab.live.host import be_host, read_part
+        from commonwatt_lab.runtime.live.host import be_host, read_part
         from commonwatt_lab.scenarios.toml_file import load_scenario
 
         Topics(market)  # refuse a bad name before any waiting
@@ -186,9 +189,8 @@ def host(
 
 
 def _customers_broker(url: str | None, *tls_files: Path | None) -> "BrokerAddress | None":
-    from commonwatt.transport.address import BrokerAddress
-    from commonwatt.transport.tls import TlsFiles
-    from commonwatt_lab.brokers.preflight import check_login
+    from commonwatt.transport.address import BrokerAddress, TlsFiles
+    from commonwatt_lab.runtime.preflight import check_login
 
     if not url:
         return None

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from commonwatt.files import to_json
+from commonwatt.formatting import counted
+from commonwatt.terminal import FAILED, say, tell
 from commonwatt_lab.cli import options
-from commonwatt_lab.cli.terminal import FAILED, reporting_errors, say, tell
-from commonwatt_lab.wording import counted
+from commonwatt_lab.cli.terminal import reporting_errors
 
 
 def study(
@@ -31,9 +32,9 @@ def study(
 ) -> None:
     """Sweep a scenario's keys, with repeats. Run it again to resume."""
     with reporting_errors(as_json):
-        from commonwatt.transport.tls import TlsFiles
+        from commonwatt.transport.address import TlsFiles
         from commonwatt_lab.cli.study_summary import print_study, progress_bar
-        from commonwatt_lab.running import Setup
+        from commonwatt_lab.runs.running import Setup
         from commonwatt_lab.studies.study import load_study
         from commonwatt_lab.studies.sweeping import sweep
 
@@ -69,6 +70,6 @@ def report(
 ) -> None:
     """Write one offline HTML page for a run, a study or a comparison of runs."""
     with reporting_errors():
-        from commonwatt_lab.reports.page import write_report
+        from commonwatt_lab.presentation.reports.page import write_report
 
         say(str(write_report(folders, out)))

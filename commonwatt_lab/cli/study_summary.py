@@ -12,18 +12,12 @@ from rich.console import Console
 from rich.table import Column
 
 from commonwatt.files import printable
-from commonwatt_lab.cli.tables import new_console, new_table
-from commonwatt_lab.cli.terminal import tell
+from commonwatt.formatting import counted
+from commonwatt.terminal import tell
+from commonwatt_lab.cli.summaries import new_console, new_table
+from commonwatt_lab.formatting import SIMULATED_NOTE, name_cell, outcome_of, plain, with_interval
 from commonwatt_lab.studies.folder import RESULTS
 from commonwatt_lab.studies.sweeping import Progress
-from commonwatt_lab.wording import (
-    SIMULATED_NOTE,
-    counted,
-    name_cell,
-    outcome_of,
-    plain,
-    with_interval,
-)
 
 _CELLS_SHOWN, _FAILURES_SHOWN = 60, 10
 _PLAIN_EVERY_S = 2.0

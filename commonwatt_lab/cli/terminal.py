@@ -1,53 +1,15 @@
-"""Messages, progress and exit statuses."""
+"""The commands' progress lines and JSON output."""
 
-import errno
-import logging
-import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from io import BufferedWriter, FileIO, TextIOWrapper
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
-import typer
+from commonwatt.files import json_pieces
+from commonwatt.terminal import exiting_on_error, tell
 
-from commonwatt.errors import CommonwattError, InputError
-from commonwatt.files import json_pieces, printable
-
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _PLAIN_PROGRESS_EVERY_S = 2.0
-
-
-class _Pipe(FileIO):
-    """Work goes on when the reader of its output has gone."""
-
-    def write(self, data: Any) -> int:
-        try:
-            return super().write(data)
-        except OSError as error:
-            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second
-                raise
-            return len(data)
-
-
-def prepare_output() -> None:
-    """Neither a narrow code page nor a closed pipe then ends a command."""
-    for name in ("stdout", "stderr"):
-        if not isinstance(stream := getattr(sys, name), TextIOWrapper):
-            continue
-        stream.reconfigure(errors="backslashreplace")
-        if stream is getattr(sys, f"__{name}__") and not stream.isatty():
-            pipe = BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
-            setattr(sys, name, TextIOWrapper(pipe, stream.encoding, stream.errors, None, True))
-
-
-def tell(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
-
-
-def say(text: str) -> None:
-    print(printable(text), flush=True)
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -61,38 +23,6 @@ def wait_for_enter(prompt: str) -> None:
         tell(prompt)
         with suppress(KeyboardInterrupt):
             sys.stdin.readline()
-
-
-class _Notes(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        tell(f"note: {record.getMessage()}")
-
-
-@contextmanager
-def reporting_errors(as_json: bool = False) -> Iterator[None]:
-    """Turn errors into messages and exit statuses, and SIGTERM into an orderly Ctrl-C."""
-    prepare_output()
-    logging.getLogger("commonwatt").handlers = [_Notes()]
-    if signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:  # Python does likewise for SIGINT
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    except (CommonwattError, KeyboardInterrupt, MemoryError) as error:
-        if isinstance(error, InputError):
-            status, problems = BAD_INPUT, error.problems
-        elif isinstance(error, CommonwattError):
-            status, problems = FAILED, (str(error),)
-        elif isinstance(error, MemoryError):
-            status, problems = FAILED, ("out of memory. Free some, or use fewer customers.",)
-        else:
-            status, problems = INTERRUPTED, ("interrupted.",)
-        for problem in problems:
-            tell(f"error: {problem}")
-        if as_json:
-            from commonwatt_lab.results import failure_to_dict
-
-            print_json(failure_to_dict("\n".join(problems)))
-        raise typer.Exit(status) from None
 
 
 @contextmanager
@@ -115,3 +45,14 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
             shown_at = time.monotonic()
 
     yield show
+
+
+def reporting_errors(as_json: bool = False) -> AbstractContextManager[None]:
+    """With `as_json`, a failure is also printed in the place of the result."""
+
+    def print_failure(text: str) -> None:
+        from commonwatt_lab.results import failure_to_dict
+
+        print_json(failure_to_dict(text))
+
+    return exiting_on_error(print_failure if as_json else None)

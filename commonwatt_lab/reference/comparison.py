@@ -2,16 +2,24 @@
 
 import numpy as np
 
-from commonwatt.economics.billing import exact_sum
-from commonwatt.economics.incentives import IncentiveRule
+from commonwatt.economics.billing import IncentiveRule, exact_sum
+from commonwatt.economics.cost import shortage_of
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.economics.series import total_of
 from commonwatt.errors import InputError
 from commonwatt.expressions.operations import Floats
 from commonwatt.rows import column, rows_of
-from commonwatt_lab.days.solver import DaySolver
-from commonwatt_lab.reference.solution import Solver
-from commonwatt_lab.results import Change, Comparison, MechanismCheck, Outcome, RuleEffects
+from commonwatt_lab.reference.solver import DaySolver, Solver
+from commonwatt_lab.results import (
+    Change,
+    Comparison,
+    Curve,
+    Day,
+    MechanismCheck,
+    Outcome,
+    RuleEffects,
+    Spread,
+)
 
 _ROUNDING = 1e-9
 
@@ -65,3 +73,40 @@ def _effects(
         held_by_minimum=[solver.ids[at] for at in np.flatnonzero(behind & held).tolist()],
         changes=rows_of(Change, id=solver.ids, **changes),
     )
+
+
+def day_of(solver: DaySolver, today: Game) -> Day:
+    outcomes = {game: solver.outcome_in(game) for game in reversed(Game)}
+    curves = {}
+    for game, outcome in outcomes.items():
+        peak_period = int(np.argmax(np.array(outcome.g) >= max(outcome.g) * (1 - 1e-6)))
+        peak = max(outcome.g) / solver.clock.hours
+        at = solver.clock.label(peak_period)
+        curves[game.value] = Curve(
+            outcome.g,
+            sum(outcome.g),
+            peak,
+            at,
+            outcome.cost,
+            outcome.surplus,
+            *shortage_of(solver.costs, outcome.g),
+        )
+    before, after = outcomes[today].customers, outcomes[Game.INCENTIVE].customers
+    slack = 1e-9 * outcomes[today].cost / len(before)
+    payments, surpluses = (
+        np.array(column(after, name)) - np.array(column(before, name))
+        for name in ("payment", "surplus")
+    )
+    return Day(
+        solver.clock.minutes,
+        today.value,
+        curves,
+        _spread(payments, slack),
+        _spread(surpluses, slack),
+    )
+
+
+def _spread(changes: Floats, slack: float) -> Spread:
+    rising, falling = (int(np.count_nonzero(sign * changes > slack)) for sign in (1, -1))
+    percentiles = np.percentile(changes, np.arange(101)).tolist()
+    return Spread(float(changes.mean()), rising, falling, percentiles)

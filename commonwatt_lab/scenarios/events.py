@@ -8,8 +8,7 @@ from typing import Any
 
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.scenarios.network import as_table
-from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.values import Check, as_text, between, one_of, whole
+from commonwatt_lab.scenarios.values import Check, Problems, as_text, between, one_of, whole
 
 _MOST_EVENTS = 1000
 
@@ -33,7 +32,7 @@ _CHECKS: dict[str, Check] = {
 
 
 @dataclass(frozen=True)
-class Happening:
+class ScheduledEvent:
     round: int  # it happens as this one ends, counted through the whole run
     do: Action
     customer: str | None = None
@@ -68,24 +67,24 @@ def _as_event(given: object) -> dict[str, Any]:
     return event
 
 
-def timetable(events: Sequence[Mapping[str, Any]]) -> list[Happening]:
-    happenings = (Happening(**{**event, "do": Action(event["do"])}) for event in events)
-    return sorted(happenings, key=lambda each: each.round)
+def timetable(events: Sequence[Mapping[str, Any]]) -> list[ScheduledEvent]:
+    scheduled = (ScheduledEvent(**{**event, "do": Action(event["do"])}) for event in events)
+    return sorted(scheduled, key=lambda each: each.round)
 
 
-def latecomers(happenings: Sequence[Happening]) -> set[str]:
+def latecomers(events: Sequence[ScheduledEvent]) -> set[str]:
     """Those whose first event is to join. They are absent until then."""
-    first = {each.customer: each.do for each in reversed(happenings) if each.customer}
+    first = {each.customer: each.do for each in reversed(events) if each.customer}
     return {name for name, action in first.items() if action is Action.JOIN}
 
 
-def check_events(happenings: Sequence[Happening], ids: Collection[str]) -> None:
-    absent = latecomers(happenings)
+def check_events(events: Sequence[ScheduledEvent], ids: Collection[str]) -> None:
+    absent = latecomers(events)
     if absent >= set(ids):
         raise InputError(
             "events: every customer joins later, so no round could end. Let one start."
         )
-    for each in happenings:
+    for each in events:
         if (name := each.customer) is None:
             continue
         if name not in ids:

@@ -1,8 +1,8 @@
 """The paper's two examples. The second runs when no scenario is given."""
 
 from commonwatt.errors import located
-from commonwatt_lab.populations.population import Population
 from commonwatt_lab.scenarios.customer import Customer
+from commonwatt_lab.scenarios.population import Population
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, Scenario, check_count
 from commonwatt_lab.scenarios.values import whole
 

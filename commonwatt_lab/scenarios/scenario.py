@@ -5,18 +5,27 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from commonwatt.economics.cost import Cost
-from commonwatt.economics.costs import cost_of, later_costs
-from commonwatt.economics.incentives import IncentiveRule
+from commonwatt.economics.billing import IncentiveRule
+from commonwatt.economics.cost import Cost, cost_of, later_costs
 from commonwatt.economics.rules import Dynamics, Incentive
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import MAX_POPULATION
-from commonwatt_lab.days.generators import as_generators
-from commonwatt_lab.network import plan
-from commonwatt_lab.network.conditions import Conditions
-from commonwatt_lab.populations.drawing import crowd_of
-from commonwatt_lab.populations.population import Population
-from commonwatt_lab.scenarios.carrying import (
+from commonwatt_lab.scenarios.costs import check_cost, check_day_costs, cost_texts
+from commonwatt_lab.scenarios.customer import (
+    Customer,
+    lists_of,
+    uses_python,
+)
+from commonwatt_lab.scenarios.events import as_events, check_events, timetable
+from commonwatt_lab.scenarios.generators import as_generators
+from commonwatt_lab.scenarios.network import (
+    Conditions,
+    as_network,
+    check_rate,
+    check_workable,
+    fitting_retry_ms,
+)
+from commonwatt_lab.scenarios.placement import (
     check_hosting,
     clock_of,
     has_loads,
@@ -25,16 +34,15 @@ from commonwatt_lab.scenarios.carrying import (
     size_of,
     units_of,
 )
-from commonwatt_lab.scenarios.costs import check_cost, check_day_costs, cost_texts
-from commonwatt_lab.scenarios.customer import (
-    Customer,
-    lists_of,
-    uses_python,
+from commonwatt_lab.scenarios.population import Population, crowd_of
+from commonwatt_lab.scenarios.values import (
+    SETTING_CHECKS,
+    Check,
+    Problems,
+    as_text,
+    by_period,
+    check_length,
 )
-from commonwatt_lab.scenarios.events import as_events, check_events, timetable
-from commonwatt_lab.scenarios.network import as_network
-from commonwatt_lab.scenarios.problems import Problems
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, by_period, check_length
 from customer_agent.fleet.crowd import Crowd
 from utility_node.settings import Settings, public_settings
 
@@ -120,9 +128,9 @@ class Scenario:
             check_events(timetable(self.events), {unit.name for unit in units_of(self)})
         settings = settings_of(self)
         settings.check_policy()
-        plan.check_workable(settings, links_of(self) or {"": Conditions()})
+        check_workable(settings, links_of(self) or {"": Conditions()})
         if settings.rate_limit:
-            plan.check_rate(settings, sum(share.members for share in shares_of(self)))
+            check_rate(settings, sum(share.members for share in shares_of(self)))
 
 
 def as_costs(value: object) -> object:
@@ -170,7 +178,7 @@ def _draw_populations(scenario: Scenario) -> list[Crowd]:
 def settings_of(scenario: Scenario, trace: bool = False) -> Settings:
     """What the utility is told."""
     told = {
-        "retry_ms": scenario.retry_ms or plan.fitting_retry_ms(links_of(scenario)),
+        "retry_ms": scenario.retry_ms or fitting_retry_ms(links_of(scenario)),
         "qos": scenario.network.get("qos", 0),
         "rate_limit": None if (rate := scenario.network.get("rate_limit")) == math.inf else rate,
         "trace": trace,

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError, quoted
-from commonwatt_lab.scenarios.text_file import read_text
+from commonwatt_lab.tabular.text import read_text
 
 Address = tuple[str | int, ...]  # such as ("customers", 2, "min")
 _HEADER = re.compile(r"""\s*+\[(\[?)([\w .\t"'-]++)\]""")

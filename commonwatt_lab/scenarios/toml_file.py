@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError, located, quoted, suggest
-from commonwatt_lab.days.generators import as_generators
-from commonwatt_lab.populations.population import POPULATION_CHECKS, Population
-from commonwatt_lab.scenarios.csv_file import read_customers
-from commonwatt_lab.scenarios.customer import CUSTOMER_KEYS, Customer
-from commonwatt_lab.scenarios.forms import Origin
+from commonwatt_lab.scenarios.customer import CUSTOMER_KEYS, Customer, Origin
+from commonwatt_lab.scenarios.customers_csv import read_customers
+from commonwatt_lab.scenarios.generators import as_generators
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_table
-from commonwatt_lab.scenarios.problems import Problems
+from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import (
     TABLE_CHECKS,
     Scenario,
@@ -21,9 +19,9 @@ from commonwatt_lab.scenarios.scenario import (
     check_count,
     find_duplicates,
 )
-from commonwatt_lab.scenarios.text_file import as_code_page, read_text
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, as_text, with_implied
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, Problems, as_text, with_implied
+from commonwatt_lab.tabular.text import as_code_page, read_text
 
 SCENARIO_FORMAT = 1
 _TOP_KEYS = (

@@ -3,7 +3,8 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
 from typing import Any
@@ -11,6 +12,36 @@ from typing import Any
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS, SMALLEST_DEMAND
+
+_MOST_SHOWN = 20
+
+
+class Problems:
+    def __init__(self) -> None:
+        self._found: list[str] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
+    def add(self, *problems: str) -> None:
+        self._found += problems
+        if len(self._found) > _MOST_SHOWN:
+            more = "there are more problems. Correct these first."
+            raise InputError(*self._found[:_MOST_SHOWN], more)
+
+    @contextmanager
+    def at(self, place: str) -> Iterator[None]:
+        """Keep what the block raises, and carry on after it."""
+        try:
+            with located(place):
+                yield
+        except InputError as error:
+            self.add(*error.problems)
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise InputError(*self._found)
+
 
 Check = Callable[[object], Any]
 

@@ -16,10 +16,9 @@ from commonwatt import __version__
 from commonwatt.errors import InputError
 from commonwatt.files import as_cell, to_json, write_whole, writing_to
 from commonwatt_lab.results import RESULT_FORMAT
-from commonwatt_lab.run_files.folder import COPIES, PROVENANCE, RESULT, STUDY
-from commonwatt_lab.run_files.provenance import machine, versions
-from commonwatt_lab.run_files.reading import read_stored
-from commonwatt_lab.running import Setup
+from commonwatt_lab.runs.folder import COPIES, PROVENANCE, RESULT, STUDY, read_stored
+from commonwatt_lab.runs.provenance import machine, versions
+from commonwatt_lab.runs.running import Setup
 from commonwatt_lab.scenarios.customer import python_files
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.writing import to_toml

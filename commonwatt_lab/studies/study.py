@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError, quoted, suggest
-from commonwatt_lab.scenarios.changes import COUNT, changed, checked
+from commonwatt_lab.scenarios.customer import Origin
 from commonwatt_lab.scenarios.examples import example_2
-from commonwatt_lab.scenarios.forms import Origin
-from commonwatt_lab.scenarios.problems import Problems
+from commonwatt_lab.scenarios.overrides import COUNT, changed, checked
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_document import TomlDocument
 from commonwatt_lab.scenarios.toml_file import read_scenario
-from commonwatt_lab.scenarios.values import as_text, whole
+from commonwatt_lab.scenarios.values import Problems, as_text, whole
 
 STUDY_FORMAT = 1
 MAX_RUNS = 10_000

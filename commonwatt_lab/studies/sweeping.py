@@ -8,11 +8,10 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from commonwatt.errors import CommonwattError, InputError, located
-from commonwatt_lab.locking import locked
+from commonwatt.files import locked
 from commonwatt_lab.results import to_content
-from commonwatt_lab.run_files.folder import RESULT
-from commonwatt_lab.run_files.reading import read_stored
-from commonwatt_lab.running import Setup, check_setup, conduct
+from commonwatt_lab.runs.folder import RESULT, read_stored
+from commonwatt_lab.runs.running import Setup, check_setup, conduct
 from commonwatt_lab.studies.folder import StudyFolder
 from commonwatt_lab.studies.statistics import Run
 from commonwatt_lab.studies.study import Cell, Study

@@ -6,12 +6,11 @@ from typing import overload
 
 import numpy as np
 
+from commonwatt.expressions.expression import template
 from commonwatt.expressions.operations import Floats
-from commonwatt.expressions.template import template
-from customer_agent.fleet.curves import Curves
-from customer_agent.fleet.fleet import Fleet
-from customer_agent.periods.loads import Loads
-from customer_agent.periods.schedules import Schedules
+from customer_agent.devices.loads import Loads
+from customer_agent.fleet.fleet import Curves, Fleet
+from customer_agent.fleet.schedules import Schedules
 from customer_agent.profile import Filled, Profile
 
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from commonwatt.economics.costs import cost_of
+from commonwatt.economics.cost import cost_of
 from commonwatt.protocol.messages import Itemise, Items, Terms
 from commonwatt.protocol.node import Delivery, Output, Post
-from customer_agent.customer import Customer
-from customer_agent.fleet.responder import FeederResponder
-from customer_agent.periods.responders import PeriodResponder, responder_for
-from customer_agent.periods.schedules import Schedules
+from customer_agent.customer import CustomerNode
+from customer_agent.dynamics.aggregate import FeederResponder
+from customer_agent.dynamics.periods import PeriodResponder, responder_for
+from customer_agent.dynamics.responder import Responder
+from customer_agent.fleet.schedules import Schedules
 from customer_agent.preferences import Answering
-from customer_agent.responder import Responder
 
 _PAGE_BYTES, _BYTES_PER_DEMAND = 25_000, 25
 
@@ -46,7 +46,7 @@ class Feeding:
         return [*starts, len(self.ids)]
 
 
-class Feeder(Customer):
+class Feeder(CustomerNode):
     def __init__(
         self, feeder_id: str, feeding: Feeding, period_minutes: float | None = None
     ) -> None:

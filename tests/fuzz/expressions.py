@@ -12,10 +12,10 @@ import atheris
 
 with atheris.instrument_imports(include=["commonwatt", "customer_agent"]):
     from commonwatt import InputError
+    from commonwatt.economics.billing import IncentiveRule
     from commonwatt.economics.cost import Cost
-    from commonwatt.economics.incentives import IncentiveRule
     from commonwatt.economics.rules import Incentive
-    from customer_agent.valuations.formula import parse_valuation
+    from customer_agent.valuations.valuation import parse_valuation
 
 # Bytes from 128 up stand for whole words, so that most inputs get past the tokeniser.
 WORDS = [

@@ -17,16 +17,16 @@ with atheris.instrument_imports(include=["commonwatt", "customer_agent", "utilit
     from commonwatt.protocol.messages import PeriodSignal, Signal, SignalKind
     from commonwatt.protocol.node import Post
     from commonwatt.protocol.topics import Topics
-    from customer_agent.customer import Customer
+    from customer_agent.customer import CustomerNode
+    from customer_agent.devices.loads import Loads
     from customer_agent.fleet.fleet import Fleet
-    from customer_agent.periods.loads import Loads
-    from customer_agent.periods.schedules import Schedules
+    from customer_agent.fleet.schedules import Schedules
     from customer_agent.preferences import DayPreferences, Preferences
-    from customer_agent.valuations.formula import parse_valuation
-    from utility_node.journal import Journal
+    from customer_agent.valuations.valuation import parse_valuation
+    from utility_node.events import Concluded
     from utility_node.market import Market
-    from utility_node.notices import Concluded
     from utility_node.settings import Settings
+    from utility_node.storage.journal import Journal
 
 COSTS = ["g^2 + g", "2*g", "exp(g) - 1", "max(g, 3*g - 2)", "g/(5 - g)", "0"]
 COSTS += ["supply(1; 0 0; 1 0; 1 2; 4 3)", "log(g)", "-g", "(", "supply(1; 0"]
@@ -131,7 +131,7 @@ def try_customer(data):
     if periods == 2 and data.ConsumeBool():
         car = Loads(np.array([0]), np.array([1.0]), np.ones((1, 2)))
         preferences = DayPreferences(Schedules(Fleet.of([valuation] * 2), car))
-    customer = Customer("a", preferences)
+    customer = CustomerNode("a", preferences)
     topics, count = Topics("m", "a/x"), 0
     customer.connected("c", 0)
     while data.remaining_bytes() and not customer.finished:

@@ -1,0 +1,26 @@
+"""Numbers and names as people read them."""
+
+import math
+from collections.abc import Collection
+from itertools import islice
+
+from commonwatt.errors import quoted
+
+
+def figure(value: float | None, among: float = 0.0) -> str:
+    """Six decimals, or six digits where that is too few or too many. What is only rounding error
+    `among` sums of the given size shows as 0."""
+    if value is None:
+        return "–"
+    if abs(value) <= 1e-12 * among < math.inf:
+        return "0"
+    return f"{value:,.6f}" if 1e-3 <= abs(value) < 1e9 else f"{value:.5e}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(ids: Collection[str], shown: int = 5) -> str:
+    names = ", ".join(map(quoted, islice(ids, shown)))
+    return names + f" and {len(ids) - shown:,} more" * (len(ids) > shown)

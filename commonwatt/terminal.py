@@ -1,0 +1,85 @@
+"""What a process prints, and how it ends."""
+
+import errno
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from io import BufferedWriter, FileIO, TextIOWrapper
+from typing import TYPE_CHECKING, Any
+
+from commonwatt.errors import CommonwattError, InputError
+from commonwatt.files import printable
+
+if TYPE_CHECKING:
+    from commonwatt.protocol.node import Notice
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class _Pipe(FileIO):
+    """Work goes on when the reader of its output has gone."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second
+                raise
+            return len(data)
+
+
+def prepare_output() -> None:
+    """Neither a narrow code page nor a closed pipe then ends a command."""
+    for name in ("stdout", "stderr"):
+        if not isinstance(stream := getattr(sys, name), TextIOWrapper):
+            continue
+        stream.reconfigure(errors="backslashreplace")
+        if stream is getattr(sys, f"__{name}__") and not stream.isatty():
+            pipe = BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+            setattr(sys, name, TextIOWrapper(pipe, stream.encoding, stream.errors, None, True))
+
+
+def tell(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def say(text: str) -> None:
+    print(printable(text), flush=True)
+
+
+def narrate(notice: "Notice") -> None:
+    """Results go to standard output, and other news to standard error."""
+    if text := notice.describe():
+        (say if notice.is_result else tell)(text)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"note: {record.getMessage()}")
+
+
+@contextmanager
+def exiting_on_error(on_error: Callable[[str], None] | None = None) -> Iterator[None]:
+    """Turn errors into messages and exit statuses, and SIGTERM into an orderly Ctrl-C."""
+    prepare_output()
+    logging.getLogger("commonwatt").handlers = [_Notes()]
+    if signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:  # Python does likewise for SIGINT
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except (CommonwattError, KeyboardInterrupt, MemoryError) as error:
+        if isinstance(error, InputError):
+            status, problems = BAD_INPUT, error.problems
+        elif isinstance(error, CommonwattError):
+            status, problems = FAILED, (str(error),)
+        elif isinstance(error, MemoryError):
+            status, problems = FAILED, ("out of memory. Free some, or use fewer customers.",)
+        else:
+            status, problems = INTERRUPTED, ("interrupted.",)
+        for problem in problems:
+            tell(f"error: {problem}")
+        if on_error:
+            on_error("\n".join(problems))
+        raise SystemExit(status) from None

@@ -1,1 +1,0 @@
-"""Private brokers on loopback: Mosquitto, or the embedded NATS server."""

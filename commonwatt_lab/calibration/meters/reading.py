@@ -1,0 +1,252 @@
+"""The steps from meter files to readings."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from itertools import islice, pairwise
+from pathlib import Path
+from unicodedata import normalize
+
+import numpy as np
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.formatting import counted, some_of
+from commonwatt_lab.calibration.meters import clock_changes
+from commonwatt_lab.calibration.meters.files import check_files, read_file
+from commonwatt_lab.calibration.meters.options import MAX_DAYS, MeterOptions, MeterSettings
+from commonwatt_lab.calibration.meters.records import (
+    DAY,
+    FileSeries,
+    Note,
+    Readings,
+    Series,
+    day_name,
+)
+from commonwatt_lab.calibration.meters.repairs import (
+    RepairLog,
+    doubts,
+    lay_out,
+    repaired,
+    why_unusable,
+)
+
+
+def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
+    for file in files:
+        if file.dated != files[0].dated:
+            dated, undated = (file, files[0]) if file.dated else (files[0], file)
+            raise InputError(
+                f"{undated.name}: has no dates, so it cannot be lined up with {dated.name}. "
+                "Add dates, or read the files separately."
+            )
+    names = _names_for_unnamed(files, note)
+    meters: dict[str, list[Series]] = {}
+    ends: dict[str, int] = {}
+    for file in files:
+        # macOS stores accents as characters of their own.
+        named = [
+            replace(series, id=normalize("NFC", series.id or names[file.name]))
+            for series in file.series
+        ]
+        if not file.dated:
+            named = _after_earlier_files(named, ends, note)
+        for series in named:
+            meters.setdefault(series.id, []).append(series)
+    return meters
+
+
+def _names_for_unnamed(files: list[FileSeries], note: Note) -> dict[str, str]:
+    """A file that names no meter lends its own name."""
+    unnamed = [file for file in files if not file.series[0].id]
+    stems = {file.name: Path(file.name).stem for file in unnamed}
+    if len(unnamed) > 1 and unnamed[0].dated:
+        spans = sorted(_span(file.series) for file in unnamed)
+        if all(_follows(*pair) for pair in pairwise(spans)):
+            note(f"{some_of(stems)} follow one another, and were read as one meter.")
+            return dict.fromkeys(stems, stems[unnamed[0].name])
+    uses = Counter(stems.values())
+    uses.update({series.id for file in files for series in file.series})
+    return {name: stem if uses[stem] == 1 else name for name, stem in stems.items()}
+
+
+def _follows(earlier: tuple[int, int], later: tuple[int, int]) -> bool:
+    """Exports often share the day or the reading at which one ends and the next begins."""
+    shorter = min(earlier[1] - earlier[0], later[1] - later[0])
+    return earlier[1] - later[0] <= min(DAY, shorter // 4)
+
+
+def _span(series: list[Series]) -> tuple[int, int]:
+    first = min(int(each.starts.min()) for each in series)
+    return first, max(int(each.starts.max()) + each.minutes for each in series)
+
+
+def _after_earlier_files(series: list[Series], ends: dict[str, int], note: Note) -> list[Series]:
+    """With no dates, a file that has meters of an earlier one carries on where that ended."""
+    if shift := max(ends.get(each.id, 0) for each in series):
+        note("Files with no dates and the same meters were joined end to end, in the order given.")
+        series = [replace(each, starts=each.starts + shift) for each in series]
+    next_midnight = -(-_span(series)[1] // DAY) * DAY
+    ends.update((each.id, next_midnight) for each in series)
+    return series
+
+
+SHORTEST_PERIOD = 15
+
+
+def choose_period(meters: Collection[list[Series]], named: int | None, note: Note) -> int:
+    lengths = sorted({series.minutes for meter in meters for series in meter if len(series.kwh)})
+    spelled = " and ".join(map(str, lengths))
+    period = math.lcm(*lengths)
+    if named and named % period:
+        raise InputError(
+            f"--interval: readings of {spelled} min do not add up to periods of {named} min. "
+            f"Use a multiple of {period}min, or leave it out."
+        )
+    period = named or period
+    if period < SHORTEST_PERIOD:
+        period = math.lcm(period, SHORTEST_PERIOD)
+    if lengths != [period]:
+        note(f"Readings of {spelled} min were added up to periods of {period} min.")
+    return period
+
+
+def choose_days(
+    meters: Collection[list[Series]], dated: bool, settings: MeterSettings, note: Note
+) -> range:
+    covered, complete = _coverage(meters)
+    if not covered:
+        raise InputError("every reading is missing. Check the export, and --value-column.")
+    span = range(min(covered), max(covered) + 1)
+    extent = f"The data runs from {day_name(span[0], dated)} to {day_name(span[-1], dated)}"
+    if settings.day is not None:
+        if isinstance(settings.day, date) and not dated:
+            raise InputError("--day: the data has no dates. Give a number: 1 is its first day.")
+        day = settings.day
+        first = day.toordinal() if isinstance(day, date) else span[0] * dated + day - 1
+        days = range(first, first + (settings.days or 1))
+        if days[0] not in span or days[-1] not in span:
+            raise InputError(
+                f"--day {day}, for {counted(len(days), 'day')}, lies outside the data. {extent}: "
+                "choose --day and --days within that."
+            )
+        return days
+    if settings.days and settings.days > len(span):
+        raise InputError(
+            f"--days: {settings.days} is too many. {extent}: use {len(span)} or fewer."
+        )
+    if settings.days is None and len(span) <= MAX_DAYS:
+        # A last reading at midnight, say, must not bring in a day that would be all made up.
+        solid = [day for day in span if 2 * covered[day] > max(covered.values())]
+        days, choice = range(solid[0], solid[-1] + 1), "the rest is mostly missing"
+    else:
+        days, choice = _best_run(span, settings.days or MAX_DAYS, covered, complete)
+    if days != span:
+        used = " to ".join(day_name(day, dated) for day in sorted({days[0], days[-1]}))
+        note(f"{extent}, of which {used} was used: {choice} (see --day and --days).")
+    return days
+
+
+def _best_run(
+    span: range, count: int, covered: Counter[int], complete: set[int]
+) -> tuple[range, str]:
+    firsts = sorted({min(day, span.stop - count) for day in covered})
+    runs = [range(first, first + count) for first in firsts]
+    for run in runs:
+        if complete.issuperset(run):
+            return run, f"the first {counted(count, 'complete day')}"
+    best = max(runs, key=lambda run: sum(covered[day] for day in run))
+    while not covered[best[-1]]:
+        best = best[:-1]
+    return best, "the days with the most readings"
+
+
+def _coverage(meters: Collection[list[Series]]) -> tuple[Counter[int], set[int]]:
+    """The minutes that have a reading on each day, and the days that most meters have in full."""
+    covered: Counter[int] = Counter()
+    present: Counter[int] = Counter()
+    full: Counter[int] = Counter()
+    for meter in meters:
+        own: Counter[int] = Counter()
+        for minutes in {series.minutes for series in meter}:
+            starts = [each.starts[~np.isnan(each.kwh)] for each in meter if each.minutes == minutes]
+            ordered = np.sort(np.concatenate(starts))
+            distinct = ordered[np.diff(ordered, prepend=-DAY) > 0]
+            days, counts = np.unique(distinct // DAY, return_counts=True)
+            own.update(dict(zip(days.tolist(), (counts * minutes).tolist(), strict=True)))
+        for day, length in own.items():
+            covered[day] += min(length, DAY)
+            present[day] += 1
+            full[day] += length >= DAY or (length == DAY - 60 and clock_changes.may_go_forward(day))
+    most = max(present.values(), default=0)
+    return covered, {day for day, count in full.items() if 2 * count > most}
+
+
+def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
+    """Raises InputError where a file is faulty, or is ambiguous and no option settles it."""
+    settings = MeterSettings(options)
+    check_files(paths)
+    distinct = list({path.resolve(): path for path in paths}.values())
+    sources: dict[str, dict[str, None]] = defaultdict(dict)  # the files that each note is about
+
+    def note_on(path: Path, sentence: str) -> None:
+        sources[sentence][str(path)] = None
+
+    files = [read_file(path, settings, partial(note_on, path)) for path in distinct]
+    notes = [
+        sentence if len(names) == len(files) else f"{', '.join(names)}: {sentence}"
+        for sentence, names in sources.items()
+    ]
+    if len(distinct) < len(paths):
+        notes.append("A file that was named twice was read once.")
+    meters, dated = join_files(files, notes.append), files[0].dated
+    with located(str(distinct[0]) if len(files) == 1 else some_of([file.name for file in files])):
+        days = choose_days(meters.values(), dated, settings, notes.append)
+        period = choose_period(meters.values(), settings.interval, notes.append)
+        return _assemble(meters, days, period, day_name(days[0], dated), notes)
+
+
+def _assemble(
+    meters: dict[str, list[Series]], days: range, period: int, first_day: str, notes: list[str]
+) -> Readings:
+    table = np.empty((len(meters), len(days) * DAY // period))
+    ids: list[str] = []
+    left_out, flagged, sums, log = {}, {}, [], RepairLog()
+    for name, series in meters.items():
+        grid = lay_out(series, days)
+        sums += _sum_and_remainder(grid.as_read.tolist())
+        if reason := why_unusable(grid):
+            left_out[name] = reason
+            continue
+        kwh = repaired(grid)
+        table[len(ids)] = kwh.reshape(-1, period // grid.minutes).sum(axis=1)
+        ids.append(name)
+        log.add(name, grid, days)
+        if doubt := doubts(grid, kwh):
+            flagged[name] = doubt
+    if not ids:
+        reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in islice(left_out.items(), 3))
+        raise InputError(
+            f"no meter is usable from {first_day} ({reasons}). "
+            "Choose another --day or --value-column, or export the energy used in each interval."
+        )
+    if 2 * sum(doubt.startswith("implausibly") for doubt in flagged.values()) > len(ids):
+        notes.append("Most meters are implausible for homes: check --unit and --interval.")
+    return Readings(
+        ids=ids,
+        kwh=table[: len(ids)],
+        period_minutes=period,
+        first_day=first_day,
+        total_kwh=math.fsum(sums),
+        left_out=left_out,
+        flagged=flagged,
+        notes=list(dict.fromkeys(notes + log.sentences())),
+    )
+
+
+def _sum_and_remainder(values: list[float]) -> list[float]:
+    """What rounding takes from a meter's sum is kept, so that the total is rounded only once."""
+    rounded = math.fsum(values)
+    return [rounded, math.fsum([*values, -rounded])]

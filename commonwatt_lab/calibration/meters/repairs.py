@@ -1,0 +1,170 @@
+"""Puts each meter's readings on an even grid, repairs them, and says which are doubtful."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.expressions.operations import Floats
+from commonwatt.formatting import counted, some_of
+from commonwatt_lab.calibration.meters import clock_changes
+from commonwatt_lab.calibration.meters.records import DAY, Series
+from commonwatt_lab.formatting import rough
+
+_SHORT_GAP_MINUTES = 60
+
+
+@dataclass(frozen=True)
+class Grid:
+    kwh: Floats  # NaN in the gaps
+    minutes: int
+    as_read: Floats  # every reading that counts towards the total
+    duplicates: int  # that repeat a reading
+    conflicts: int  # that differ from it
+    clocks_went_back: bool
+
+
+def lay_out(meter: list[Series], days: range) -> Grid:
+    minutes = math.gcd(*(series.minutes for series in meter if len(series.kwh))) or DAY
+    size = len(days) * DAY // minutes
+    all_slots, all_values = [], []
+    for series in meter:
+        offsets = series.starts - days.start * DAY
+        used = (offsets >= 0) & (offsets < len(days) * DAY) & ~np.isnan(series.kwh)
+        first_slots = offsets[used] // minutes
+        if series.second_pass is not None:  # a grid of its own, since these are no duplicates
+            first_slots += size * series.second_pass[used]
+        parts = max(series.minutes // minutes, 1)
+        all_slots.append(np.add.outer(first_slots, np.arange(parts)).ravel())
+        all_values.append(np.repeat(series.kwh[used] / parts, parts))
+    slots = np.concatenate(all_slots)
+    order = np.argsort(slots, kind="stable")
+    slots, values = slots[order], np.concatenate(all_values)[order]
+
+    # The last of several readings wins, because corrections come later.
+    is_last = np.diff(slots, append=-1) != 0
+    earlier = np.flatnonzero(~is_last)
+    conflicts = int(np.sum(np.abs(values[earlier] - values[earlier + 1]) > 1e-9))
+    passes = np.full(2 * size, np.nan)
+    passes[slots[is_last]] = values[is_last]
+    first, second = passes[:size], passes[size:]
+    kwh = (np.where(np.isnan(first), second, first) + np.where(np.isnan(second), first, second)) / 2
+    went_back = bool(np.any(slots >= size))
+    return Grid(kwh, minutes, values[is_last], len(earlier) - conflicts, conflicts, went_back)
+
+
+def clocks_went_forward(grid: Grid, days: range) -> bool:
+    for day, readings in zip(days, grid.kwh.reshape(len(days), -1), strict=True):
+        if clock_changes.may_go_forward(day):
+            gap = np.flatnonzero(np.isnan(readings[: 240 // grid.minutes]))
+            if len(gap) * grid.minutes == 60 and gap[-1] - gap[0] == len(gap) - 1:
+                return True
+    return False
+
+
+def repaired(grid: Grid) -> Floats:
+    """Negative readings become 0. Short gaps are bridged, and long ones follow the other days."""
+    kwh = np.maximum(grid.kwh, 0)
+    missing = np.isnan(kwh)
+    if not missing.any():
+        return kwh
+    known, gaps = np.flatnonzero(~missing), np.flatnonzero(missing)
+    edges = np.concatenate([[-1], known, [len(kwh)]])
+    after = np.searchsorted(edges, gaps)
+    is_long = (edges[after] - edges[after - 1] - 1) * grid.minutes > _SHORT_GAP_MINUTES
+
+    per_day = DAY // grid.minutes
+    counts = (~missing).reshape(-1, per_day).sum(axis=0)[gaps % per_day]
+    sums = np.nansum(kwh.reshape(-1, per_day), axis=0)[gaps % per_day]
+    bridged = np.interp(gaps, known, kwh[known])
+    kwh[gaps] = np.where(is_long & (counts > 0), sums / np.maximum(counts, 1), bridged)
+    return kwh
+
+
+MOST_KWH_A_DAY = 1000
+LEAST_KWH_A_DAY = 0.01
+MOST_KW = 100
+_NOTABLE_SHARE_FILLED = 0.05
+_REPAIRS = {
+    "duplicates": "Counted {count} once ({meters}).",
+    "conflicts": "Replaced {count} by a later one for the same time ({meters}).",
+    "negative": "Set {count} to 0 ({meters}).",
+    "gaps": "Filled {count} from neighbouring readings or other days ({meters}).",
+    "back": "Clocks went back: the repeated hour holds the mean of both passes ({meters}).",
+    "forward": "Clocks went forward: the skipped hour was filled like a gap ({meters}).",
+}
+_NOUNS = {"duplicates": "duplicate", "negative": "negative reading", "gaps": "missing reading"}
+
+
+def why_unusable(grid: Grid) -> str | None:
+    read, missing = grid.as_read, int(np.isnan(grid.kwh).sum())
+    if not len(read):
+        return "no readings in these days"
+    if 2 * missing > len(grid.kwh):
+        return f"mostly missing ({missing:,} of {len(grid.kwh):,} readings)"
+    if not read.any():
+        return None  # an empty home is still a member
+    if 2 * np.sum(read < 0) > len(read) or not np.any(grid.kwh > 0):
+        return f"mostly negative ({np.sum(read < 0):,} of {len(read):,} readings)"
+    if _only_rises(grid.kwh) and read.min() > 20 * np.ptp(read) / len(read):
+        return "a running total, not the energy of each interval"
+    return None
+
+
+def doubts(grid: Grid, kwh: Floats) -> str:
+    """`kwh` is the repaired grid."""
+    found = []
+    daily, peak_kw = kwh.mean() * DAY / grid.minutes, kwh.max() * 60 / grid.minutes
+    if daily > MOST_KWH_A_DAY:
+        found.append(f"implausibly large ({rough(daily)} kWh a day)")
+    elif peak_kw > MOST_KW:
+        found.append(f"implausibly large (a peak of {rough(peak_kw)} kW)")
+    elif not daily:
+        found.append("all zero")
+    elif daily < LEAST_KWH_A_DAY:
+        found.append(f"implausibly small ({daily:.2g} kWh a day)")
+    if _only_rises(grid.kwh):
+        found.append("readings only rise, as a running total does")
+    if negative := int(np.sum(grid.kwh < 0)):
+        found.append(f"{counted(negative, 'negative reading')} set to 0")
+    if grid.conflicts:
+        found.append(f"{counted(grid.conflicts, 'conflicting duplicate')}, the last one used")
+    if (missing := int(np.isnan(grid.kwh).sum())) > _NOTABLE_SHARE_FILLED * len(kwh):
+        found.append(f"{missing:,} of {len(kwh):,} readings missing and filled")
+    return "; ".join(found)
+
+
+class RepairLog:
+    """Sums up the repairs of all meters, a sentence for each kind."""
+
+    def __init__(self) -> None:
+        self._counts: dict[str, dict[str, int]] = defaultdict(dict)
+
+    def add(self, meter: str, grid: Grid, days: range) -> None:
+        counts = {
+            "duplicates": grid.duplicates,
+            "conflicts": grid.conflicts,
+            "negative": int(np.sum(grid.kwh < 0)),
+            "gaps": int(np.isnan(grid.kwh).sum()),
+            "back": grid.clocks_went_back,
+            "forward": clocks_went_forward(grid, days),
+        }
+        for kind, count in counts.items():
+            if count:
+                self._counts[kind][meter] = count
+
+    def sentences(self) -> list[str]:
+        return [
+            sentence.format(
+                count=counted(sum(meters.values()), _NOUNS.get(kind, "reading")),
+                meters=some_of(meters),
+            )
+            for kind, sentence in _REPAIRS.items()
+            if (meters := self._counts[kind])
+        ]
+
+
+def _only_rises(kwh: Floats) -> bool:
+    steps = np.diff(kwh[~np.isnan(kwh)])
+    return len(steps) >= 12 and bool(steps.min() >= 0 and 4 * np.sum(steps > 0) > len(steps))

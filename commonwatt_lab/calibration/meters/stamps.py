@@ -1,0 +1,165 @@
+"""Time stamps in any spelling: a date, a time of day, or both."""
+
+import re
+from array import array
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.errors import InputError, quoted
+from commonwatt_lab.calibration.meters.records import DAY, Ints, Note
+
+_ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_PART = r"([0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+_DATE = re.compile(rf"{_PART}(?:[-/ ]|[.,] ?){_PART}(?:[-/ ]|[.,] ?){_PART}\.?")
+
+
+@lru_cache(maxsize=4096)
+def possible_days(text: str) -> dict[str, int]:
+    """The ordinal of the day under each order in which the text is a date."""
+    match = _DATE.fullmatch(_WEEKDAY.sub("", text.lower()))
+    if not match:
+        return {}
+    days = {}
+    for order in _ORDERS:
+        day, month, year = (match[order.index(part) + 1] for part in "dmy")
+        month_format = "%m" if month.isdigit() else "%b"
+        year_format = "%y" if len(year) == 2 else "%Y"
+        with suppress(ValueError):
+            spelled = f"{day} {month if month.isdigit() else month[:3]} {year}"
+            found = datetime.strptime(spelled, f"%d {month_format} {year_format}")
+            if 1900 <= found.year < 2200:
+                days[order] = found.toordinal()
+    # 2024-01-02 and 2 Jan 2024 mean the same whichever order the file's other dates have.
+    if len(days) == 1 and (len(match[1]) == 4 or not "".join(match.groups()).isdigit()):
+        return dict.fromkeys(_ORDERS, *days.values())
+    return days
+
+
+def settle_days(texts: Collection[str], named: str | None, note: Note) -> dict[str, int]:
+    """The ordinal of each date, all read in one order."""
+    possible = {text: possible_days(text) for text in texts}
+    orders = [named] if named else list(_ORDERS)
+    for text, days in possible.items():
+        if not any(order in days for order in orders):
+            tried = " or ".join(_ORDERS[order] for order in orders)
+            remedy = "Correct --date-order." if named else "Write all dates in one order."
+            raise InputError(f"{quoted(text)} is not a date in the order {tried}. {remedy}")
+        orders = [order for order in orders if order in days]
+    read = {order: {text: days[order] for text, days in possible.items()} for order in orders}
+    if all(read[order] == read[orders[0]] for order in orders):
+        return read[orders[0]]
+    consecutive = [order for order in orders if _mostly_consecutive(read[order].values())]
+    if len(consecutive) == 1:
+        note(
+            f"Dates were read as {_ORDERS[consecutive[0]]}, the only order in which the days "
+            "follow one another (see --date-order)."
+        )
+        return read[consecutive[0]]
+    text = next(text for text in texts if len({read[order][text] for order in orders}) > 1)
+    meanings = " or ".join(str(date.fromordinal(read[order][text])) for order in orders)
+    flags = " or ".join(f"--date-order {order}" for order in orders)
+    raise InputError(f"{quoted(text)} could be {meanings}. Add {flags}.")
+
+
+def _mostly_consecutive(days: Collection[int]) -> bool:
+    steps = [later - earlier for earlier, later in pairwise(sorted(set(days)))]
+    return 2 * steps.count(1) > len(steps)
+
+
+_CLOCK = re.compile(
+    r"(?:(?P<date>.+?)(?:[t_]|,?\s+))??"
+    r"(?P<hour>[0-9]{1,2})(?(date)[:h.]|[:h])(?P<minute>[0-5][0-9])"
+    r"(?:[:.](?P<second>[0-5][0-9](?:[.,][0-9]+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
+    r"(?P<zone>z|utc|gmt|[a-z]{1,3}t)?\s*(?P<offset>[-+–][0-9]{1,2}(?::?[0-9]{2})?)?"
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?(z)?)?", re.ASCII)
+
+
+class Stamp(NamedTuple):
+    date: str  # as written, or empty
+    second: int | None  # of the day
+    utc: bool = False
+
+
+def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
+    """`numbers_too` is for cells known to be times, since 20240131 could also be an id."""
+    if len(cell) > 80:
+        return None
+    text = " ".join(cell.lower().split()).split(" - ")[0]  # a range stands for its start
+    if numbers_too or "t" in text:
+        text = _spelled_out(text)
+    match = _CLOCK.fullmatch(text)
+    if not match or (match["date"] and not possible_days(match["date"])):
+        return Stamp(text, None) if possible_days(text) else None
+    hour = int(match["hour"])
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"] == "p")
+    second = 3600 * hour + 60 * int(match["minute"])
+    second += round(float((match["second"] or "0").replace(",", ".")))
+    utc = match["offset"] in ("+00:00", "+0000", "+00") or (
+        match["zone"] in ("z", "utc") and not match["offset"]
+    )
+    return Stamp(match["date"] or "", second, utc) if second <= 60 * DAY else None
+
+
+def _spelled_out(text: str) -> str:
+    if compact := _COMPACT.fullmatch(text):
+        year, month, day, hour, minute, second, zone = compact.groups("")
+        return f"{year}-{month}-{day}" + f" {hour}:{minute}:{second or '00'}{zone}" * bool(hour)
+    if re.fullmatch(r"1[0-9]{9}([0-9]{3}|\.0+)?", text):  # Unix time, in seconds or milliseconds
+        return f"{datetime.fromtimestamp(int(text[:10]), UTC):%Y-%m-%d %H:%M:%S}z"
+    if re.fullmatch(r"[3-5][0-9]{4}([.,][0-9]+(e\+00)?)?|[3-5]\.[0-9]+e\+04", text):
+        minutes = round(float(text.replace(",", ".")) * DAY)  # a spreadsheet's count of days
+        return f"{datetime(1899, 12, 30) + timedelta(minutes=minutes):%Y-%m-%d %H:%M}"
+    return text
+
+
+class Stamps(dict[tuple[str, ...], int]):
+    """stamps[cells] numbers each distinct stamp. Dates can be settled only when all are known."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._dates: dict[str, int] = {}
+        self._date_numbers, self._seconds = array("q"), array("q")
+        self._all_utc = True
+
+    def __missing__(self, cells: tuple[str, ...]) -> int:
+        parts = [split_stamp(cell, numbers_too=True) for cell in cells]
+        day, clock = parts[0], parts[-1]
+        if not day or not clock or (self and bool(day.date) != self.dated):
+            raise InputError(
+                f"{quoted(' '.join(cells))} is not a date and time. "
+                "Write it like 2024-01-31 18:30, or remove the row."
+            )
+        self._date_numbers.append(self._dates.setdefault(day.date, len(self._dates)))
+        self._seconds.append(clock.second or 0)  # spreadsheets leave out 00:00
+        self._all_utc &= clock.utc
+        self[cells] = number = len(self)
+        return number
+
+    @property
+    def dated(self) -> bool:
+        return "" not in self._dates
+
+    @property
+    def run_to_24(self) -> bool:
+        """Whether days end with 24:00 in place of starting with 00:00."""
+        return 60 * DAY in self._seconds and 0 not in self._seconds
+
+    def minutes(self, date_order: str | None, note: Note) -> Ints:
+        """The minute of each stamp, by its number."""
+        days = settle_days(self._dates, date_order, note) if self.dated else {"": 0}
+        ordinals = np.array([days[text] for text in self._dates], dtype=np.int64)
+        seconds = 60 * DAY * ordinals[np.array(self._date_numbers)] + np.array(self._seconds)
+        if len(seconds) > 10 and np.median(np.diff(np.sort(seconds))) in range(5, 56):
+            raise InputError("readings are less than a minute apart. Export them by the minute.")
+        if self._all_utc:
+            note("Times are in UTC, so days run from midnight UTC and not from local midnight.")
+        return np.asarray((seconds + 30) // 60, dtype=np.int64)

@@ -1,0 +1,283 @@
+"""Runs, solutions and a market's status, as a person reads them in a terminal."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from commonwatt.economics.rules import Game, Policy
+from commonwatt.economics.series import mean_price, total_of, turnover
+from commonwatt.files import printable
+from commonwatt.formatting import counted, figure
+from commonwatt.rows import column
+from commonwatt_lab.formatting import SIMULATED_NOTE, day_rows, faulty, spread_rows
+from commonwatt_lab.results import Day, Outcome, RunResult, Solution
+
+CUSTOMERS_SHOWN = 12
+
+
+def money_in(amount: float, outcome: Outcome) -> str:
+    return figure(amount, turnover(outcome.g, outcome.price))
+
+
+def print_bills(console: Console, outcome: Outcome) -> None:
+    customers = [vars(customer) for customer in outcome.customers[:CUSTOMERS_SHOWN]]
+    amounts = ["payment", "incentive", "surplus"]
+    print_customers(
+        console, customers, amounts, turnover(outcome.g, outcome.price), len(outcome.customers)
+    )
+
+
+def print_customers(
+    console: Console, customers: list[dict[str, Any]], amounts: list[str], money: float, count: int
+) -> None:
+    table = new_table("Customer", "Demand", *map(str.title, amounts))
+    for each in customers[:CUSTOMERS_SHOWN]:
+        figures = (figure(each[name], money) for name in amounts)
+        table.add_row(printable(each["id"]), figure(total_of(each["q"])), *figures)
+    console.print()
+    console.print(table)
+    if (hidden := count - CUSTOMERS_SHOWN) > 0:
+        console.print(f"and {hidden:,} more; --json lists them all")
+
+
+def new_table(first: str, *others: str) -> Table:
+    numbers = (Column(name, justify="right", overflow="fold") for name in others)
+    names = Column(first, overflow="fold", max_width=30)
+    return Table(names, *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+
+
+def new_console() -> Console:
+    return Console(markup=False, emoji=False, highlight=False)  # ids are text, not markup
+
+
+_BARS, _WIDTH = "▁▂▃▄▅▆▇█", 48
+
+
+def print_day(console: Console, day: Day) -> None:
+    periods = len(day.games["incentive"].g)
+    console.print(
+        f"\n{periods} periods of {day.period_minutes:g} minutes, solved centrally\n", style="bold"
+    )
+    stretches = {
+        name: [float(part.mean()) for part in np.array_split(curve.g, min(periods, _WIDTH))]
+        for name, curve in day.games.items()
+    }
+    highest = max(map(max, stretches.values())) or 1.0
+    bars = _BARS if console.encoding.startswith("utf") else "_.-:=+*#"
+    for name, loads in stretches.items():
+        console.print(f"{name:13}", "".join(bars[round(7 * load / highest)] for load in loads))
+    for title, (header, *rows) in (
+        ("", day_rows(day)),
+        (f"Members under the incentive, against {day.today}", spread_rows(day)),
+    ):
+        console.print(f"\n{title}\n" if title else "", style="bold")
+        table = new_table(*header)
+        for row in rows:
+            table.add_row(*row)
+        console.print(table)
+
+
+_MEMBERS_SHOWN = 60
+
+
+def print_run(result: RunResult, out: Path | None) -> None:
+    console = new_console()
+    verdict, colour = ("Converged in", "green") if result.converged else ("Stopped after", "red")
+    if result.billed and not result.converged:
+        verdict, colour = "At rest, off the equilibrium, after", "yellow"
+    console.print(f"{verdict} {counted(result.rounds, 'round')}", style=f"bold {colour}")
+    game = _game(result.game, result.incentive_rule)
+    members = counted(len(result.customers), "customer")
+    policy = f", {result.policy} policy" * (result.policy != Policy.ALL)
+    broker = f", broker {result.broker}" * (not result.simulated)
+    console.print(f"{members}, {game}, {result.dynamics}{policy}{broker}")
+    if result.simulated:
+        console.print(SIMULATED_NOTE, style="yellow")
+    console.print()
+    reference, latency = result.reference, result.latency_ms
+    facts = Table.grid(Column(no_wrap=True), Column(justify="right", no_wrap=True), padding=(0, 2))
+    facts.add_row(
+        "Total demand", figure(total_of(result.g)), f"reference {figure(total_of(reference.g))}"
+    )
+    facts.add_row("Price", figure(mean_price(result.g, result.price)), "average cost")
+    if result.standing_charge:
+        facts.add_row(
+            "Standing charge", figure(result.standing_charge), "for each, beside the price"
+        )
+    facts.add_row("Surplus", money_in(result.surplus, result), "valuations less cost")
+    for label, surplus, note in (
+        ("  with the incentive", reference.surplus_incentive, "the optimum, computed centrally"),
+        ("  without, strategic", reference.surplus_strategic, ""),
+        ("  without, price-taking", reference.surplus_price_taking, ""),
+    ):
+        note = note or _loss(surplus, reference.surplus_incentive)
+        facts.add_row(label, figure(surplus, abs(reference.surplus_incentive)), note)
+    facts.add_row(
+        "Utility's balance", money_in(result.utility_balance, result), "payments less cost"
+    )
+    facts.add_row("Distance to reference", f"{reference.max_error:.1e}", "largest relative error")
+    spread = f"median; p95 {latency.p95:.2f} ms, p99 {latency.p99:.2f} ms"
+    facts.add_row("Round latency", f"{latency.p50:.2f} ms", spread)
+    startup = f"after {result.startup_s:.1f} s of start-up" * (not result.simulated)
+    facts.add_row("Time in rounds", f"{result.settle_ms / 1000:,.3f} s", startup)
+    facts.add_row("Messages", f"{result.messages:,}", f"{result.bytes:,} bytes of payload")
+    if result.retransmissions or result.late or result.duplicates:
+        others = f"{result.late:,} reports late, {result.duplicates:,} duplicate"
+        facts.add_row("Retransmissions", f"{result.retransmissions:,}", others)
+    if (link := result.network).lost:
+        facts.add_row("Lost", f"{link.lost / link.sent:.1%}", f"of {link.sent:,} on the links")
+    if len(result.customers) > 1 and result.slowest:
+        slowest = result.slowest[0]
+        share = f"{slowest.rounds / result.rounds:.0%}"
+        facts.add_row("Most often slowest", share, f"of rounds: {printable(slowest.id)}")
+    if result.departed:
+        names = printable(", ".join(result.departed[:CUSTOMERS_SHOWN]))
+        facts.add_row("Departed", f"{len(result.departed):,}", names)
+    console.print(facts)
+    _print_rejected(console, result.rejected)
+    if result.day:
+        print_day(console, result.day)
+    if result.billed:
+        print_bills(console, result)
+    if out:
+        console.print(f"Saved in {printable(str(out))}")
+
+
+def print_status(status: dict[str, Any]) -> None:
+    console, members = new_console(), status["members"]
+    console.print(f"Market: {status['state']}, {counted(len(members), 'member')}", style="bold")
+    if members:
+        more = f", and {len(members) - _MEMBERS_SHOWN:,} more" * (len(members) > _MEMBERS_SHOWN)
+        console.print(printable(", ".join(members[:_MEMBERS_SHOWN])) + more)
+    if late := status["late"]:
+        console.print(f"Late: {printable(', '.join(late[:_MEMBERS_SHOWN]))}")
+    _print_rejected(console, status["rejected"])
+    if status["failure"]:
+        console.print(printable(f"The last negotiation failed: {status['failure']}."))
+    if (last := status["last_settlement"]) is None:
+        console.print("\nNothing has been settled yet.")
+        return
+    money = turnover(last["g"], last["price"])
+    console.print(f"\nSettlement {last['number']:,}, at {last['time']}", style="bold")
+    game = _game(last["game"], last["incentive_rule"])
+    console.print(f"{game}, {last['dynamics']}, {counted(last['rounds'], 'round')}")
+    facts = Table.grid(Column(), Column(justify="right"), padding=(0, 2))
+    facts.add_row("Total demand", figure(total_of(last["g"])))
+    facts.add_row("Price", figure(mean_price(last["g"], last["price"])))
+    if last.get("standing_charge"):
+        facts.add_row("Standing charge", figure(last["standing_charge"]))
+    facts.add_row("Utility's balance", figure(last["utility_balance"], money))
+    console.print(facts)
+    for warning in last.get("warnings", ()):
+        console.print(printable(f"Warning: {warning}"), style="yellow")
+    print_customers(
+        console, last["customers"], ["payment", "incentive"], money, len(last["customers"])
+    )
+
+
+def _print_rejected(console: Console, rejected: dict[str, dict[str, int]]) -> None:
+    for name, faults in list(faulty(rejected).items())[:CUSTOMERS_SHOWN]:
+        console.print(printable(f"Rejected from {name}: {faults}"))
+
+
+def _game(game: str, rule: str) -> str:
+    return f"{game} game" + f" ({rule} rule)" * (game == Game.INCENTIVE)
+
+
+def _loss(surplus: float, optimum: float) -> str:
+    return f"{1 - surplus / optimum:.2%} less".removeprefix("-") if optimum > 0 else ""
+
+
+def print_solution(solution: Solution) -> None:
+    console = new_console()
+    _print_equilibria(console, solution)
+    if solution.day:
+        print_day(console, solution.day)
+    _print_waste(console, solution)
+    _print_effects(console, solution)
+    _print_check(console, solution)
+    console.print(f"\nBills under the {solution.incentive_rule} rule", style="bold")
+    print_bills(console, solution.incentive)
+
+
+def _print_equilibria(console: Console, solution: Solution) -> None:
+    outcomes = solution.price_taking, solution.strategic, solution.incentive
+    table = new_table("", "price-taking", "strategic", "incentive")
+    table.add_row("Total demand", *(figure(total_of(each.g)) for each in outcomes))
+    table.add_row("Price", *(figure(mean_price(each.g, each.price)) for each in outcomes))
+    table.add_row("Surplus", *(money_in(each.surplus, each) for each in outcomes))
+    members = counted(len(solution.incentive.customers), "customer")
+    console.print(f"Equilibria for {members}\n", style="bold")
+    console.print(table)
+    demand, efficiency = (
+        "undefined" if ratio is None else figure(ratio)
+        for ratio in (solution.demand_ratio, solution.efficiency_ratio)
+    )
+    console.print(f"\nStrategic over optimum: demand ratio {demand}, efficiency ratio {efficiency}")
+
+
+def _print_waste(console: Console, solution: Solution) -> None:
+    comparison, optimum = solution.comparison, solution.incentive
+    console.print(
+        f"\nWhat today's tariff wastes, with {comparison.today} customers\n", style="bold"
+    )
+    table = new_table("", "", "of the optimum's")
+    for label, amount, whole in (
+        ("Over-consumption", comparison.over_consumption, total_of(optimum.g)),
+        ("Extra cost of supply", comparison.extra_cost, optimum.cost),
+        ("Surplus lost", comparison.lost_surplus, optimum.surplus),
+    ):
+        share = f"{abs(amount) / whole:.1%}" if whole > 0 else ""
+        table.add_row(label, figure(amount, abs(whole)), share)
+    console.print(table)
+
+
+def _print_effects(console: Console, solution: Solution) -> None:
+    rules, optimum = solution.comparison.incentives, solution.incentive
+    effects = list(rules.values())
+    console.print("\nWho gains under each incentive, against today\n", style="bold")
+    table = new_table("", *rules)
+    table.add_row("Utility is left with", *(money_in(e.utility_balance, optimum) for e in effects))
+    table.add_row("Customers gain in all", *(money_in(e.customers_gain, optimum) for e in effects))
+    table.add_row("Number who gain", *(f"{each.gainers:,}" for each in effects))
+    table.add_row("Number who lose", *(f"{each.losers:,}" for each in effects), end_section=True)
+    own = rules[solution.incentive_rule].changes
+    ranked = np.argsort(-np.array(column(own, "surplus")), kind="stable").tolist()
+    half, hidden = CUSTOMERS_SHOWN // 2, len(own) - CUSTOMERS_SHOWN
+    for rank, index in enumerate(ranked if hidden <= 0 else ranked[:half] + ranked[-half:]):
+        if rank == half and hidden > 0:
+            table.add_row(f"({hidden:,} in between)")
+        gains = (money_in(each.changes[index].surplus, optimum) for each in effects)
+        table.add_row(printable(own[index].id), *gains)
+    console.print(table)
+    for reason in solution.comparison.unavailable.values():
+        console.print(printable(f"Not shown: {reason}"))
+
+
+def _print_check(console: Console, solution: Solution) -> None:
+    check, optimum = solution.comparison.check, solution.incentive
+    console.print("\nCheck of the mechanism\n", style="bold")
+    if check.nobody_gains_by_deviating:
+        console.print("No customer gains by changing its own demand.")
+    else:
+        console.print(
+            f"FAILED: a customer gains {figure(check.largest_gain)} by changing its demand."
+        )
+    tempting = money_in(check.largest_gain_without_incentive, optimum)
+    console.print(f"Without the incentive, one could gain {tempting} by leaving the optimum.")
+    rules = solution.comparison.incentives
+    if sound := [n for n, e in rules.items() if not e.worse_than_nothing + e.held_by_minimum]:
+        console.print(f"Under {', '.join(sound)}: nobody is worse off than by consuming nothing.")
+    for name, effects in rules.items():
+        for ids, why in (
+            (effects.worse_than_nothing, ""),
+            (effects.held_by_minimum, ", which their minimums or loads forbid"),
+        ):
+            if ids:
+                names = printable(", ".join(ids[:CUSTOMERS_SHOWN]))
+                more = f" and {len(ids) - CUSTOMERS_SHOWN:,} more" * (len(ids) > CUSTOMERS_SHOWN)
+                console.print(f"Under {name}: {names}{more} would rather consume nothing{why}.")

@@ -1,1 +1,0 @@
-"""Scenarios with several periods: their clock, loads, generators and reference."""

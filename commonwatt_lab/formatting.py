@@ -1,0 +1,85 @@
+"""Figures and labels that the terminal and the pages put alike."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from commonwatt_lab.results import Day
+
+SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
+
+
+def faulty(rejected: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
+    """The counts of those who sent more than repeats and leftovers."""
+    return {
+        name: ", ".join(f"{count:,} {fault}" for fault, count in counts.items())
+        for name, counts in rejected.items()
+        if counts.keys() - {"stale", "duplicate"}
+    }
+
+
+def plain(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def name_cell(values: Mapping[str, object]) -> str:
+    named = ", ".join(f"{key} = {plain(value)}" for key, value in values.items())
+    return named or "the scenario"
+
+
+def rough(value: float, like: float | None = None) -> str:
+    """Three digits, or all before the point. With `like`, as many decimals as that would get."""
+    size = abs(value if like is None else like)
+    if not size or (like is None and float(value).is_integer()):
+        return f"{value:,.0f}"
+    return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
+
+
+def day_rows(day: "Day") -> list[list[str]]:
+    """With a header."""
+    curves, today = day.games.values(), day.games[day.today]
+
+    def row(title: str, name: str) -> list[str]:
+        before, after = getattr(today, name), getattr(day.games["incentive"], name)
+        change = f"{after / before - 1:+.1%}" if before > 0 else ""
+        return [title, *(rough(getattr(each, name), before / 100) for each in curves), change]
+
+    shortage = [row("Beyond capacity", "beyond_capacity"), row("Cost of that", "shortage_cost")]
+    return [
+        ["", *day.games, "change"],
+        row("Energy", "energy"),
+        row("Peak power", "peak"),
+        ["Peak at", *(each.peak_at for each in curves), ""],
+        row("Cost", "cost"),
+        row("Surplus", "surplus"),
+        *(shortage if any(each.beyond_capacity for each in curves) else []),
+    ]
+
+
+def spread_rows(day: "Day") -> list[list[str]]:
+    rows = [["Change of", "lowest", "10%", "median", "90%", "highest", "rises for", "falls for"]]
+    for title, spread in (("bill", day.payment_changes), ("surplus", day.surplus_changes)):
+        like = max(map(abs, spread.percentiles)) / 10
+        marks = (rough(spread.percentiles[at], like) for at in (0, 10, 50, 90, 100))
+        rows.append([title, *marks, f"{spread.rising:,}", f"{spread.falling:,}"])
+    return rows
+
+
+def cost_in_words(text: str) -> str:
+    return "generators" if text.startswith("supply(") else text
+
+
+def outcome_of(cell: Mapping[str, Any]) -> str:
+    """A run that lost customers has settled a smaller market, which the reader must know."""
+    smaller = f", {cell['with_departures']} with departures" * bool(cell["with_departures"])
+    return f"{cell['converged']} of {cell['runs']}{smaller}"
+
+
+def with_interval(cell: Mapping[str, Any], name: str) -> str:
+    mean, high = cell[name], cell[f"{name}_high"]
+    if mean is None:
+        return "–"
+    if high is None or high == mean:
+        return rough(mean)
+    return f"{rough(mean, mean)} ± {rough(high - mean, mean)}"

@@ -1,1 +1,0 @@
-"""Many customers described by one valuation, with parameters that are drawn or read from a file."""

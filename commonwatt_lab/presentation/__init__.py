@@ -1,0 +1,1 @@
+"""Reports, the dashboard and the paper's figures."""

@@ -1,0 +1,182 @@
+"""The page's routes, and the form that describes a customer."""
+
+import json
+import math
+import secrets
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from http import HTTPStatus
+from typing import Any
+
+import numpy as np
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, Response, StreamingResponse
+from starlette.routing import Route
+
+from commonwatt.economics.best_response import best_demand
+from commonwatt.economics.cost import cost_of
+from commonwatt.economics.rules import Game
+from commonwatt.errors import CommonwattError, InputError, located, quoted
+from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH
+from commonwatt.market_folder import MarketFolder
+from commonwatt_lab.presentation.dashboard.guests import MOST_GUESTS, Guests
+from commonwatt_lab.presentation.dashboard.view import MarketView
+from commonwatt_lab.presentation.pages import asset, chart_library, render
+from commonwatt_lab.scenarios.costs import check_cost
+from commonwatt_lab.scenarios.customer import Customer, is_expression, plain_valuation, profile_of
+from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_number, as_text
+from utility_node.service import read_terms, write_terms
+
+_POINTS = 120
+
+
+def read_form(fields: dict[str, Any], cost: str) -> Customer:
+    with located("valuation"):
+        valuation = as_text(fields.get("valuation", ""))
+        # A page must not make this process read files or run Python.
+        if len(valuation) > MAX_EXPRESSION_LENGTH or not is_expression(valuation):
+            raise InputError(
+                f"the form takes only an expression of up to {MAX_EXPRESSION_LENGTH:,} characters, "
+                "such as 12*log(1+q). For a table or Python, use `commonwatt agent`."
+            )
+    name = fields.get("id") or f"guest-{secrets.token_hex(2)}"
+    least, most = (_limit(key, fields.get(key)) for key in ("min", "max"))
+    customer = Customer(name, valuation, min=least or 0.0, max=most)
+    check_cost(cost, [customer])
+    return customer
+
+
+def _limit(key: str, given: object) -> float | None:
+    with located(key):
+        if not isinstance(given, str):
+            return None if given is None else as_number(given)
+        try:
+            return float(given) if given.strip() else None
+        except ValueError:
+            remedy = "Write one such as 2.5, with a point, or leave it empty."
+            raise InputError(f"{quoted(given)} is not a number. {remedy}") from None
+
+
+def curve_of(customer: Customer, cost_text: str) -> dict[str, list[float | None]]:
+    """Up to its max or, with none, to the most that it could want in this market."""
+    valuation, cost = plain_valuation(customer), cost_of(cost_text)
+    assert valuation is not None
+    least, end = valuation.least, profile_of(customer).most
+    if end is None or end >= LARGEST_DEMAND:
+        alone = best_demand(
+            lambda q: valuation.slope(q) - cost.price(q), least, least, valuation.most
+        )
+        end = 1.25 * alone or 1.0
+    demands = np.linspace(least, end, _POINTS).tolist()
+    curves = {"q": float, "value": valuation.value, "marginal": valuation.slope}
+    return {
+        name: [y if math.isfinite(y := function(q)) else None for q in demands]
+        for name, function in curves.items()
+    }
+
+
+Fields = dict[str, Any]
+_ASSETS = ("style.css", "charts.js", "dashboard.js", "steering.js")
+
+
+def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> Starlette:
+    """With no `guests` the page only shows, as a run has its own customers and game."""
+
+    def page(_: Request) -> Response:
+        content = {"steerable": guests is not None, "games": Game, "most_agents": MOST_GUESTS}
+        return HTMLResponse(render("dashboard.html", **content))
+
+    def state(_: Request) -> Response:
+        now = view.state()
+        injected = guests.listed(set(now["members"])) if guests else []
+        return _json(now | {"injected": injected, "day": view.day()})
+
+    def bills(_: Request) -> Response:
+        return StreamingResponse(view.bills(), media_type="text/csv")
+
+    def metrics(_: Request) -> Response:
+        return Response(view.metrics(), media_type=CONTENT_TYPE_LATEST)
+
+    routes = [Route("/", page), Route("/api/state", state), Route("/metrics", metrics)]
+    routes.append(Route("/bills.csv", bills))
+    routes += [_static(name, partial(asset, name)) for name in _ASSETS]
+    routes.append(_static("plotly.js", chart_library))
+    if guests:
+        routes += _steering(view, folder, guests)
+    return Starlette(
+        routes=routes, exception_handlers={CommonwattError: _explain, HTTPException: _explain}
+    )
+
+
+def _steering(view: MarketView, folder: MarketFolder, guests: Guests) -> list[Route]:
+    switching = threading.Lock()
+
+    def preview(fields: Fields) -> Fields:
+        cost = read_terms(folder).cost
+        return curve_of(read_form(fields, cost), cost)
+
+    def inject(fields: Fields) -> Fields:
+        terms = read_terms(folder)
+        customer = read_form(fields, terms.cost)
+        guests.add(customer, view.state()["members"], terms.qos)
+        return {"id": customer.id}
+
+    def remove(fields: Fields) -> Fields:
+        with located("id"):
+            name = as_text(fields.get("id"))
+        guests.remove(name)
+        return {"id": name}
+
+    def switch(fields: Fields) -> Fields:
+        with located("game"):
+            game = Game(SETTING_CHECKS["game"](fields.get("game")))
+        with switching:
+            terms = replace(read_terms(folder), game=game)
+            terms.check_for_open_market()
+            write_terms(folder, terms)
+        return {"game": game}
+
+    return [
+        _action("POST", "/api/preview", preview),
+        _action("POST", "/api/customers", inject),
+        _action("DELETE", "/api/customers", remove),
+        _action("PUT", "/api/game", switch),
+    ]
+
+
+def _action(method: str, path: str, act: Callable[[Fields], Fields]) -> Route:
+    async def endpoint(request: Request) -> Response:
+        try:
+            fields = await request.json()
+        except (ValueError, RecursionError):
+            fields = None
+        if not isinstance(fields, dict):
+            raise InputError("the request is not a JSON object. Send one.")
+        return _json(await run_in_threadpool(act, fields))
+
+    return Route(path, endpoint, methods=[method])
+
+
+def _static(name: str, read: Callable[[], str]) -> Route:
+    kind = "text/css" if name.endswith(".css") else "text/javascript"
+    return Route(f"/assets/{name}", lambda _: Response(read(), media_type=kind))
+
+
+def _explain(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return _json({"error": error.detail}, HTTPStatus(error.status_code))
+    ours = not isinstance(error, InputError)
+    status = HTTPStatus.SERVICE_UNAVAILABLE if ours else HTTPStatus.BAD_REQUEST
+    return _json({"error": str(error)}, status)
+
+
+def _json(content: Fields, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    """In ASCII, since a user's text need not be valid Unicode."""
+    headers = {"Cache-Control": "no-store"}
+    return Response(json.dumps(content, allow_nan=False), status, headers, "application/json")

@@ -1,0 +1,103 @@
+"""The agent processes that the page has started."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+
+from commonwatt.errors import InputError, RunError, quoted
+from commonwatt.market_folder import MarketFolder
+from commonwatt_lab.runtime.launcher.processes import child_environment
+from commonwatt_lab.scenarios.customer import Customer
+
+MOST_GUESTS = 20
+
+
+class _Guest:
+    """It learns who it is from its standard input, not from a command line that all can read.
+    It leaves when that input closes, as it does however this process ends."""
+
+    def __init__(self, customer: Customer, folder: MarketFolder, qos: int) -> None:
+        self.customer = customer
+        self._last_words = tempfile.TemporaryFile()  # noqa: SIM115 (see await_end)
+        environment = child_environment()
+        environment.pop("COMMONWATT_HEARTBEAT", None)  # that stands for this process's health
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", "customer_agent", folder.root],
+            env=environment,
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=self._last_words,
+            start_new_session=True,
+        )
+        fields = {key: getattr(customer, key) for key in ("id", "valuation", "min", "max")}
+        assert self._process.stdin is not None
+        self._input = self._process.stdin
+        self._input.write(json.dumps(fields | {"qos": qos}).encode() + b"\n")
+
+    def state(self, members: Collection[str]) -> str:
+        if (status := self._process.poll()) is None:
+            return "connected" if self.customer.id in members else "joining"
+        self._last_words.seek(0)
+        said = self._last_words.read().decode(errors="replace").strip().rpartition("\n")[2]
+        return said if said.startswith("error") else f"stopped (exit status {status})"
+
+    def dismiss(self) -> None:
+        with suppress(OSError):
+            self._input.close()
+
+    def await_end(self) -> None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(3)
+        self._process.kill()
+        self._process.wait()
+        self._last_words.close()
+
+
+class Guests:
+    def __init__(self, folder: MarketFolder) -> None:
+        self._folder = folder
+        self._guests: dict[str, _Guest] = {}
+        self._changing = threading.Lock()
+
+    def add(self, customer: Customer, members: Collection[str], qos: int) -> None:
+        with self._changing:
+            if customer.id in self._guests or customer.id in members:
+                raise InputError(f"the id {quoted(customer.id)} is taken. Choose another.")
+            if len(self._guests) >= MOST_GUESTS:
+                raise InputError(
+                    f"this page starts {MOST_GUESTS} agents at most. Remove one, or start more "
+                    "with `commonwatt agent`."
+                )
+            try:
+                self._guests[customer.id] = _Guest(customer, self._folder, qos)
+            except OSError as error:
+                raise RunError(f"cannot start an agent: {error.strerror}. Remove one.") from None
+
+    def remove(self, customer_id: str) -> None:
+        with self._changing:  # until it has gone, it counts towards the limit
+            if (guest := self._guests.pop(customer_id, None)) is None:
+                raise InputError(
+                    f"this page started no agent {quoted(customer_id)}. Stop it where it runs."
+                )
+            guest.dismiss()
+            guest.await_end()
+
+    def listed(self, members: Collection[str]) -> list[dict[str, Any]]:
+        with self._changing:
+            return [
+                {"id": name, "valuation": guest.customer.valuation, "state": guest.state(members)}
+                for name, guest in self._guests.items()
+            ]
+
+    def close(self) -> None:
+        with self._changing:
+            for guest in self._guests.values():
+                guest.dismiss()
+            while self._guests:
+                self._guests.popitem()[1].await_end()

@@ -1,0 +1,127 @@
+"""All that the page shows of a market, read from its folder."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from commonwatt.economics.series import mean_price, total_of
+from commonwatt.errors import CommonwattError, RunError
+from commonwatt.market_folder import MarketFolder, fetch
+from commonwatt_lab.formatting import cost_in_words, faulty
+from commonwatt_lab.presentation.dashboard.feed import RoundFeed
+from commonwatt_lab.presentation.dashboard.metrics import Metrics
+from commonwatt_lab.presentation.reports.day_cards import day_cards
+from commonwatt_lab.presentation.reports.layout import Card
+from commonwatt_lab.reference.comparison import day_of
+from commonwatt_lab.reference.solver import DaySolver, solver_for
+from commonwatt_lab.reference.solving import usual_today
+from commonwatt_lab.results import Day
+from commonwatt_lab.runs.bills import bills_text, settled_columns
+from commonwatt_lab.scenarios.scenario import Scenario
+from utility_node.service import read_terms
+from utility_node.storage.logs import ROUNDS
+from utility_node.storage.records import current_status, settlement_file
+
+_NOTE = "The games are solved for the scenario's own customers, and not for any who joined later."
+
+
+class DayPanel:
+    """It is solved when the page is first opened, since that takes a core from the rounds."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._solving = threading.Thread(target=self._solve, daemon=True)
+        self._day: Day | None = None
+        self._note = "The three games are being solved."
+
+    def cards(self, settled: list[float] | None) -> list[dict[str, Any]]:
+        if self._solving.ident is None:
+            self._solving.start()
+        if self._day is None:
+            return [asdict(Card("The day", note=self._note, wide=True))]
+        first, *others = map(asdict, day_cards(self._day, settled))
+        return [first | {"note": _NOTE}, *others]
+
+    def _solve(self) -> None:
+        try:
+            with solver_for(self._scenario, self._scenario.customers) as solver:
+                assert isinstance(solver, DaySolver)
+                self._day = day_of(solver, usual_today(self._scenario))
+        except CommonwattError as error:
+            self._note = str(error)
+
+
+_HISTORY, _BILLS_SHOWN = 12, 2000
+_NOT_YET: dict[str, Any] = {
+    "state": "waiting",
+    "failure": None,
+    "members": [],
+    "late": [],
+    "rejected": {},
+    "settlements": 0,
+    "last_settlement": None,
+}
+
+
+class MarketView:
+    def __init__(self, folder: MarketFolder, rounds: Path, scenario: Scenario | None) -> None:
+        self._day = DayPanel(scenario) if scenario and scenario.periods > 1 else None
+        self._last: dict[str, Any] | None = None  # for the page: with sums in place of lists
+        self._curve: list[float] | None = None
+        self._folder, self._metrics = folder, Metrics()
+        self._feed = RoundFeed(rounds / ROUNDS, self._metrics.count)
+        self._briefs: dict[int, dict[str, Any] | None] = {}
+        self._reading = threading.Lock()
+
+    def state(self) -> dict[str, Any]:
+        with self._reading:
+            status = current_status(self._folder, with_settlement=False) or _NOT_YET
+            if status["settlements"] != (self._last or {}).get("number", 0):
+                self._take_up(status["settlements"])
+            terms = read_terms(self._folder)
+            return status | {
+                "last_settlement": self._last,
+                "terms": asdict(terms) | {"cost": cost_in_words(terms.cost), "later_costs": ()},
+                "faulty": faulty(status["rejected"]),
+                "rounds": self._feed.catch_up(),
+                "history": self._history(status["settlements"]),
+            }
+
+    def day(self) -> list[dict[str, Any]]:
+        with self._reading:
+            return self._day.cards(self._curve) if self._day else []
+
+    def bills(self) -> Iterator[str]:
+        last = (current_status(self._folder) or _NOT_YET)["last_settlement"]
+        if last is None:
+            raise RunError("nothing has been settled yet, so there are no bills. Try again later.")
+        return bills_text(settled_columns(last))
+
+    def metrics(self) -> bytes:
+        return self._metrics.exposition(self.state())
+
+    def _take_up(self, number: int) -> None:
+        if (record := fetch(settlement_file(self._folder, number))) is None:
+            return
+        self._curve = record["g"] if isinstance(record["g"], list) else None
+        rows = [each | {"q": total_of(each["q"])} for each in record["customers"][:_BILLS_SHOWN]]
+        self._last = (
+            record | _summed(record) | {"customers": rows, "billed": len(record["customers"])}
+        )
+
+    def _history(self, last: int) -> list[dict[str, Any]]:
+        numbers = range(last, max(last - _HISTORY, 0), -1)
+        self._briefs = {each: self._briefs.get(each) or self._brief(each) for each in numbers}
+        return [brief for brief in self._briefs.values() if brief]
+
+    def _brief(self, number: int) -> dict[str, Any] | None:
+        if (record := fetch(settlement_file(self._folder, number))) is None:
+            return None
+        brief = {key: record[key] for key in ("number", "game", "rounds")} | _summed(record)
+        return brief | {"customers": len(record["customers"])}
+
+
+def _summed(record: dict[str, Any]) -> dict[str, float]:
+    return {"g": total_of(record["g"]), "price": mean_price(record["g"], record["price"])}

@@ -1,0 +1,61 @@
+"""The day in charts and tables, for the report and for the dashboard."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from commonwatt.economics.cost import SHORTAGE
+from commonwatt_lab.formatting import day_rows, spread_rows
+from commonwatt_lab.presentation.reports.layout import Card, Chart, Table
+from commonwatt_lab.results import Curve, Day, Spread
+
+
+def read_day(content: dict[str, Any]) -> Day:
+    games = {name: Curve(**each) for name, each in content["games"].items()}
+    spreads = (Spread(**content[name]) for name in ("payment_changes", "surplus_changes"))
+    return Day(content["period_minutes"], content["today"], games, *spreads)
+
+
+def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Chart:
+    """As power, so that the height does not depend on the length of a period."""
+    hours = period_minutes / 60
+    series = [
+        {
+            "name": name,
+            "steps": True,
+            "dashed": name in ("strategic", "last settlement"),  # they often lie on another
+            "x": [period * hours for period in range(len(g) + 1)],
+            "y": [each / hours for each in (*g, g[-1])],
+        }
+        for name, g in curves.items()
+    ]
+    span = len(next(iter(curves.values()))) * hours
+    ticks = list(
+        range(0, int(span) + 1, 1 if span <= 8 else 3 if span <= 24 else 12 if span <= 72 else 24)
+    )
+    axes = {"x": "hours from midnight", "y": "load (energy per hour)", "ticks": ticks}
+    return axes | {"fromZero": True, "series": series}
+
+
+def day_cards(day: Day, settled: Sequence[float] | None = None) -> list[Card]:
+    """`settled` is a live market's last curve."""
+    curves: dict[str, Sequence[float]] = {name: curve.g for name, curve in day.games.items()}
+    curves |= {"last settlement": settled} if settled else {}
+    spreads = {"bill": day.payment_changes, "surplus": day.surplus_changes}
+    series = [
+        {"name": name, "x": list(range(101)), "y": each.percentiles}
+        for name, each in spreads.items()
+    ]
+    changes = {"x": "% of members, from the lowest change up", "y": "change", "series": series}
+    against = f"Under the incentive, against {day.today}."
+    solved = "Solved centrally."
+    if any(curve.beyond_capacity for curve in day.games.values()):
+        solved += (
+            f" Energy beyond capacity is assumed to cost {SHORTAGE:,} times the dearest unit's,"
+            " and that is in the cost and the bills."
+        )
+    (figures, *rows), (shares, *spread) = day_rows(day), spread_rows(day)
+    return [
+        Card("Load under the three games", load_chart(curves, day.period_minutes), wide=True),
+        Card("Peak and cost", table=Table(figures, rows), note=solved),
+        Card("Changes in members' bills and surplus", changes, Table(shares, spread), against),
+    ]

@@ -1,0 +1,212 @@
+"""Tables of runs: what was run, what came of it, who was slow, and the bills."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from commonwatt.economics.series import mean_price, total_of, turnover
+from commonwatt.expressions.operations import Floats
+from commonwatt.formatting import counted, figure
+from commonwatt_lab.formatting import cost_in_words, faulty, plain, rough
+from commonwatt_lab.presentation.reports.layout import Card, Table
+from commonwatt_lab.presentation.reports.recording import Recording
+from commonwatt_lab.tabular.recorded import RecordedColumns
+
+_STRAGGLERS_SHOWN, _ROWS_SHOWN = 10, 2000
+_NONE = "–"
+Fact = Callable[[Recording], str]
+
+
+def _count(key: str) -> Fact:
+    return lambda run: f"{run.result[key]:,}"
+
+
+def _amount(key: str) -> Fact:
+    return lambda run: figure(run.result[key], turnover(run.result["g"], run.result["price"]))
+
+
+def _percentile(share: int) -> Fact:
+    def fact(run: Recording) -> str:
+        if run.rounds is None:
+            raise KeyError
+        return f"{np.nanpercentile(run.rounds.numbers['duration_ms'], share):,.2f} ms"
+
+    return fact
+
+
+def _policy(run: Recording) -> str:
+    policy: str = run.result.get("policy") or run.scenario["policy"]
+    key = {"deadline": "deadline_ms", "quorum": "quorum"}.get(policy)
+    return f"{policy} ({key} = {plain(run.scenario[key])})" if key in run.scenario else policy
+
+
+def spelt_out(table: dict[str, Any]) -> str:
+    parts = (
+        f"{key} ({spelt_out(value)})" if isinstance(value, dict) else f"{key} = {plain(value):.80}"
+        for key, value in table.items()
+    )
+    return ", ".join(parts)
+
+
+def _cost(run: Recording) -> str:
+    if run.live:
+        return cost_in_words(run.result["cost"])
+    utility = run.scenario["utility"]
+    if isinstance(utility.get("cost"), list):
+        return "varies by period"
+    return str(utility.get("cost") or f"generators: {spelt_out(utility['generators'])}")
+
+
+def _network(run: Recording) -> str:
+    own = sum("network" in each for each in run.scenario["customers"])
+    parts = spelt_out(run.scenario.get("network", {})), f"{own:,} with their own" * bool(own)
+    return "; ".join(filter(None, parts)) or "no conditions"
+
+
+def describe_machine(machine: dict[str, Any]) -> str:
+    cores = counted(machine["cores"], "core")
+    return f"{machine['host']}: {machine['processor']}, {cores}, {machine['system']}"
+
+
+def describe_versions(versions: dict[str, str]) -> str:
+    return ", ".join(map(" ".join, versions.items()))
+
+
+_RESULT: dict[str, Fact] = {
+    "Converged": lambda run: "yes" if run.result["converged"] else "no",
+    "Settlement number": _count("number"),
+    "Customers": lambda run: f"{len(run.result['customers']):,}",
+    "Departed": lambda run: f"{len(run.result['departed']):,}",
+    "Total demand": lambda run: figure(total_of(run.result["g"])),
+    "Price": lambda run: figure(mean_price(run.result["g"], run.result["price"])),
+    "Standing charge": lambda run: figure(run.result["standing_charge"] or None),
+    "Surplus": _amount("surplus"),
+    "Utility's balance": _amount("utility_balance"),
+    "Distance to reference": lambda run: f"{run.result['reference']['max_error']:.1e}",
+    "Rounds": _count("rounds"),
+    "Time in rounds": lambda run: f"{run.result['settle_ms'] / 1000:,.3f} s",
+    "Median round": _percentile(50),
+    "95th percentile": _percentile(95),
+    "99th percentile": _percentile(99),
+    "Messages": _count("messages"),
+    "Bytes": _count("bytes"),
+    "Retransmissions": _count("retransmissions"),
+    "Late reports": _count("late"),
+    "Duplicate reports": _count("duplicates"),
+    "Lost on the links": lambda run: "{:.1%}".format(
+        run.result["network"]["lost"] / run.result["network"]["sent"]
+    ),
+}
+_SETUP: dict[str, Fact] = {
+    "Scenario": lambda run: run.provenance["scenario"] or "made in Python",
+    "Cost": _cost,
+    "Game": lambda run: run.result.get("game") or run.scenario["game"],
+    "Incentive rule": lambda run: run.result.get("incentive_rule") or run.scenario["incentive"],
+    "Dynamics": lambda run: run.result.get("dynamics") or run.scenario["dynamics"],
+    "Policy": _policy,
+    "Network": _network,
+    "Seed": lambda run: run.provenance["seed"],
+    "Broker": lambda run: (
+        run.provenance.get("broker_version") or run.provenance.get("broker") or run.result["broker"]
+    ),
+    "QoS": lambda run: run.provenance["qos"],
+    "Started": lambda run: run.provenance["started"],
+    "Machine": lambda run: describe_machine(run.provenance["machine"]),
+    "Versions": lambda run: describe_versions(run.provenance["versions"]),
+}
+
+
+def facts(runs: Sequence[Recording]) -> list[Card]:
+    several = len(runs) > 1
+    prose = range(1, len(runs) + 1)
+    return [
+        Card("Result", table=_fact_table(_RESULT, runs, ()), wide=several),
+        Card("Setup", table=_fact_table(_SETUP, runs, prose), wide=several, folded=len(runs) > 3),
+    ]
+
+
+def _fact_table(wanted: dict[str, Fact], runs: Sequence[Recording], text: Sequence[int]) -> Table:
+    def cell(fact: Fact, run: Recording) -> str:
+        # An unfinished run, a live market and an earlier release each lack some.
+        with suppress(KeyError, TypeError, ZeroDivisionError):
+            return str(fact(run))
+        return _NONE
+
+    rows = [[name, *(cell(fact, run) for run in runs)] for name, fact in wanted.items()]
+    known = [row for row in rows if set(row[1:]) != {_NONE}]
+    return Table(["", *(run.label for run in runs)], known, text, tall=True)
+
+
+def stragglers(run: Recording, title: str, folded: bool) -> Card:
+    rounds = run.rounds
+    if rounds is None or not any(rounds.ids):
+        return Card(title, note="No customer is on record as the slowest.", wide=True)
+    durations = rounds.numbers["duration_ms"]
+    counts = dict(zip(rounds.ids, np.bincount(rounds.owners).tolist(), strict=True))
+    held_ms = dict(zip(rounds.ids, np.bincount(rounds.owners, durations).tolist(), strict=True))
+    medians = _medians(run.trace) if run.trace else {}
+    header = ["Customer", "Rounds as the slowest", "Share of rounds", "Their time, ms"]
+    note = "Those whose rounds took the most time in all"
+    if medians:
+        header += ["Median round trip, ms", "Own computation, ms", "The rest, ms"]
+        note += ", then those with the longest round trips."
+    else:
+        note += ". With --trace, a run also splits each round trip into computation and the rest."
+    unknown: list[float | None] = [None, None, None] if medians else []
+
+    def rank(name: str) -> tuple[float, int, float]:
+        trip_ms = medians.get(name, [None])[0]
+        return held_ms.get(name, 0.0), counts.get(name, 0), trip_ms or 0.0
+
+    rows = []
+    for name in sorted(filter(None, counts | medians), key=rank, reverse=True)[:_STRAGGLERS_SHOWN]:
+        total_ms, count, _ = rank(name)
+        times = (_NONE if each is None else f"{each:,.3f}" for each in medians.get(name, unknown))
+        rows.append([name, f"{count:,}", f"{count / len(durations):.1%}", rough(total_ms), *times])
+    return Card(title, table=Table(header, rows), note=note, wide=True, folded=folded)
+
+
+def _medians(trace: RecordedColumns) -> dict[str, list[float | None]]:
+    def median(values: Floats) -> float | None:
+        known = values[np.isfinite(values)]
+        return float(np.median(known)) if len(known) else None
+
+    if not trace.ids:
+        return {}
+    rows_of = np.split(np.argsort(trace.owners), np.cumsum(np.bincount(trace.owners))[:-1])
+    return {
+        name: [median(column[rows]) for column in trace.numbers.values()]
+        for name, rows in zip(trace.ids, rows_of, strict=True)
+    }
+
+
+def events(run: Recording, title: str, folded: bool) -> Card:
+    rows = [
+        [f"{each.round:,}", each.event, each.id, each.detail] for each in run.events[:_ROWS_SHOWN]
+    ]
+    rejected = faulty(run.result.get("rejected", {}))
+    rows += [["in all", "rejected", name, counts] for name, counts in rejected.items()]
+    if not rows:
+        return Card(title, note="Nothing happened but rounds.", wide=True)
+    note = f"The first {_ROWS_SHOWN:,} of {len(run.events):,}." * (len(run.events) > _ROWS_SHOWN)
+    table = Table(["After round", "Event", "Customer", "Detail"], rows, text=(1, 2, 3))
+    return Card(title, table=table, note=note, wide=True, folded=folded)
+
+
+def bills(run: Recording, title: str, folded: bool) -> Card:
+    result = run.result
+    if "customers" not in result or not result.get("billed", True):
+        return Card(title, note="Nobody was billed.", wide=True)
+    customers, money = result["customers"], turnover(result["g"], result["price"])
+    amounts = [name for name in ("payment", "incentive", "surplus") if name in customers[0]]
+    rows = [
+        [each["id"], figure(total_of(each["q"])), *(figure(each[name], money) for name in amounts)]
+        for each in customers[:_ROWS_SHOWN]
+    ]
+    note = "The incentive is a credit, and is already in the payment."
+    if len(customers) > _ROWS_SHOWN:
+        note += f" These are the first {_ROWS_SHOWN:,} of {len(customers):,}."
+    table = Table(["Customer", "Demand", *map(str.title, amounts)], rows)
+    return Card(title, table=table, note=note, wide=True, folded=folded)

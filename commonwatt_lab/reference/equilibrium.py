@@ -1,0 +1,243 @@
+"""Finds the equilibrium of a game, and measures how far other demands are from it."""
+
+import functools
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.economics.billing import exact_sum
+from commonwatt.economics.cost import Cost, Quote, later_costs
+from commonwatt.economics.kinks import quote_along
+from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.economics.series import relative_gap
+from commonwatt.errors import RunError
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
+from commonwatt.protocol.messages import Terms
+from customer_agent.dynamics.periods import Planner
+from customer_agent.fleet.fleet import Fleet
+from customer_agent.fleet.schedules import Plan, Schedules
+from utility_node.dynamics.admm import Accelerated, ChargeCurve
+from utility_node.settings import Settings
+
+_TIE = 4e-15  # marginal values this close differ only by rounding
+_LOWEST_DECADE, _HIGHEST_DECADE = round(math.log10(SMALLEST_DEMAND)), 25
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """Between `fewest` and `most`, each customer is indifferent at the equilibrium's charge."""
+
+    fleet: Fleet
+    cost: Cost
+    game: Game
+    demands: Floats
+    fewest: Floats
+    most: Floats
+
+    @property
+    def g(self) -> float:
+        return math.fsum(self.demands.tolist())
+
+    def distance(self, others: Sequence[float]) -> float:
+        """The largest relative error of a demand or of g. Where ties leave the demands open,
+        any that the tied customers are indifferent to will do, and S is judged as well."""
+        demands, g = np.array(others), math.fsum(others)
+        g_error = abs(g - self.g) / max(self.g, NEGLIGIBLE_DEMAND)
+        indifferent = np.count_nonzero(self.most - self.fewest > 1e-9 * self.g / len(demands))
+        g_is_open = indifferent > 0 and self._charge_is_flat_up_to(g)
+        if indifferent < 2 and not g_is_open:
+            return max(relative_gap(demands - self.demands, self.demands, self.g), g_error)
+        nearest = demands.clip(self.fewest, self.most)
+        errors = [relative_gap(demands - nearest, nearest, self.g)]
+        if not g_is_open:
+            best = self._surplus(self.demands.tolist())
+            scale = max(abs(best), self.cost.total(self.g), sys.float_info.min)
+            errors += [g_error, abs(self._surplus(others) - best) / scale]
+        return math.inf if math.isnan(sum(errors)) else max(errors)
+
+    def _surplus(self, demands: Sequence[float]) -> float:
+        value = exact_sum(self.fleet.values(np.array(demands, dtype=float)).tolist())
+        return value - self.cost.total(math.fsum(demands))
+
+    def _charge_is_flat_up_to(self, g: float) -> bool:
+        # Just inside both ends, for either may be a kink.
+        low, high = sorted((g, self.g))
+        if high - low <= 1e-9 * high:
+            return False
+        ends = self.cost.quote(low + 1e-10 * high), self.cost.quote(high - 1e-10 * high)
+        return ends[0].charge(self.game, 0.5) == ends[1].charge(self.game, 0.5)
+
+
+def find_equilibrium(fleet: Fleet, cost: Cost, game: Game) -> Equilibrium:
+    """Tied customers share equally, as far as their limits allow."""
+
+    from scipy.optimize import brentq  # slow to import, and a run starts without it
+
+    def quote_at(position: float) -> Quote:
+        return quote_along(cost, game, position)[0]
+
+    @functools.cache
+    def excess(position: float) -> float:
+        quote = quote_at(position)
+        return float(fleet.demands(game, quote).sum()) - quote.g
+
+    low, high = _LOWEST_DECADE, _HIGHEST_DECADE
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if excess(10.0**middle) > 0 else (low, middle)
+    position = 10.0**low
+    nobody_consumes = low == _LOWEST_DECADE
+    if not nobody_consumes:
+        precision = 4 * sys.float_info.epsilon
+        position = brentq(excess, position, 10.0**high, xtol=1e-300, rtol=precision, maxiter=500)
+    quote = quote_at(position)
+    dearer = fleet.demands(game, quote_at(position * (1 + _TIE)), 1 + _TIE)
+    cheaper = fleet.demands(game, quote_at(position * (1 - _TIE)), 1 - _TIE)
+    fewest, most = np.minimum(dearer, cheaper), np.maximum(dearer, cheaper)
+    demands = fleet.least if nobody_consumes else _share_equally(quote.g, fewest, most)
+    return Equilibrium(fleet, cost, game, demands, fewest, most)
+
+
+def _share_equally(g: float, fewest: Floats, most: Floats) -> Floats:
+    """Raise one common level until the demands, each held to its range, add up to g."""
+    if (open_ones := fewest < most).any() and not open_ones.all():
+        demands, rest = fewest.copy(), g - float(fewest[~open_ones].sum())
+        demands[open_ones] = _share_equally(rest, fewest[open_ones], most[open_ones])
+        return demands
+    levels = np.unique(np.concatenate([fewest, most]))
+    low, high = 0, len(levels) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        short = np.clip(levels[middle], fewest, most).sum() < g
+        low, high = (middle, high) if short else (low, middle)
+    free = (fewest <= levels[low]) & (most >= levels[high])
+    held = float(np.clip(levels[low], fewest, most)[~free].sum())
+    level = (g - held) / max(int(np.count_nonzero(free)), 1)
+    level = min(max(level, levels[low]), levels[high])
+    return np.full_like(fewest, level).clip(fewest, most)
+
+
+_TOLERANCE, _MOST_STEPS, _CHECK_EVERY, _MOST_IDLE_CHECKS = 1e-11, 20_000, 10, 150
+_PROVEN, _USABLE = 1e-9, 2e-7  # relative bounds on the surplus that may still be missing
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+class Uncoupled:
+    """Each period by the solver for a single one."""
+
+    def __init__(self, schedules: Schedules, costs: Sequence[Cost], game: Game) -> None:
+        self._periods: list[Equilibrium] = [
+            find_equilibrium(schedules.in_period(period), cost, game)
+            for period, cost in enumerate(costs)
+        ]
+        self.own = self.demands = np.column_stack([each.demands for each in self._periods])
+
+    def distance(self, demands: Floats, own: Floats) -> float:
+        return max(each.distance(demands[:, at].tolist()) for at, each in enumerate(self._periods))
+
+
+@dataclass(frozen=True, eq=False)
+class Coupled:
+    """Loads trade places freely among periods that cost the same, so demands are judged by the
+    surplus that they lose: at the equilibrium's charges. In the incentive game that is S."""
+
+    schedules: Schedules
+    costs: Sequence[Cost]
+    game: Game
+    plan: Plan
+    charges: Floats  # of an average customer
+
+    @property
+    def own(self) -> Floats:
+        return self.plan.own
+
+    @property
+    def demands(self) -> Floats:
+        return self.schedules.demands(self.plan)
+
+    def distance(self, demands: Floats, own: Floats) -> float:
+        ours = self.demands
+        base, tilt = self._lines()
+        paid = ((demands - ours) * (base + tilt * (demands + ours) / 2)).sum()
+        lost = float((self.schedules.values(self.own) - self.schedules.values(own)).sum() + paid)
+        return abs(lost + self._misprice(ours.sum(axis=0), demands.sum(axis=0))) / self._scale()
+
+    def doubt(self, supply: Floats) -> float:
+        """What customers could still gain at these charges, by a search that owes nothing to the
+        one that found them. It bounds this solution's own distance."""
+        schedules, loads, demands = self.schedules, self.schedules.loads, self.demands
+        base, tilt = self._lines()
+        charges, totals = base + tilt * demands, demands.sum(axis=0)
+        theirs = charges[loads.owners]
+        by_loads = (theirs * (self.plan.loads - loads.cheapest(theirs))).sum()
+        # A leash, or a linear valuation would turn the last digit of a charge into an endless gain.
+        leash = 1e-3 * self._scale() / max(float((demands**2).sum()), NEGLIGIBLE_DEMAND)
+        best = schedules.best_own(charges - leash * self.own, np.array(leash))
+        gains = schedules.values(best) - schedules.values(self.own)
+        by_own = gains.sum() - (charges * (best - self.own)).sum()
+        return float(by_loads + by_own + abs(self._misprice(supply, totals))) / self._scale()
+
+    def _lines(self) -> tuple[Floats, Floats]:
+        if self.game is not Game.STRATEGIC:
+            return self.charges, np.zeros_like(self.charges)
+        totals = self.demands.sum(axis=0)
+        prices = np.array(
+            [cost.price(g) for cost, g in zip(self.costs, totals.tolist(), strict=True)]
+        )
+        mean = np.maximum(totals / self.schedules.count, NEGLIGIBLE_DEMAND)
+        tilt = np.maximum(self.charges - prices, 0.0) / mean
+        return self.charges - tilt * mean, tilt
+
+    def _misprice(self, starts: Floats, ends: Floats) -> float:
+        """The area between the curve of charges and the equilibrium's, between two totals."""
+        areas = []
+        for cost, charge, a, b in zip(
+            self.costs, self.charges, starts.tolist(), ends.tolist(), strict=True
+        ):
+            if self.game is Game.INCENTIVE:
+                areas.append(cost.total(b) - cost.total(a) - charge * (b - a))
+                continue
+            curve = ChargeCurve(cost, self.game, self.schedules.count)
+            along = [curve.at(g) - charge for g in ((a + b + (b - a) * _NODES) / 2).tolist()]
+            areas.append(float(_NODE_WEIGHTS @ along) * (b - a) / 2)
+        return math.fsum(areas)
+
+    def _scale(self) -> float:
+        totals = self.demands.sum(axis=0).tolist()
+        cost = math.fsum(
+            each.total(g) + each.standing for each, g in zip(self.costs, totals, strict=True)
+        )
+        return max(abs(float(self.schedules.values(self.own).sum()) - cost), cost, 1e-300)
+
+
+def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Coupled:
+    """The negotiation's own method in one process, until `doubt` proves its answer."""
+    texts, count = [cost.text for cost in costs], schedules.count
+    rules = game, Incentive.SURPLUS, Dynamics.ACCELERATED
+    terms = Terms("", texts[0], *rules, count, periods=len(costs), later_costs=later_costs(texts))
+    search = Accelerated(costs, Settings(texts[0], *rules, _TOLERANCE), [1] * count)
+    planner = Planner(schedules, terms)
+    best, least_doubt, idle_checks = None, math.inf, 0
+    for step in range(1, _MOST_STEPS + 1):
+        planner.answer(signal := search.signal("", step))
+        search.hear(planner.demands)
+        if not signal.stiffness or not (search.settled or step % _CHECK_EVERY == 0):
+            continue
+        found = Coupled(schedules, costs, game, planner.plan, search.charges)
+        doubt = found.doubt(search.supply)
+        idle_checks = 0 if doubt < least_doubt / 2 else idle_checks + 1
+        if doubt < least_doubt or (search.settled and doubt <= _PROVEN):
+            best, least_doubt = found, doubt
+        stalled = idle_checks >= (3 if least_doubt <= _PROVEN else 10) and least_doubt <= _USABLE
+        if stalled or idle_checks > _MOST_IDLE_CHECKS or (search.settled and doubt <= _PROVEN):
+            break
+    if best is None or least_doubt > _USABLE:
+        raise RunError(
+            f"the {game} game could not be solved centrally to better than {least_doubt:.0e}. "
+            "Give valuations some curvature, or the generators more room."
+        )
+    return best

@@ -1,0 +1,1 @@
+"""What carries a market: processes, brokers, emulated links and simulation."""

@@ -1,0 +1,118 @@
+"""How the launcher, the supervisor and the nodes hand each other work, counts and news."""
+
+import json
+import mmap
+import os
+import pickle
+from array import array
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from pathlib import Path
+from typing import Any, cast
+
+from commonwatt.market_folder import MarketFolder
+from commonwatt.transport.address import BrokerAddress
+from commonwatt_lab.runtime.emulation import Count, Counters
+from commonwatt_lab.scenarios.events import ScheduledEvent, latecomers
+from utility_node.settings import Settings
+
+
+class News(StrEnum):
+    BROKER_STARTED = "broker-started"  # kind, pid, port
+    NODE_STARTED = "node-started"  # customer (an index; null for the utility), pid
+    ALL_STARTED = "all-started"
+    RESTARTING = "restarting"  # who
+    JOINED = "joined"  # id
+    OPENED = "opened"
+    ROUND = "round"  # the fields of RoundClosed
+    SAID = "said"  # text
+    NODE_FAILED = "node-failed"  # customer, reason, excused (the fault is its own plug-in's)
+    NODE_EXITED = "node-exited"  # customer, status
+    RUN_FAILED = "run-failed"  # reason
+
+
+def emit(event: News, **fields: object) -> None:
+    # One short write, which a pipe keeps whole. If the launcher is gone, the supervisor notices.
+    short = {key: value[:900] if isinstance(value, str) else value for key, value in fields.items()}
+    with suppress(BrokenPipeError):
+        line = json.dumps({"event": event, **short}, ensure_ascii=False)
+        os.write(1, line.encode(errors="replace") + b"\n")
+
+
+_NAME = "counters"
+
+
+def make_counters(folder: Path, customers: int) -> None:
+    (folder / _NAME).write_bytes(bytes(8 * (1 + len(Count) * customers)))
+
+
+def rounds_counter(folder: Path) -> Counters:
+    return cast(Counters, _shared(folder)[:1])
+
+
+def counters_of(folder: Path, customer: int) -> Counters:
+    return cast(Counters, _shared(folder)[1 + customer * len(Count) :][: len(Count)])
+
+
+def total_counts(folder: Path) -> list[int]:
+    everyone = array("q", (folder / _NAME).read_bytes())[1:]
+    return [sum(everyone[place :: len(Count)]) for place in Count]
+
+
+def _shared(folder: Path) -> memoryview:
+    with (folder / _NAME).open("r+b") as file:
+        return memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
+
+
+JOB, OUTCOME, REJECTED = "job", "outcome", "rejected"
+OWN_USE = "own-use-"
+
+
+@dataclass(frozen=True)
+class Job:
+    """What the supervisor is told. It has no valuation, so the processes it forks inherit none."""
+
+    settings: Settings
+    market: str
+    members: Mapping[str, Sequence[str]]  # by the name of the process that carries them
+    broker: list[str] | BrokerAddress | None  # kinds to try, one that runs, or customers only
+    start_method: str
+    live: MarketFolder | None = None
+    events: Sequence[ScheduledEvent] = ()
+    out: Path | None = None  # a run's folder
+    records: MarketFolder | None = None  # where a run's utility keeps its status
+
+    @cached_property
+    def ids(self) -> list[str]:
+        """The processes' names."""
+        return list(self.members)
+
+    @property
+    def invited(self) -> list[str]:
+        absent = latecomers(self.events)
+        return [each for name, ids in self.members.items() if name not in absent for each in ids]
+
+    @property
+    def logs(self) -> Path | None:
+        return self.out or (self.records.results if self.records else None)
+
+
+# Pickle is safe here: the folder is private to one run, and gone when that ends.
+def put(folder: Path, name: str, content: object) -> None:
+    partial = folder / f"{name}.partial"  # whoever writes may be killed
+    partial.write_bytes(pickle.dumps(content))
+    partial.replace(folder / name)
+
+
+def take(folder: Path, name: str, keep: bool = False) -> Any:
+    content = pickle.loads((folder / name).read_bytes())
+    if not keep:
+        (folder / name).unlink()
+    return content
+
+
+def customer_file(index: int) -> str:
+    return f"customer-{index}"

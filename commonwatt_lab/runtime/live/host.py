@@ -1,0 +1,110 @@
+"""`commonwatt host`: a scenario's customers, or a share of them, in one process."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from commonwatt.errors import InputError, RunError, quoted
+from commonwatt.formatting import counted
+from commonwatt.protocol.node import Notice
+from commonwatt.terminal import narrate, say, tell
+from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.connection import BrokerUnreachableError
+from commonwatt.transport.session import ConnectionOptions
+from commonwatt_lab.runtime.emulation import Count
+from commonwatt_lab.runtime.launcher.resources import allow_all_descriptors, check_resources
+from commonwatt_lab.runtime.live.discovery import find_market
+from commonwatt_lab.runtime.participant import Participant, take_part
+from commonwatt_lab.runtime.preflight import check_shared_login
+from commonwatt_lab.scenarios.placement import (
+    MAX_CONNECTIONS,
+    Kind,
+    Unit,
+    clock_of,
+    everyone_in,
+    links_of,
+)
+from commonwatt_lab.scenarios.scenario import Scenario
+from customer_agent.customer import Billed, Failed, check_id
+from customer_agent.service import NAMED_WAIT_S
+
+_FAILURES_TOLD = 10
+
+
+def read_part(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*([0-9]{1,6})\s*/\s*([0-9]{1,6})\s*", text)
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(f"{quoted(text)} is no share. Write 2/3 for the second of three.")
+    return int(found[1]), int(found[2])
+
+
+def be_host(
+    scenario: Scenario,
+    number: int,
+    parts: int,
+    feeder_id: str | None,
+    market: str,
+    where: BrokerAddress | Path | None,
+    wait_s: float,
+) -> None:
+    """The terms are the utility's, so of the scenario only the customers and [network] count."""
+    everyone = everyone_in(scenario)
+    count = len(everyone.ids)
+    customers = everyone.part(slice(count * (number - 1) // parts, count * number // parts))
+    if not customers.ids:
+        raise InputError(f"--part: there are only {counted(count, 'customer')}. Use fewer parts.")
+    if feeder_id is None and len(customers.ids) > MAX_CONNECTIONS:
+        raise InputError(f"a host has {MAX_CONNECTIONS:,} connections at most. Add --aggregate.")
+    if feeder_id is not None:
+        check_id(feeder_id)
+    unit = Unit(feeder_id or "host", Kind.HOST if feeder_id is None else Kind.FEEDER, customers)
+    allow_all_descriptors()
+    check_resources(0, len(unit.members), forked=True)
+    given = isinstance(where, BrokerAddress)
+    if isinstance(where, BrokerAddress) and len(unit.members) > 1:
+        with suppress(BrokerUnreachableError):  # it may yet start
+            check_shared_login(where)
+
+    def login_for(_: int) -> BrokerAddress:
+        return where if isinstance(where, BrokerAddress) else find_market(where)
+
+    tell(f"carrying {counted(len(customers.ids), 'customer')} in market {quoted(market)}")
+    options = ConnectionOptions(
+        scenario.network.get("qos", 0), wait_s if given else max(wait_s, NAMED_WAIT_S)
+    )
+    if "rate_limit" in scenario.network:
+        tell("note: rate_limit is the utility's, so it counts only in the market's own scenario")
+    minutes = clock_of(scenario).minutes if scenario.periods > 1 else scenario.period_minutes
+    participant = Participant(
+        unit, links_of(scenario), scenario.seed, True, scenario.periods, minutes
+    )
+    teller = _Teller(unit.members) if feeder_id is None else None
+    observe = teller.note if teller else lambda _, notice: narrate(notice)
+    failures = take_part(participant, market, login_for, options, [0] * len(Count), observe)
+    for name, failure in failures.items():
+        raise RunError(f"{quoted(name)}: {failure}")
+
+
+class _Teller:
+    """One line for what happens to all, not one for each."""
+
+    def __init__(self, ids: Sequence[str]) -> None:
+        self._ids, self._members, self._negotiation, self._billed = ids, len(ids), "", 0
+        self._told: set[type[Notice]] = set()
+
+    def note(self, member: int, notice: Notice) -> None:
+        if isinstance(notice, Failed):
+            self._members -= 1
+            if self._members and len(self._ids) - self._members <= _FAILURES_TOLD:
+                tell(f"{quoted(self._ids[member])}: {notice.reason}")
+        if not isinstance(notice, Billed):
+            if type(notice) not in self._told:
+                narrate(notice)
+            self._told.add(type(notice))
+            return
+        self._billed = self._billed + 1 if notice.bill.negotiation == self._negotiation else 1
+        self._negotiation = notice.bill.negotiation
+        if self._billed == self._members:
+            say(f"settled: {counted(self._members, 'bill')}")
+            self._told.clear()

@@ -1,0 +1,89 @@
+"""Opens a live market for a scenario, and follows its processes."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from commonwatt.errors import RunError, quoted
+from commonwatt.market_folder import MarketFolder, beat, store
+from commonwatt.protocol.topics import DEFAULT_MARKET
+from commonwatt_lab.runtime.launcher import launch
+from commonwatt_lab.runtime.launcher.job import Job, News
+from commonwatt_lab.runtime.launcher.watch import Pids
+from commonwatt_lab.runtime.participant import Participant, participants_in
+from commonwatt_lab.scenarios.events import ScheduledEvent, timetable
+from commonwatt_lab.scenarios.examples import PAPER_COST
+from commonwatt_lab.scenarios.overrides import bare_settings, changed
+from commonwatt_lab.scenarios.placement import check_process_count
+from commonwatt_lab.scenarios.scenario import Scenario, settings_of
+from utility_node.settings import Settings
+
+_log = logging.getLogger("commonwatt")
+
+
+@dataclass(frozen=True)
+class Opening:
+    settings: Settings
+    customers: Sequence[Participant]
+    events: Sequence[ScheduledEvent] = ()
+    scenario: Scenario | None = None
+
+
+def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool) -> Opening:
+    """With no scenario, the market opens empty, at the cost of the paper's examples."""
+    if scenario is None:
+        opening = Opening(bare_settings(PAPER_COST, changes, trace), ())
+    else:
+        scenario = changed(scenario, changes)
+        check_process_count(scenario)
+        opening = Opening(
+            settings_of(scenario, trace),
+            participants_in(scenario, scenario.customers, trace),
+            timetable(scenario.events),
+            scenario,
+        )
+    opening.settings.check_for_open_market()
+    return opening
+
+
+def serve(
+    opening: Opening, folder: MarketFolder, brokers: list[str] | None, show: Callable[[str], None]
+) -> None:
+    """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere.
+    The terms must be in the folder already."""
+    customers = opening.customers
+    members = {each.unit.name: each.unit.members for each in customers}
+    job = Job(
+        opening.settings,
+        DEFAULT_MARKET,
+        members,
+        brokers,
+        launch.START_METHOD,
+        folder,
+        opening.events,
+    )
+    pids = Pids(members, partial(store, folder.root / "processes.json", private=False))
+    announced = False
+    with launch.launched(job, customers) as processes:
+        while True:
+            beat()
+            event = processes.next_event(0.5)
+            if event and brokers:
+                pids.note(event)
+            match event:
+                case {"event": News.BROKER_STARTED, "kind": kind, "port": port} if not announced:
+                    show(f"{kind} broker on 127.0.0.1:{port}; results in {folder.results}")
+                    show("join with: commonwatt agent --valuation '12*log(1+q)'")
+                    announced = True
+                case {"event": News.RESTARTING, "who": who}:
+                    show(f"{who} stopped, and is being started again")
+                case {"event": News.SAID, "text": text}:
+                    show(text)
+                case {"event": News.NODE_FAILED, "customer": int(index), "reason": reason}:
+                    _log.warning("customer %s failed: %s", quoted(job.ids[index]), reason)
+                case {"event": News.NODE_FAILED | News.RUN_FAILED, "reason": reason}:
+                    raise RunError(reason)
+                case {"event": News.NODE_EXITED, "customer": None, "status": status}:
+                    raise RunError(f"the utility stopped (exit status {status}). Start again.")

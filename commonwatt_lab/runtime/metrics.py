@@ -1,0 +1,64 @@
+"""How a run went, summed up as it goes, in memory that does not grow with the rounds."""
+
+import logging
+import struct
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from commonwatt.errors import quoted
+from commonwatt.expressions.operations import Floats
+from commonwatt_lab.results import Latency
+from commonwatt_lab.runtime.emulation import Count
+from utility_node.events import RoundClosed
+from utility_node.membership.bans import Rejections
+
+ShowStatus = Callable[[str], None]
+SUMMED = ("messages", "bytes", "retransmissions", "late", "duplicates")
+_log = logging.getLogger("commonwatt")
+
+
+class RunMetrics:
+    def __init__(self, show: ShowStatus) -> None:
+        self.show = show
+        self.rounds = 0
+        self.sums = dict.fromkeys(SUMMED, 0)
+        self.settle_ms = 0.0
+        self.slowest: Counter[str] = Counter()
+        self.link_counts: Sequence[int] = [0] * len(Count)
+        self.rejected: Rejections = {}
+        self.own_use: dict[str, Floats] = {}  # by customer: its demand without its loads
+        self.startup_s = 0.0
+        self.broker: str | None = None
+        self.failures: list[str] = []
+        self.warnings: list[str] = []
+        self._durations = tempfile.TemporaryFile()  # noqa: SIM115 (see close)
+
+    def note_round(self, closed: RoundClosed) -> None:
+        self.rounds += 1
+        self.settle_ms += closed.duration_ms
+        if closed.slowest:
+            self.slowest[closed.slowest] += 1
+        for name in SUMMED:
+            self.sums[name] += getattr(closed, name)
+        self._durations.write(struct.pack("d", closed.duration_ms))
+        self.show(f"round {self.rounds:,}: g = {closed.g:.8g}, residual {closed.residual:.1e}")
+
+    def note_failure(self, customer_id: str, reason: str) -> None:
+        """A customer's own Python has failed. The others go on."""
+        _log.warning("customer %s failed: %s", quoted(customer_id), reason)
+        self.failures.append(f"{quoted(customer_id)}: {reason}")
+
+    def warn(self, text: str) -> None:
+        _log.warning("%s", text)
+        self.warnings.append(text)
+
+    def latency(self) -> Latency:
+        self._durations.seek(0)
+        durations = np.frombuffer(self._durations.read())
+        return Latency(*np.percentile(durations, [50, 95, 99]).round(4).tolist())
+
+    def close(self) -> None:
+        self._durations.close()

@@ -1,0 +1,132 @@
+"""The customers that one process carries, and how it runs them over MQTT."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from commonwatt.protocol.node import Node, Notice
+from commonwatt.protocol.topics import Topics, new_seat
+from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.session import ConnectionOptions, Session, run_node, run_sessions
+from commonwatt_lab.runtime.emulation import Counters, ImperfectLink, SlowAnswers
+from commonwatt_lab.scenarios.customer import Customer
+from commonwatt_lab.scenarios.network import Conditions, Dice
+from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, units_of
+from commonwatt_lab.scenarios.scenario import Scenario
+from customer_agent.customer import CustomerNode, Stopwatch
+from customer_agent.fleet.feeder import Feeder, Feeding
+from customer_agent.plugins.plugin import PluginError, PluginOptions
+from customer_agent.preferences import DayPreferences
+from customer_agent.profile import opened
+
+
+@dataclass(frozen=True)
+class Participant:
+    """All that one process is told."""
+
+    unit: Unit
+    links: Mapping[str, Conditions]  # of those members that have conditions
+    seed: int
+    timed: bool = True  # whether the terms may ask for timing
+    periods: int = 1
+    period_minutes: float | None = None  # None if the customers suit periods of any length
+    inputs_log: Path | None = None  # where their Python lists the files that it reads
+
+    def member(
+        self, index: int, stack: ExitStack, on_failure: Callable[[str], None]
+    ) -> CustomerNode:
+        """Its Python runs until the stack closes. If that fails, it joins only to leave."""
+        unit, customers, minutes = self.unit, self.unit.customers, self.period_minutes
+        if unit.kind is Kind.FEEDER:
+            return Feeder(unit.name, Feeding(customers.ids, customers.schedules()), minutes)
+        if self.periods > 1:
+            own = customers.part(slice(index, index + 1))
+            return CustomerNode(own.ids[0], DayPreferences(own.schedules()), period_minutes=minutes)
+        name = customers.ids[index]
+        plugins = opened(customers.profile(index), PluginOptions(name, self.seed, self.inputs_log))
+        try:
+            return CustomerNode(name, stack.enter_context(plugins), period_minutes=minutes)
+        except PluginError as error:
+            on_failure(str(error))
+            return CustomerNode(name, None)
+
+    def customers_of(self, index: int) -> Sequence[str]:
+        """The ids that one member answers for."""
+        ids = self.unit.customers.ids
+        return ids if self.unit.kind is Kind.FEEDER else ids[index : index + 1]
+
+    def wire(self, name: str, member: Node, clock: Callable[[], float], counters: Counters) -> Node:
+        return wire(
+            Stopwatch(member, clock) if self.timed else member,
+            self.links.get(name),
+            Dice(self.seed, name),
+            counters,
+        )
+
+
+def wire(node: Node, link: Conditions | None, dice: Dice, counters: Counters) -> Node:
+    if link and link.slow_ms:
+        node = SlowAnswers(node, link, dice)
+    if link and link.touch_messages:
+        node = ImperfectLink(node, link, dice, counters)
+    return node
+
+
+def take_part(
+    participant: Participant,
+    market: str,
+    login_for: Callable[[int], BrokerAddress],
+    options: ConnectionOptions,
+    counters: Counters,
+    observe: Callable[[int, Notice], None],
+    on_failure: Callable[[str], None] = lambda _: None,
+) -> dict[str, str]:
+    """Until every member has finished. Returns why, for those whose market did not just close.
+
+    `login_for` and `observe` are given a member's index.
+    """
+    names = participant.unit.members
+    with ExitStack() as stack:
+        members = [participant.member(index, stack, on_failure) for index in range(len(names))]
+        parts = []
+        for index, (name, member) in enumerate(zip(names, members, strict=True)):
+            address, node = (
+                login_for(index),
+                participant.wire(name, member, time.perf_counter, counters),
+            )
+            parts.append(
+                (
+                    node,
+                    Topics(market, new_seat(address.login)),
+                    address,
+                    partial(observe, index),
+                    options,
+                )
+            )
+        if len(parts) == 1:
+            run_node(*parts[0])
+        else:
+            run_sessions([Session(*each) for each in parts])
+    return {
+        name: member.failure for name, member in zip(names, members, strict=True) if member.failure
+    }
+
+
+def participants_in(
+    scenario: Scenario, customers: Sequence[Customer], timed: bool, inputs_log: Path | None = None
+) -> list[Participant]:
+    links = links_of(scenario)
+    return [
+        Participant(
+            unit,
+            {name: links[name] for name in unit.members} if links else {},
+            scenario.seed,
+            timed,
+            scenario.periods,
+            inputs_log=inputs_log,
+        )
+        for unit in units_of(scenario, customers)
+    ]

@@ -1,0 +1,165 @@
+"""One run in a simulated world, in this process."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from commonwatt.economics.rules import Policy
+from commonwatt.errors import InputError, RunError
+from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output
+from commonwatt_lab.runtime.emulation import Count
+from commonwatt_lab.runtime.metrics import RunMetrics
+from commonwatt_lab.runtime.participant import Participant
+from commonwatt_lab.runtime.simulation.broker import Seat, SimulatedMarket
+from commonwatt_lab.scenarios.events import Action, ScheduledEvent, latecomers
+from commonwatt_lab.scenarios.network import Conditions
+from customer_agent.customer import Billed
+from customer_agent.plugins.plugin import PluginError
+from utility_node.events import Concluded, RoundClosed
+from utility_node.market import Market
+from utility_node.settings import Settings
+from utility_node.storage.journal import Journal
+from utility_node.storage.logs import EventLog, RoundLog, Scheduled
+from utility_node.storage.recovery import Recovered
+
+_STALL_LIMIT = 100  # in multiples of drop_after_s
+_MOST_EXCHANGES_PER_WAIT = 5000
+_log = logging.getLogger("commonwatt")
+
+
+class _Mortal(Layer):
+    """A customer whose own Python fails ends, as its process would."""
+
+    def __init__(self, inner: Node, on_failure: Callable[[str], None]) -> None:
+        super().__init__(inner)
+        self._on_failure, self._failed = on_failure, False
+
+    @property
+    def finished(self) -> bool:
+        return self._failed or self._inner.finished
+
+    def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
+        try:
+            return self._inner.received(delivery, now)
+        except PluginError as error:
+            return self._fail(error)
+
+    def wake(self, now: float) -> Sequence[Output]:
+        try:
+            return self._inner.wake(now)
+        except PluginError as error:
+            return self._fail(error)
+
+    def _fail(self, error: PluginError) -> Sequence[Output]:
+        self._failed = True
+        self._on_failure(str(error))
+        return ()
+
+
+def check_simulable(settings: Settings, links: Collection[Conditions], has_events: bool) -> None:
+    if settings.policy is not Policy.ASYNC:
+        return
+    quickest_ms = min(max(2 * each.delay_ms, each.shortest_round_trip_ms) for each in links)
+    waits_ms = [1000 * settings.drop_after_s * has_events]
+    for each in links:
+        waits_ms += [each.long_round_trip_ms, settings.retry_ms * bool(each.loss)]
+        waits_ms.append(each.reorder_ms * bool(each.reorder))
+    if (needed_ms := max(waits_ms) / _MOST_EXCHANGES_PER_WAIT) > quickest_ms:
+        raise InputError(
+            "policy: under async, a simulated customer with so little delay would answer endlessly "
+            "while time stands still for the others. Give the whole [network] a delay_ms of "
+            f"{max(math.ceil(needed_ms / 2), 1)} or more."
+        )
+
+
+class Simulation:
+    def __init__(
+        self,
+        settings: Settings,
+        participants: Sequence[Participant],
+        events: Sequence[ScheduledEvent],
+        metrics: RunMetrics,
+    ) -> None:
+        self._settings, self._events, self._metrics = settings, events, metrics
+        self._participants = {
+            name: (each, index)
+            for each in participants
+            for index, name in enumerate(each.unit.members)
+        }
+        self._members = {each.unit.name: each.unit.members for each in participants}
+        absent = latecomers(events)
+        self._invited = [
+            each for name, ids in self._members.items() if name not in absent for each in ids
+        ]
+        self._stack, self._counters = ExitStack(), [0] * len(Count)
+        self._names: dict[str, str] = {}  # by seat
+        self._event_log: EventLog | None = None
+        self._outcome: Concluded | None = None
+        outages_s = sum(each.seconds or 0 for each in events)
+        self._give_up_at = self._patience_s = _STALL_LIMIT * settings.drop_after_s + outages_s
+
+    def run(self, folder: Path | None, seed: int, cancelled: threading.Event) -> Concluded | None:
+        with self._stack as stack:
+            if folder:
+                self._event_log = EventLog(stack.enter_context(closing(RoundLog(folder, True))))
+            journal = stack.enter_context(closing(Journal(None, once=True)))
+            world = self._world = SimulatedMarket(
+                self._market, self._customer, journal, self._observe, seed
+            )
+            for name in self._invited:
+                world.join(name)
+            world.run(
+                lambda: world.market.finished or world.now > self._give_up_at or cancelled.is_set()
+            )
+        self._metrics.link_counts, self._metrics.rejected = self._counters, world.market.rejected
+        if cancelled.is_set():
+            raise RunError("the run was cancelled.")
+        if not world.market.finished:
+            raise RunError(
+                "no round ends on this network. Make it less harsh, or raise drop_after_s."
+            )
+        return self._outcome
+
+    def _market(self, token: str, recovered: Recovered) -> Market:
+        return Market(self._settings, token, once=True, invited=self._invited, recovered=recovered)
+
+    def _customer(self, name: str) -> Node:
+        participant, index = self._participants[name]
+        self._names[self._world.seats[name]] = name
+        on_failure = partial(self._metrics.note_failure, name)
+        member = participant.member(index, self._stack, on_failure)
+        return _Mortal(participant.wire(name, member, lambda: 0.0, self._counters), on_failure)
+
+    def _observe(self, seat: Seat, notice: Notice) -> None:
+        if seat is not None:
+            if isinstance(notice, Billed) and notice.own_use is not None:
+                participant, index = self._participants[self._names[seat]]
+                self._metrics.own_use |= zip(
+                    participant.customers_of(index), notice.own_use, strict=True
+                )
+            return
+        if self._event_log:
+            self._event_log.note(notice)
+        if isinstance(notice, RoundClosed):
+            self._give_up_at = self._world.now + self._patience_s
+            self._metrics.note_round(notice)
+            self._direct([each for each in self._events if each.round == self._metrics.rounds])
+        elif isinstance(notice, Concluded):
+            self._outcome = notice
+        elif notice.is_alarming:
+            _log.warning("%s", notice.describe())
+
+    def _direct(self, due: Sequence[ScheduledEvent]) -> None:
+        world = self._world
+        for event in due:
+            self._observe(None, Scheduled(**vars(event)))
+            for member in self._members[event.customer] if event.customer else [None]:
+                world.carry_out(replace(event, customer=member))
+        for each in due:
+            if each.customer and each.do is Action.JOIN:
+                world.market.invite(self._members[each.customer], world.now)

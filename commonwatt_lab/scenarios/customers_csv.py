@@ -1,0 +1,103 @@
+"""Reads the customers' table: columns id, valuation, min, max and rule."""
+
+import logging
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError, located, quoted, resembling
+from commonwatt.limits import MAX_EXPRESSION_LENGTH
+from commonwatt_lab.scenarios.customer import Customer, Origin, is_expression
+from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, check_count
+from commonwatt_lab.scenarios.values import Problems
+from commonwatt_lab.tabular.formulas import Decimals
+from commonwatt_lab.tabular.tables import (
+    find_header,
+    read_rows,
+)
+
+_COLUMNS = ("id", "valuation", "min", "max", "rule")
+_log = logging.getLogger("commonwatt")
+
+
+def read_customers(
+    path: Path, text: str, origin: Origin, problems: Problems
+) -> list[tuple[str, Customer]]:
+    """Each sound customer with its place. Faulty rows are added to `problems`."""
+    separator, (header_line, header) = find_header(
+        text, path, set(_COLUMNS), str.lower, "Start with the line id,valuation"
+    )
+    with located(f"{path}, line {header_line}"):
+        columns = _columns(header)
+    if unused := [quoted(name) for name in columns if name and name not in _COLUMNS]:
+        _log.warning("%s: not used: column %s.", path, ", ".join(unused))
+    below = (row for row in read_rows(text, separator, path) if row[0] > header_line)
+    rows = list(islice((row for row in below if row[1] != header), MAX_CUSTOMERS + 1))
+    if not rows:
+        _log.warning("%s: there are no customers below the header.", path)
+        return []
+    with located(str(path)):
+        check_count(len(rows))
+    records = [dict(zip(columns, cells, strict=False)) for _, cells in rows]
+    decimals = Decimals(
+        separator,
+        numbers=(record.get(limit, "") for record in records for limit in ("min", "max")),
+        formulas=filter(_may_have_decimal_commas, (each.get("valuation", "") for each in records)),
+    )
+    customers = []
+    for (line, cells), record in zip(rows, records, strict=True):
+        place = f"{path}, line {line}"
+        with problems.at(place):
+            _check_fit(cells, columns, record, separator)
+            customers.append((place, Customer(**origin.anchor(_fields(record, decimals)))))
+    return customers
+
+
+def _columns(header: list[str]) -> list[str]:
+    columns = [cell.lower() for cell in header]
+    for cell, name in zip(header, columns, strict=True):
+        # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
+        absent = [known for known in _COLUMNS if known not in columns]
+        meant = [known for known in absent if name.startswith(known)] or resembling(
+            name, [known for known in absent if known[0] == name[:1]]
+        )
+        if name not in _COLUMNS and meant:
+            remedy = "If not, give it a name that is less alike, and it will be left out."
+            raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}? {remedy}")
+        if name in _COLUMNS and columns.count(name) > 1:
+            raise InputError(f"the column {quoted(cell)} stands twice. Remove one.")
+    for name in ("id", "valuation"):
+        if name not in columns:
+            raise InputError(f"the column {name!r} is missing. Add it.")
+    return columns
+
+
+def _check_fit(cells: list[str], columns: list[str], record: dict[str, str], sign: str) -> None:
+    named = {index for index, name in enumerate(columns) if name}
+    stray = [cell for index, cell in enumerate(cells) if cell and index not in named]
+    valuation = record.get("valuation", "")
+    following = cells[columns.index("valuation") + 1 :]
+    cut_in_brackets = valuation.count("(") > valuation.count(")") and ")" in "".join(following)
+    if stray or cut_in_brackets:
+        raise InputError(
+            f"the cells do not fit the columns. Put quotes around any cell that holds {sign!r}, "
+            "and leave cells without a header empty."
+        )
+    if "\n" in record.get("id", "") and not valuation:
+        raise InputError("a quote is never closed. Close it.")
+
+
+def _fields(record: dict[str, str], decimals: Decimals) -> dict[str, Any]:
+    fields: dict[str, Any] = {name: record.get(name, "") for name in ("id", "valuation")}
+    for name in ("min", "max"):
+        if record.get(name):
+            with located(name):
+                fields[name] = decimals.number(record[name])
+    if _may_have_decimal_commas(fields["valuation"]):
+        with located("valuation"):
+            fields["valuation"] = decimals.formula(fields["valuation"])
+    return {**fields, "rule": record.get("rule") or None}
+
+
+def _may_have_decimal_commas(valuation: str) -> bool:
+    return len(valuation) <= MAX_EXPRESSION_LENGTH and is_expression(valuation)

@@ -1,0 +1,152 @@
+"""A table of generators, dispatched at least cost, as a supply curve."""
+
+import logging
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from commonwatt.economics.cost import supply_text
+from commonwatt.errors import InputError, quoted, suggest
+from commonwatt.expressions.operations import Floats
+from commonwatt_lab.scenarios.network import as_table
+from commonwatt_lab.scenarios.values import Check, as_text, between
+from commonwatt_lab.tabular.tables import Columns
+from commonwatt_lab.tabular.text import as_code_page
+
+_IN_WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6}
+_MOST_UNITS = 500
+_log = logging.getLogger("commonwatt")
+_LIMITS = [f"{end}{ending}" for end in ("pmin", "pmax") for ending in ("", "_w", "_kw", "_mw")]
+
+
+def _as_unit(ending: str, value: object) -> str:
+    names = {f"{name}{ending}".lower(): f"{name}{ending}" for name in _IN_WATTS}
+    if (text := as_text(value)).lower() not in names:
+        raise InputError(f"{quoted(text)} is not a unit here. {suggest(text, names.values())}")
+    return names[text.lower()]
+
+
+GENERATOR_CHECKS: dict[str, Check] = {
+    "file": lambda value: as_text(os.fspath(value) if isinstance(value, os.PathLike) else value),
+    "encoding": lambda value: as_code_page(as_text(value)),
+    "power_unit": partial(_as_unit, ""),
+    "demand_unit": partial(_as_unit, "h"),
+    "scale": partial(between, 1e-12, 1e12),
+}
+
+
+def as_generators(value: object) -> dict[str, Any] | None:
+    if value is None:
+        return None
+    table = as_table(
+        GENERATOR_CHECKS, {"file": value} if isinstance(value, str | os.PathLike) else value
+    )
+    if "file" not in table:
+        raise InputError('name their table: file = "generators.csv".')
+    return table
+
+
+class Generators(NamedTuple):
+    """Every unit is on, and costs c2·P² + c1·P + c0 an hour."""
+
+    least: Floats
+    most: Floats
+    c2: Floats
+    c1: Floats
+    c0: Floats
+    watts: float  # in one unit of P
+
+    def dispatch(self) -> tuple[float, list[tuple[float, float]]]:
+        """The cost of every unit at its minimum, and the marginal cost as output grows from 0."""
+        first, last = (self.c1 + 2 * self.c2 * output for output in (self.least, self.most))
+        points = [(0.0, 0.0), (float(self.least.sum()), 0.0)]  # what must run is paid for anyway
+        free = self.least < self.most
+        for marginal in np.unique(np.concatenate([first[free], last[free]])).tolist():
+            with np.errstate(all="ignore"):
+                sloped = ((marginal - self.c1) / (2 * self.c2)).clip(self.least, self.most)
+            before = np.where(
+                marginal <= first, self.least, np.where(marginal >= last, self.most, sloped)
+            )
+            after = np.where(marginal >= last, self.most, before)
+            points += [(float(before.sum()), marginal), (float(after.sum()), marginal)]
+        idle = float((self.c2 * self.least**2 + self.c1 * self.least + self.c0).sum())
+        return idle, list(dict.fromkeys(points))
+
+    def supply(self, hours: float, demand_unit: str, scale: float) -> str:
+        """The cost of one period, for the share `scale` of every unit."""
+        per_power = scale * hours * self.watts / _IN_WATTS[demand_unit.removesuffix("h")]
+        idle, points = self.dispatch()
+        money = scale * hours
+        return supply_text(
+            idle * money, [(p * per_power, m * money / per_power) for p, m in points]
+        )
+
+
+def read_generators(described: Mapping[str, Any]) -> Generators:
+    path = Path(described["file"])
+    columns = Columns(path, described.get("encoding"), ["c2", "c1", "c0", *_LIMITS], "units")
+    if len(columns.lines) > _MOST_UNITS:
+        raise InputError(
+            f"{path}: over {_MOST_UNITS} units, the limit. Merge those that are alike."
+        )
+    found = {
+        name: at for name in [*_LIMITS, "c2", "c1", "c0"] if (at := columns.find(name)) is not None
+    }
+    _check_unused(columns, found)
+    endings = {name[5:] for name in found if name in _LIMITS}
+    stated = {unit for unit in _IN_WATTS if unit.lower() in endings}
+    stated |= {described["power_unit"]} if "power_unit" in described else set()
+    if len(stated) != 1:
+        cause = "two units of power are named" if stated else "the unit of power is not stated"
+        remedy = (
+            'Head the columns pmin_mw and pmax_mw, or give power_unit = "MW", but agree on one.'
+        )
+        raise InputError(f"{path}, line {columns.header_line}: {cause}. {remedy}")
+    read = {name.partition("_")[0]: columns.numbers(at) for name, at in found.items()}
+    for needed in ("pmax", "c1"):
+        if needed not in read:
+            raise InputError(
+                f"{path}, line {columns.header_line}: {needed} is missing. Add that column."
+            )
+    numbers = [
+        read.get(name, np.zeros(len(columns.lines))) for name in ("pmin", "pmax", "c2", "c1", "c0")
+    ]
+    least, most, c2, c1, c0 = numbers
+    faults = {
+        "a number is too large. Keep them below 1e12.": ~(abs(np.array(numbers)) < 1e12).all(
+            axis=0
+        ),
+        "pmin is below 0 or above pmax. Correct them.": (least < 0) | (least > most),
+        "c2 is negative, so the cost is not convex. Use 0 or more.": c2 < 0,
+        "the marginal cost is negative. Use a c1 of 0 or more.": c1 + 2 * c2 * least < 0,
+    }
+    for fault, rows in faults.items():
+        for row in np.flatnonzero(rows)[:1]:
+            raise InputError(f"{path}, line {columns.lines[row]}: {fault}")
+    if not most.any():
+        raise InputError(f"{path}: no unit can generate. Give one a pmax.")
+    return Generators(least, most, c2, c1, c0, _IN_WATTS[stated.pop()])
+
+
+def _check_unused(columns: Columns, found: Mapping[str, int]) -> None:
+    """A column that is left out counts as 0, so a misspelt one must not pass in silence."""
+    unused = [name for at, name in enumerate(columns.header) if name and at not in found.values()]
+    stems = {name.partition("_")[0] for name in found}
+    missing = [name for name in ("pmin", "c2", "c0") if name not in stems]
+    for name in unused:
+        if meant := [
+            each for each in missing if "".join(filter(str.isalnum, name.lower())).startswith(each)
+        ]:
+            raise InputError(
+                f"{columns.path}, line {columns.header_line}: unknown column {quoted(name)}. "
+                f"Did you mean {meant[0]!r}?"
+            )
+    if missing and (
+        unused := [name for name in unused if name.lower() not in ("unit", "name", "id")]
+    ):
+        taken, left = ", ".join(missing), ", ".join(map(quoted, unused[:10]))
+        _log.warning("%s: taken as 0: %s. Not used: column %s.", columns.path, taken, left)

@@ -1,0 +1,158 @@
+"""The periods' times of day, and the loads that a scenario places in them."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from datetime import time
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import LARGEST_DEMAND
+from commonwatt_lab.scenarios.distributions import as_distribution, uniforms
+from commonwatt_lab.scenarios.network import as_table
+from commonwatt_lab.scenarios.values import Check, as_chance, as_text, between, unwrapped, whole
+from customer_agent.devices.loads import Loads
+
+_TIME = re.compile(r"\s*([0-9]{1,2}):([0-5][0-9])(:00)?\s*")
+MINUTES_A_DAY = 1440
+
+
+class Clock(NamedTuple):
+    periods: int
+    minutes: float  # of one period
+
+    @property
+    def hours(self) -> float:
+        return self.minutes / 60
+
+    @property
+    def days(self) -> int:
+        return math.ceil(round(self.periods * self.minutes / MINUTES_A_DAY, 9))
+
+    def label(self, period: int) -> str:
+        day, minute = divmod(round(period * self.minutes), MINUTES_A_DAY)
+        return f"day {day + 1}, " * (self.days > 1) + f"{minute // 60:02}:{minute % 60:02}"
+
+    def hours_within(self, starts: Floats, ends: Floats) -> Floats:
+        """For windows given in hours, how long each lasts in each period. One that runs past the
+        last midnight goes on at the first."""
+        edges = np.arange(self.periods + 1) * self.hours
+        shifted = (
+            np.clip(edges + turn, starts[:, None], ends[:, None]) for turn in (0, 24 * self.days)
+        )
+        first, again = (np.diff(each, axis=1) for each in shifted)
+        return np.where(first + again > 1e-9, first + again, 0.0)
+
+
+def usual_minutes(periods: int) -> float:
+    """An hour for a single period; otherwise a day's share, but no less than a quarter hour."""
+    return 60.0 if periods == 1 else max(MINUTES_A_DAY / periods, 15.0)
+
+
+def hour_of(value: str | time) -> float:
+    if isinstance(value, time):
+        return value.hour + value.minute / 60 + value.second / 3600
+    found = _TIME.fullmatch(value)
+    if not found or (hour := int(found[1]) + int(found[2]) / 60) > 24:
+        raise InputError(f'{quoted(value)} is no time of day. Write one such as "18:30".')
+    return hour
+
+
+_MOST_LOADS = 20
+Described = Sequence[Mapping[str, Any]]
+
+
+def _as_amount(drawn: bool, value: object) -> float | str:
+    if drawn and isinstance(value, str):
+        as_distribution(value)
+        return as_text(value)
+    return between(0, LARGEST_DEMAND, value)
+
+
+def _as_time(drawn: bool, value: object) -> float | str:
+    if isinstance(value, time):
+        return hour_of(value)
+    if isinstance(value, str):
+        as_distribution(value) if drawn and "(" in value else hour_of(value)
+        return as_text(value)
+    return between(0, 24, value)
+
+
+def load_checks(drawn: bool) -> dict[str, Check]:
+    """A population's loads are `drawn`: they go to a share of it, and may have distributions."""
+    checks: dict[str, Check] = {"name": as_text, "day": partial(whole, 1)}
+    checks |= dict.fromkeys(("energy", "power"), partial(_as_amount, drawn))
+    checks |= dict.fromkeys(("from", "until"), partial(_as_time, drawn))
+    return checks | ({"share": as_chance} if drawn else {})
+
+
+def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
+    if not isinstance(value := unwrapped(value), list | tuple) or len(value) > _MOST_LOADS:
+        raise InputError(f"list up to {_MOST_LOADS}, each under a line in double brackets.")
+    loads = []
+    for number, given in enumerate(value, start=1):
+        with located(f"number {number}"):
+            loads.append({"name": f"load {number}"} | as_table(load_checks(drawn), given))
+            if missing := [key for key in ("energy", "power", "from", "until") if key not in given]:
+                raise InputError(
+                    f"{missing[0]} is missing. A load has, say, energy = 20, power = 7, "
+                    'from = "18:00" and until = "07:00".'
+                )
+    return tuple(loads)
+
+
+def loads_for(ids: Sequence[str], described: Described, clock: Clock, *occasion: object) -> Loads:
+    """Each load comes every day, unless it names its day."""
+    sets = [Loads.none(clock.periods)]
+    for number, load in enumerate(described, start=1):
+        with located(f"loads: number {number}"):
+            sets += _one_kind(ids, load, clock, (*occasion, "load", number))
+    return Loads.joined(sets, [0] * len(sets))
+
+
+def owners_among(customers: int, share: float) -> int:
+    return int(share * customers + 0.5)
+
+
+def _one_kind(
+    ids: Sequence[str], load: Mapping[str, Any], clock: Clock, occasion: tuple[object, ...]
+) -> list[Loads]:
+    if clock.periods == 1:
+        raise InputError("a load moves between periods. Set periods, such as periods = 96.")
+    if load.get("day", 1) > clock.days:
+        raise InputError(f"day: the periods end on day {clock.days}. Name that or an earlier one.")
+    if (
+        "day" not in load
+        and clock.days > 1
+        and clock.periods * clock.hours < 24 * clock.days - 1e-6
+    ):
+        raise InputError("the periods end in the middle of a day. Use whole days, or name a day.")
+    count = owners_among(len(ids), load.get("share", 1))
+    owners = np.sort(np.argsort(uniforms(len(ids), *occasion))[:count])
+
+    def amounts(key: str) -> Floats:
+        if isinstance(given := load[key], str) and "(" in given:
+            return as_distribution(given).draw(count, *occasion, key)
+        return np.full(count, hour_of(given) if isinstance(given, str) else given)
+
+    energy, power, start = amounts("energy"), amounts("power"), amounts("from") % 24
+    if (energy < 0).any() or (power < 0).any():
+        raise InputError("a negative energy or power was drawn. Use uniform or lognormal.")
+    lasts = 24 - (start - amounts("until")) % 24  # the same time twice is a whole day
+    days = []
+    for day in [load["day"] - 1] if "day" in load else range(clock.days):
+        hours = clock.hours_within(24 * day + start, 24 * day + start + lasts)
+        room = power[:, None] * hours
+        sound = energy <= room.sum(axis=1) * (1 + 1e-12)
+        for at in np.flatnonzero(~sound)[:1]:
+            raise InputError(
+                f"{quoted(load['name'])} of {quoted(ids[owners[at]])} cannot take {energy[at]:.6g} "
+                f"in {hours[at].sum():.4g} hours at the power {power[at]:.6g}, which gives "
+                f"{room[at].sum():.6g}. Use less energy, more power or a wider window."
+            )
+        days.append(Loads(owners, energy, room))
+    return days

@@ -1,0 +1,168 @@
+"""Changes to a scenario, by the dotted names of its keys: network.loss, customers.mill.max."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from commonwatt.economics.rules import Incentive
+from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
+from commonwatt_lab.scenarios.events import as_events
+from commonwatt_lab.scenarios.generators import GENERATOR_CHECKS
+from commonwatt_lab.scenarios.loads import load_checks
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
+from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.values import (
+    SETTING_CHECKS,
+    Check,
+    as_text,
+    by_period,
+    whole,
+    with_implied,
+)
+from utility_node.settings import Settings, public_settings
+
+COST, COUNT = "utility.cost", "customers"
+_GROUPS, _CUSTOMERS, _POPULATIONS = "network.groups.", "customers.", "populations."
+_GENERATORS = "utility.generators."
+_PLAIN: dict[str, Check] = {
+    **SETTING_CHECKS,
+    COST: partial(by_period, as_text),
+    **{f"{_GENERATORS}{key}": check for key, check in GENERATOR_CHECKS.items() if key != "file"},
+    "events": as_events,
+    COUNT: partial(whole, 1),
+    **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
+}
+_OF_A_CUSTOMER: dict[str, Check] = {
+    **{key: check for key, check in CUSTOMER_CHECKS.items() if key not in ("id", "network")},
+    **{f"network.{key}": check for key, check in CONDITION_CHECKS.items()},
+}
+
+
+def checked(key: str, value: object) -> Any:
+    """The value, if it is of the kind and in the range that its key takes."""
+    checks, leaf = _PLAIN, key
+    if key.startswith(_GROUPS):
+        checks, leaf = GROUP_CHECKS, _in_group(key)[1]
+    elif key.startswith(_CUSTOMERS):
+        checks, leaf = _OF_A_CUSTOMER, _in_customer(key)[1]
+    elif key.startswith(_POPULATIONS):
+        checks, leaf = POPULATION_CHECKS, _in_population(key)[1]
+        if leaf.startswith("loads."):
+            checks, leaf = load_checks(drawn=True), leaf.rpartition(".")[2]
+        elif leaf.startswith("parameters."):
+            with located(key):
+                return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
+    if leaf not in checks:
+        longer = [each for each in checks if each.endswith(f".{leaf}")]
+        remedy = f"Did you mean {longer[0]!r}?" if longer else suggest(leaf, checks)
+        raise InputError(f"unknown key {quoted(key)}. {remedy}")
+    with located(key):
+        return checks[leaf](value)
+
+
+def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
+    """Top-level changes, with what they imply for the keys that they leave out."""
+    settings = with_implied(settings)
+    if settings.get("incentive", Incentive.CUSTOM) != Incentive.CUSTOM:
+        return {"h": None} | settings  # the scenario's own gives way
+    return settings
+
+
+def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Settings:
+    """The utility's settings where there is no scenario to change."""
+    qos = changes.get("network.qos", 0)
+    return public_settings(cost=cost, qos=qos, trace=trace, **with_implied(dict(changes)))
+
+
+def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """All at once, since one change may be sound only beside another. Values must be `checked`."""
+    fields = _with_implied({key: changes[key] for key in changes if key in SETTING_CHECKS})
+    network: dict[str, Any] = copy.deepcopy(dict(scenario.network))
+    own: dict[str, dict[str, Any]] = {}
+    for key, value in changes.items():
+        if key.startswith(_GROUPS):
+            title, leaf = _in_group(key)
+            network.setdefault("groups", {}).setdefault(title, {})[leaf] = value
+        elif key.startswith("network."):
+            network[key.removeprefix("network.")] = value
+        elif key.startswith(_CUSTOMERS):
+            name, leaf = _in_customer(key)
+            own.setdefault(name, {})[leaf] = value
+    count = changes.get(COUNT, len(scenario.customers))
+    if count > len(scenario.customers):
+        raise InputError(
+            f"customers: the scenario has only {len(scenario.customers):,}. Use fewer."
+        )
+    customers = [_with(each, own.pop(each.id, {})) for each in scenario.customers[:count]]
+    if own:
+        raise InputError(f"customers: none has the id {quoted(min(own))}. Correct it.")
+    fields["populations"] = _changed_populations(scenario.populations, changes)
+    cost = changes.get(COST, scenario.cost)
+    of_generators = {
+        k.removeprefix(_GENERATORS): v for k, v in changes.items() if k.startswith(_GENERATORS)
+    }
+    kept = {} if COST in changes else scenario.generators or {}
+    fields["generators"] = {**kept, **of_generators} or None
+    fields["events"] = changes.get("events", scenario.events)
+    return replace(scenario, cost=cost, customers=customers, network=network, **fields)
+
+
+def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
+    if not changes:
+        return customer
+    network = dict(customer.network or {})
+    for key in [key for key in changes if key.startswith("network.")]:
+        network[key.removeprefix("network.")] = changes.pop(key)
+    with located(f"customer {quoted(customer.id)}"):
+        return replace(customer, network=network or None, **changes)
+
+
+def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:
+    fields: dict[str, dict[str, Any]] = {
+        each.name: {"parameters": dict(each.parameters), "loads": list(map(dict, each.loads))}
+        for each in old
+    }
+    for key in (key for key in changes if key.startswith(_POPULATIONS)):
+        name, leaf = _in_population(key)
+        if name not in fields:
+            raise InputError(f"populations: none has the name {quoted(name)}. Correct it.")
+        if leaf.startswith("parameters."):
+            fields[name]["parameters"][leaf.partition(".")[2]] = changes[key]
+        elif leaf.startswith("loads."):
+            title, _, leaf = leaf.removeprefix("loads.").rpartition(".")
+            if not (loads := [each for each in fields[name]["loads"] if each["name"] == title]):
+                raise InputError(f"{key}: no load has the name {quoted(title)}. Correct it.")
+            for load in loads:
+                load[leaf] = changes[key]
+        else:
+            fields[name][leaf] = changes[key]
+    return [replace(each, **fields[each.name]) for each in old]
+
+
+def _in_population(key: str) -> tuple[str, str]:
+    name, among_loads, leaf = key.removeprefix(_POPULATIONS).rpartition(".loads.")
+    if among_loads:
+        return name, f"loads.{leaf}"
+    return _split(key, _POPULATIONS, "parameters", "populations.NAME.KEY")
+
+
+def _in_group(key: str) -> tuple[str, str]:
+    return _split(key, _GROUPS, "", "network.groups.NAME.KEY")
+
+
+def _in_customer(key: str) -> tuple[str, str]:
+    return _split(key, _CUSTOMERS, "network", "customers.ID.KEY")
+
+
+def _split(key: str, prefix: str, inner_table: str, form: str) -> tuple[str, str]:
+    """The owner's name, which may have dots of its own, and the key within it."""
+    name, _, leaf = key.removeprefix(prefix).rpartition(".")
+    if not name:
+        raise InputError(f"{quoted(key)} is incomplete. Write {form}.")
+    if inner_table and name.endswith(f".{inner_table}"):
+        return name.removesuffix(f".{inner_table}"), f"{inner_table}.{leaf}"
+    return name, leaf

@@ -1,0 +1,222 @@
+"""Which process carries which customers."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from commonwatt.economics.rules import UNFIT_FOR_FEEDERS, Dynamics
+from commonwatt.errors import InputError, located, quoted
+from commonwatt_lab.scenarios.customer import Customer, profiles_of, uses_python
+from commonwatt_lab.scenarios.loads import Clock, loads_for, usual_minutes
+from commonwatt_lab.scenarios.network import MARKET_WIDE, Conditions, assign
+from customer_agent.devices.loads import Loads
+from customer_agent.fleet.crowd import Crowd, Numbered
+from customer_agent.fleet.fleet import Fleet
+from customer_agent.fleet.schedules import Schedules
+from customer_agent.profile import Profile
+
+MAX_PROCESSES = 2000
+MAX_CONNECTIONS = 50_000
+
+
+class Kind(StrEnum):
+    CUSTOMER = "customer"
+    HOST = "host"  # many customers, each with its own connection
+    FEEDER = "feeder"  # many customers as one member
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Customers that are described one by one. It answers as a Crowd does."""
+
+    ids: Sequence[str]
+    profiles: Sequence[Sequence[Profile]]  # of each, one for each period or one for all
+    loads: Loads
+
+    def part(self, span: slice) -> "Listed":
+        return Listed(self.ids[span], self.profiles[span], self.loads.part(span))
+
+    def profile(self, index: int) -> Profile:
+        return self.profiles[index][0]
+
+    def schedules(self) -> Schedules:
+        """Python is never held as arrays."""
+        periods, valuations = self.loads.room.shape[1], []
+        for own in self.profiles:
+            made = {id(each): each.plain_valuation() for each in {id(p): p for p in own}.values()}
+            valuations += [made[id(each)] for each in own] * (periods // len(own))
+        return Schedules(Fleet.of([each for each in valuations if each]), self.loads)
+
+
+class Mixed:
+    """Several sets of customers, one after another."""
+
+    def __init__(self, sets: Sequence["Customers"]) -> None:
+        self._sets = sets
+        self._starts = [0, *accumulate(len(each.ids) for each in sets)]
+        self.ids: Sequence[str] = [name for each in sets for name in each.ids]
+
+    def part(self, span: slice) -> "Mixed":
+        spans = (slice(max(span.start - at, 0), max(span.stop - at, 0)) for at in self._starts)
+        return Mixed([each.part(own) for each, own in zip(self._sets, spans, strict=False)])
+
+    def profile(self, index: int) -> Profile:
+        which = bisect_right(self._starts, index) - 1
+        return self._sets[which].profile(index - self._starts[which])
+
+    def schedules(self) -> Schedules:
+        parts = [each.schedules() for each in self._sets if len(each.ids)]
+        loads = Loads.joined([each.loads for each in parts], [each.count for each in parts])
+        return Schedules(Fleet.joined([each.fleet for each in parts]), loads)
+
+
+Customers = Listed | Crowd | Mixed
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One process. A single customer's is named for that customer."""
+
+    name: str
+    kind: Kind
+    customers: Customers
+
+    @property
+    def members(self) -> Sequence[str]:
+        """Whom the utility knows."""
+        return [self.name] if self.kind is Kind.FEEDER else self.customers.ids
+
+
+@dataclass(frozen=True)
+class Share:
+    """Customers who are carried in one way."""
+
+    prefix: str  # of its processes' names
+    customers: Customers
+    hosts: int
+    aggregators: int
+
+    @property
+    def processes(self) -> int:
+        count = len(self.customers.ids)
+        return min(self.hosts or self.aggregators or count, count)
+
+    @property
+    def members(self) -> int:
+        return self.processes if self.aggregators else len(self.customers.ids)
+
+    def units(self) -> Iterator[Unit]:
+        ids, processes = self.customers.ids, self.processes
+        kind = Kind.HOST if self.hosts else Kind.FEEDER if self.aggregators else Kind.CUSTOMER
+        for index in range(processes):
+            span = slice(len(ids) * index // processes, len(ids) * (index + 1) // processes)
+            name = ids[index] if kind is Kind.CUSTOMER else f"{self.prefix}{kind}-{index + 1}"
+            yield Unit(name, kind, self.customers.part(span))
+
+
+if TYPE_CHECKING:
+    from commonwatt_lab.scenarios.scenario import Scenario
+
+
+def clock_of(scenario: "Scenario") -> Clock:
+    return Clock(scenario.periods, scenario.period_minutes or usual_minutes(scenario.periods))
+
+
+def has_loads(scenario: "Scenario") -> bool:
+    listed = any(each.loads for each in scenario.customers)
+    return listed or any(each.loads for each in scenario.populations)
+
+
+def everyone_in(scenario: "Scenario") -> Mixed:
+    """In the scenario's order, which only customers with Python would break."""
+    return Mixed([share.customers for share in shares_of(scenario)])
+
+
+def crowds_of(scenario: "Scenario") -> list[Crowd]:
+    return scenario._crowds
+
+
+def size_of(scenario: "Scenario") -> int:
+    return len(scenario.customers) + sum(len(crowd.ids) for crowd in crowds_of(scenario))
+
+
+def shares_of(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> list[Share]:
+    """One with Python always has a process of its own. `customers` narrows the listed ones."""
+
+    def listed(some: Sequence[Customer]) -> Listed:
+        sets, sizes, before = [Loads.none(scenario.periods)], [], 0
+        for index, each in enumerate(some):
+            if each.loads:
+                with located(f"customers: number {scenario.customers.index(each) + 1}"):
+                    sets.append(loads_for([each.id], each.loads, clock_of(scenario)))
+                sizes.append(index - before)
+                before = index
+        loads = Loads.joined(sets, sizes)
+        return Listed([each.id for each in some], list(map(profiles_of, some)), loads)
+
+    customers = scenario.customers if customers is None else customers
+    usual = scenario.hosts, scenario.aggregators
+    apart = [each for each in customers if uses_python(each) or not any(usual)]
+    together = [each for each in customers if not uses_python(each) and any(usual)]
+    shares = [Share("", listed(apart), 0, 0), Share("", listed(together), *usual)]
+    for population, crowd in zip(scenario.populations, crowds_of(scenario), strict=True):
+        own = population.hosts, population.aggregators
+        ways = usual if own == (None, None) else (own[0] or 0, own[1] or 0)
+        shares.append(Share(f"{population.name}-", crowd, *ways))
+    return shares
+
+
+def units_of(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> list[Unit]:
+    shares = shares_of(scenario, customers)
+    if (members := sum(share.members for share in shares)) > MAX_CONNECTIONS:
+        raise InputError(
+            f"{members:,} customers would each need a connection, and the limit is "
+            f"{MAX_CONNECTIONS:,}. Put them behind feeders, with --aggregators 2."
+        )
+    return [unit for share in shares for unit in share.units()]
+
+
+def check_process_count(scenario: "Scenario") -> None:
+    if (count := sum(share.processes for share in shares_of(scenario))) > MAX_PROCESSES:
+        raise InputError(
+            f"a run starts one process per customer, {MAX_PROCESSES:,} at most, and this scenario "
+            f"has {count:,}. Let a few carry them all, with --hosts 2 or --aggregators 2."
+        )
+
+
+def links_of(scenario: "Scenario") -> dict[str, Conditions]:
+    """By member. Empty if the scenario has no conditions at all."""
+    own = {each.id: each.network for each in scenario.customers if each.network}
+    if not (own or scenario.network.keys() - set(MARKET_WIDE)):
+        return {}
+    members = {name: own.pop(name, None) for unit in units_of(scenario) for name in unit.members}
+    if own:
+        raise InputError(
+            f"aggregators: {quoted(min(own))} is behind a feeder, so it has no link of its own. "
+            "Give the conditions to the feeder, in a group."
+        )
+    return assign(scenario.network, members, scenario.seed)
+
+
+def check_hosting(scenario: "Scenario") -> None:
+    if scenario.hosts and scenario.aggregators:
+        raise InputError("hosts: aggregators are given too. Choose one; a population may differ.")
+    if not (scenario.populations or scenario.hosts or scenario.aggregators):
+        return
+    shares = shares_of(scenario)
+    unfit = UNFIT_FOR_FEEDERS.get(Dynamics(scenario.dynamics))
+    if unfit and any(share.aggregators for share in shares):
+        raise InputError(f"dynamics: {unfit}")
+    named = [share.customers.ids for share in shares]
+    named += [[unit.name for unit in s.units()] for s in shares if s.hosts or s.aggregators]
+    seen: set[str] = set()
+    for ids in (each for each in named if not isinstance(each, Numbered)):
+        numbered = (
+            name for each in named if isinstance(each, Numbered) for name in ids if name in each
+        )
+        if twin := next(iter(seen.intersection(ids)), None) or next(numbered, None):
+            raise InputError(f"populations: duplicate id {quoted(twin)}. Give each its own id.")
+        seen.update(ids)

@@ -1,0 +1,294 @@
+"""A population as a scenario describes it, and the customers that are drawn from that."""
+
+import re
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.expressions.expression import template
+from commonwatt.expressions.operations import Floats
+from commonwatt.expressions.parser import FUNCTIONS, with_numbers
+from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH, MAX_POPULATION
+from commonwatt_lab.scenarios.distributions import as_distribution
+from commonwatt_lab.scenarios.loads import Clock, as_loads, loads_for
+from commonwatt_lab.scenarios.values import (
+    Check,
+    Problems,
+    as_number,
+    as_process_count,
+    as_text,
+    by_period,
+    check_length,
+    whole,
+)
+from commonwatt_lab.tabular.tables import Columns
+from commonwatt_lab.tabular.text import as_code_page
+from customer_agent.customer import check_id
+from customer_agent.fleet.crowd import Crowd, Numbered
+from customer_agent.valuations.valuation import check_limits, parse_valuation
+
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_MOST_PARAMETERS = 50
+
+
+def is_parameter_name(name: str) -> bool:
+    return bool(_NAME.fullmatch(name)) and name not in ("q", *FUNCTIONS)
+
+
+def _as_parameter(value: object) -> object:
+    if not isinstance(value, str):
+        return by_period(as_number, value)
+    as_distribution(value)
+    return as_text(value)
+
+
+def _as_parameters(value: object) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or len(value) > _MOST_PARAMETERS:
+        raise InputError(
+            f'write a table of up to {_MOST_PARAMETERS}, as in {{a = "uniform(10, 11)"}}.'
+        )
+    parameters = {}
+    for name, given in value.items():
+        if not is_parameter_name(str(name)):
+            raise InputError(
+                f"{quoted(str(name))} cannot name a parameter. Use letters, digits and _, but not "
+                "q or a function's name."
+            )
+        with located(name):
+            parameters[str(name)] = _as_parameter(given)
+    return parameters
+
+
+def _as_limit(value: object) -> object:
+    return as_text(value) if isinstance(value, str) else by_period(as_number, value)
+
+
+def _as_count(value: object) -> int:
+    if (count := whole(1, value)) > MAX_POPULATION:
+        raise InputError(f"that is more than {MAX_POPULATION:,}, the limit. Use fewer.")
+    return count
+
+
+POPULATION_CHECKS: dict[str, Check] = {
+    "name": as_text,
+    "valuation": as_text,
+    "count": _as_count,
+    "file": as_text,
+    "encoding": lambda value: as_code_page(as_text(value)),
+    "parameters": _as_parameters,
+    "min": _as_limit,
+    "max": _as_limit,
+    "loads": partial(as_loads, True),
+    "seed": partial(whole, 0),
+    "hosts": as_process_count,
+    "aggregators": as_process_count,
+}
+
+
+@dataclass(frozen=True)
+class Population:
+    """Customers who share `valuation`, an expression in q and in parameters.
+
+    A parameter is a number, a distribution such as "uniform(10, 11)", or a column of the CSV
+    `file`. `min` and `max` are numbers or expressions in the parameters. Without a file, there are
+    `count` customers, named NAME-1, NAME-2 and so on. `hosts` or `aggregators` is how many
+    processes carry them.
+
+    With several periods, a parameter may be a list, or the columns NAME_1, NAME_2 and so on. Each
+    of the `loads` is as a Customer's, but may have distributions and go to a `share` of them.
+    """
+
+    name: str
+    valuation: str
+    _: KW_ONLY
+    count: int | None = None
+    file: str | None = None
+    encoding: str | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    min: float | str | Sequence[float] | None = None
+    max: float | str | Sequence[float] | None = None
+    loads: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
+    seed: int | None = None
+    hosts: int | None = None
+    aggregators: int | None = None
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        for key, check in POPULATION_CHECKS.items():
+            if (value := getattr(self, key)) is not None or key in ("name", "valuation"):
+                with problems.at(key):
+                    object.__setattr__(self, key, check(value))
+        problems.raise_any()
+        with located("name"):
+            check_id(self.name)
+            if len(self.name) > (longest := MAX_ID_LENGTH - 20):
+                raise InputError(f"it is longer than {longest} characters. Shorten it.")
+        if (self.count is None) == (self.file is None):
+            raise InputError("say who they are: either a count, or a file with a row for each.")
+        if self.hosts and self.aggregators:
+            raise InputError(
+                "hosts: aggregators are given too. Choose one, or make two populations."
+            )
+
+
+_SPREAD = 8
+_OFFSETS = (1e-6, 1e-3, 0.1, 1.0, 10.0, 1e3, 1e6)
+_MOST_SUSPECTS = 50
+
+
+def check_crowd(crowd: Crowd) -> None:
+    free = crowd.least < crowd.most  # a load that is fixed needs no valuation
+    unsound = ~((crowd.least >= 0) & (crowd.least <= crowd.most))
+    suspects = [
+        *np.flatnonzero(unsound)[:1],
+        *np.flatnonzero(_doubtful(crowd) & free)[:_MOST_SUSPECTS],
+    ]
+    if len(places := np.flatnonzero(free)):
+        varying = (
+            each[places] for each in crowd.parameters.values() if isinstance(each, np.ndarray)
+        )
+        suspects += [places[pick(each)] for each in varying for pick in (np.argmin, np.argmax)]
+        suspects += list(places[:: max(len(places) // _SPREAD, 1)])
+    for index in dict.fromkeys(map(int, suspects)):
+        _check_one(crowd, index)
+
+
+def _doubtful(crowd: Crowd) -> np.typing.NDArray[np.bool_]:
+    """Whose slope rises while it is positive, or whose value is undefined while it rises."""
+    fleet = crowd.fleet()
+    doubtful = np.zeros(fleet.size, dtype=bool)
+    before = fleet.slopes(fleet.least)
+    for offset in _OFFSETS:
+        q = np.minimum(fleet.least + offset, np.nextafter(fleet.most, fleet.least))
+        slopes = fleet.slopes(q)
+        doubtful |= (slopes > 0) & (slopes > before * (1 + 1e-6))
+        doubtful |= ~(before <= 0) & ~np.isfinite(fleet.values(q))
+        before = slopes
+    return doubtful
+
+
+def _check_one(crowd: Crowd, index: int) -> None:
+    own = crowd.parameters_of(index)
+    numbers = ", ".join(f"{name} = {value:.6g}" for name, value in own.items())
+    limits = float(crowd.least[index]), float(crowd.most[index])
+    when = f" in period {index % crowd.periods + 1}" * (crowd.periods > 1)
+    with located(f"customer {quoted(crowd.id_of(index))}" + when + f", with {numbers}" * bool(own)):
+        check_limits(*limits)
+        if not all(map(np.isfinite, own.values())):
+            raise InputError("a parameter is too large. Narrow its distribution.")
+        parse_valuation(with_numbers(crowd.valuation, own), *limits)
+
+
+_WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
+_KEPT = 4
+_drawn: OrderedDict[str, Crowd] = OrderedDict()
+
+
+def crowd_of(population: Population, scenario_seed: int, clock: Clock) -> Crowd:
+    """The last few are kept, since every change to a scenario makes its populations again."""
+    seed = scenario_seed if population.seed is None else population.seed
+    file = Path(population.file) if population.file else None
+    version = (file.stat().st_mtime_ns, file.stat().st_size) if file and file.is_file() else None
+    if (key := repr((population, seed, clock, version, Path.cwd()))) not in _drawn:
+        _drawn[key] = _draw(population, seed, file, clock)
+        if len(_drawn) > _KEPT:
+            _drawn.popitem(last=False)
+    return _drawn[key]
+
+
+def _draw(population: Population, seed: int, file: Path | None, clock: Clock) -> Crowd:
+    limits = {"min": population.min, "max": population.max}
+    ids: Sequence[str] = Numbered(population.name, range(1, (population.count or 0) + 1))
+    tables: dict[str, Floats] = {}  # a row for each customer or one for all; columns likewise
+    if file:
+        with located("file"):
+            ids, tables = _read(population, file, clock.periods)
+    if (size := len(ids) * clock.periods) > MAX_POPULATION:
+        raise InputError(
+            f"customers times periods are over {MAX_POPULATION:,}, the limit. Use fewer."
+        )
+
+    def spread_out(given: Any) -> float | Floats:
+        check_length(given, clock.periods)
+        return (
+            given
+            if isinstance(given, float)
+            else np.broadcast_to(given, (len(ids), clock.periods)).ravel()
+        )
+
+    parameters = {name: spread_out(each) for name, each in tables.items() if name not in limits}
+    for name, given in population.parameters.items():
+        if isinstance(given, str):
+            given = as_distribution(given).draw(len(ids), seed, population.name, name)[:, None]
+        with located(f"parameters: {name}"):
+            parameters[name] = spread_out(given)
+    ends = []
+    for (key, given), default in zip(limits.items(), (0.0, LARGEST_DEMAND), strict=True):
+        with located(key):
+            if key in tables and given is not None:
+                raise InputError(f"{file} has a column {key} too. Leave one out.")
+            if isinstance(given, str):
+                ends.append(
+                    template(given, "", tuple(parameters)).value(parameters).over(np.zeros(size))
+                )
+            else:
+                ends.append(
+                    np.zeros(size)
+                    + spread_out(tables.get(key, default if given is None else given))
+                )
+    with located("valuation"):
+        template(population.valuation, "q", tuple(parameters))
+    loads = loads_for(ids, population.loads, clock, seed, population.name)
+    least, most = ends[0] + 0.0, np.minimum(ends[1], LARGEST_DEMAND) + 0.0
+    crowd = Crowd(ids, population.valuation, parameters, least, most, loads)
+    check_crowd(crowd)
+    return crowd
+
+
+def _read(
+    population: Population, file: Path, periods: int
+) -> tuple[Sequence[str], dict[str, Floats]]:
+    formulas = (
+        each
+        for each in (population.valuation, population.min, population.max)
+        if isinstance(each, str)
+    )
+    words = {word for each in formulas for word in _WORD.findall(each) if is_parameter_name(word)}
+    wanted = [*sorted(words - population.parameters.keys()), "min", "max"]
+    columns = Columns(file, population.encoding, [*wanted, *(f"{name}_1" for name in wanted)])
+    tables = {}
+    for name in wanted:
+        if (at := columns.find(name)) is not None:
+            tables[name] = columns.numbers(at)[:, None]
+        elif numbered := list(
+            takewhile(lambda at: at is not None, (columns.find(f"{name}_{n}") for n in count(1)))
+        ):
+            if len(numbered) != periods:
+                raise InputError(
+                    f"{file} has {name}_1 to {name}_{len(numbered)}, but periods = {periods}. "
+                    "Give it a column for each period."
+                )
+            tables[name] = np.column_stack(
+                [columns.numbers(at) for at in numbered if at is not None]
+            )
+    return _ids_in(columns, population.name), tables
+
+
+def _ids_in(columns: Columns, name: str) -> Sequence[str]:
+    if (at := columns.find("id")) is None:
+        return Numbered(name, range(1, len(columns.lines) + 1))
+    ids, seen = columns.texts(at), set()
+    for line, each in zip(columns.lines, ids, strict=True):
+        if each in seen or not 0 < len(each) <= MAX_ID_LENGTH:
+            with located(f"{columns.path}, line {line}"):
+                check_id(each)
+                raise InputError(f"duplicate id {quoted(each)}. Give each customer its own id.")
+        seen.add(each)
+    return ids

@@ -1,0 +1,156 @@
+"""Reads CSV files as people save them: the separator, the header, the rows and the columns."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from itertools import chain, count, islice
+from pathlib import Path
+
+import numpy as np
+
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.expressions.operations import Floats
+from commonwatt.files import from_cell
+from commonwatt.limits import MAX_POPULATION
+from commonwatt_lab.tabular.numbers import Notation
+from commonwatt_lab.tabular.text import read_text
+
+SEPARATORS = ",;\t|"
+HEADER_WITHIN_ROWS = 50
+Row = tuple[int, list[str]]  # its line number and its cells
+
+
+def read_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if any(trimmed := [cell.strip() for cell in cells]):
+                yield line, trimmed
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {line}: a cell runs on for too long. Close its quotes, or shorten it."
+        ) from None
+
+
+def find_header(
+    text: str, path: Path, names: set[str], spelling: Callable[[str], str], remedy: str
+) -> tuple[str, Row]:
+    """The separator, and the first row with the most of these names, so title lines may come
+    before it. `spelling` brings a cell to the form that the names have."""
+
+    def resemblance(candidate: tuple[str, Row]) -> int:
+        return len(set(map(spelling, candidate[1][1])) & names)
+
+    candidates = [
+        (separator, row)
+        for separator in SEPARATORS
+        for row in islice(read_rows(text, separator, path), HEADER_WITHIN_ROWS)
+    ]
+    best = max(candidates, key=resemblance, default=None)
+    if best is None or not resemblance(best):
+        raise InputError(f"{path}: no header row was found. {remedy}")
+    return best
+
+
+MAX_BYTES = 300_000_000
+_IF_EMPTY = {"min": 0.0, "max": math.inf}
+_NOT_FOR_NUMPY = re.compile(r"[,_]|\.[0-9]{3}\.")  # it reads 1_0, and knows no other notation
+_SUMS = {"total", "totals", "grand_total", "sum", "summe", "gesamt"}
+
+
+class Columns:
+    """`wanted` names the columns of numbers, in any case. An `id` column is always read."""
+
+    def __init__(
+        self, path: Path, encoding: str | None, wanted: Collection[str], rows: str = "customers"
+    ) -> None:
+        self.path, text = path, read_text(path, encoding, MAX_BYTES)
+        names, remedy = set(map(_plain, ("id", *wanted))), "Start with the names of the columns."
+        self._separator, (self.header_line, header) = find_header(
+            text[:1_000_000], path, names, _plain, remedy
+        )
+        self.header = header
+        self._cells: list[list[str]] = [[] for _ in header]
+        self.lines: list[int] = []
+        for line, cells in self._rows(text):
+            self.lines.append(line)
+            for column, cell in zip(self._cells, cells + [""] * len(header), strict=False):
+                column.append(cell)
+        if not self.lines:
+            raise InputError(f"{path}: there are no {rows} below the header. Add some.")
+        if label := next((each[-1] for each in self._cells if _plain(each[-1]) in _SUMS), None):
+            raise InputError(
+                f"{path}, line {self.lines[-1]}: {quoted(label)} looks like a sum of the rows "
+                "above. Remove that row, or give it another name."
+            )
+        self._numeric = [self._cells[at] for at in set(self._find_all(wanted))]
+        self._is_plain = self._separator == "," and not any(
+            _NOT_FOR_NUMPY.search(" ".join(cells)) for cells in self._numeric
+        )
+
+    def find(self, name: str) -> int | None:
+        found = [at for at, cell in enumerate(self.header) if cell == name]
+        found = found or [at for at, cell in enumerate(self.header) if _plain(cell) == _plain(name)]
+        if len(found) > 1:
+            place = f"{self.path}, line {self.header_line}"
+            raise InputError(f"{place}: the column {quoted(name)} stands twice. Remove one.")
+        return found[0] if found else None
+
+    def texts(self, at: int) -> list[str]:
+        return list(map(from_cell, self._cells[at]))
+
+    def numbers(self, at: int) -> Floats:
+        cells, name = self._cells[at], self.header[at]
+        if self._is_plain:
+            with suppress(ValueError):  # the usual case, and many times faster
+                if np.isfinite(numbers := np.array(cells, dtype=float)).all():
+                    return numbers
+        numbers = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                if not cell and name.lower().rstrip("_0123456789") not in _IF_EMPTY:
+                    raise InputError("the cell is empty. Write a number.")
+                numbers[row] = self._notation.number(cell) if cell else _IF_EMPTY[name.lower()[:3]]
+            except InputError:
+                with located(f"{self.path}, line {self.lines[row]}: {name}"):
+                    raise
+        return numbers
+
+    @cached_property
+    def _notation(self) -> Notation:
+        return Notation(self._separator, chain.from_iterable(map(set, self._numeric)))
+
+    def _find_all(self, wanted: Collection[str]) -> Iterator[int]:
+        """To want a_1 is to want a_2, a_3, ... as well."""
+        for name in wanted:
+            run = (f"{name[:-1]}{n}" for n in count(1)) if name.endswith("_1") else [name]
+            for at in map(self.find, run):
+                if at is None:
+                    break
+                yield at
+
+    def _rows(self, text: str) -> Iterator[Row]:
+        below = (r for r in read_rows(text, self._separator, self.path) if r[0] > self.header_line)
+        for index, (line, cells) in enumerate(row for row in below if row[1] != self.header):
+            if index == MAX_POPULATION:
+                raise InputError(
+                    f"{self.path}: over {MAX_POPULATION:,} rows, the limit. Use fewer."
+                )
+            if any(cells[len(self.header) :]):
+                raise InputError(
+                    f"{self.path}, line {line}: the cells do not fit the columns. Put quotes "
+                    f"around any cell that holds {self._separator!r}."
+                )
+            yield line, cells
+
+
+@lru_cache(4096)
+def _plain(heading: str) -> str:
+    """So that "Pmax (MW)" is pmax_mw."""
+    return "_".join(re.findall(r"\w+", heading.lower()))

@@ -1,0 +1,53 @@
+"""One customer of a live market, as the dashboard starts it: python -m customer_agent FOLDER
+
+It reads a line of JSON, with `id` and `valuation` and perhaps `min`, `max` and `qos`, from its
+standard input, since all users can read a command line. It leaves when that input closes.
+"""
+
+import json
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from commonwatt.errors import InputError
+from commonwatt.market_folder import MarketFolder
+from commonwatt.protocol.topics import DEFAULT_MARKET
+from commonwatt.terminal import exiting_on_error
+from commonwatt.transport.session import ConnectionOptions
+from customer_agent.customer import CustomerNode, check_id
+from customer_agent.profile import Profile, opened
+from customer_agent.service import NAMED_WAIT_S, await_login, run_customer
+
+
+def _stop_at_end_of_input() -> None:
+    with suppress(OSError):
+        os.read(0, 1)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def main(arguments: list[str]) -> None:
+    """Until its input closes, or its market does."""
+    try:
+        (folder,) = arguments
+        given = json.loads(sys.stdin.buffer.readline())
+        name = given["id"]
+        profile = Profile(given["valuation"], given.get("min", 0.0), given.get("max"))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            'write python -m customer_agent FOLDER, and a line such as {"id": "mill", '
+            '"valuation": "7*q"} to its input. Or use `commonwatt agent`.'
+        ) from None
+    check_id(name)
+    threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
+    with opened(profile) as preferences:
+        address = await_login(MarketFolder(Path(folder)))
+        options = ConnectionOptions(given.get("qos", 0), NAMED_WAIT_S)
+        run_customer(CustomerNode(name, preferences), DEFAULT_MARKET, address, options)
+
+
+if __name__ == "__main__":
+    with exiting_on_error(), suppress(KeyboardInterrupt):
+        main(sys.argv[1:])

@@ -1,0 +1,1 @@
+"""What a customer has beside its valuation, and must schedule over the periods."""

@@ -1,0 +1,1 @@
+"""The customer's side of each dynamic: how it answers a signal."""

@@ -1,1 +1,0 @@
-"""A customer's side of a market with several periods."""

@@ -1,0 +1,79 @@
+"""A customer's process: it gets a login of its own from a live market, and takes part."""
+
+import json
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException
+
+from commonwatt.errors import RunError
+from commonwatt.market_folder import MarketFolder, beat, fetch
+from commonwatt.protocol.node import Output, PeriodicTasks, Tasks
+from commonwatt.protocol.topics import Topics, new_seat
+from commonwatt.terminal import narrate
+from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.session import ConnectionOptions, run_node
+from customer_agent.customer import CustomerNode, Stopwatch
+
+NAMED_WAIT_S = 120.0  # for a market that is known by its folder, and may still be starting
+
+
+def enrol(folder: MarketFolder, published: bool = False) -> BrokerAddress | None:
+    """None if that market is not running. `published` asks for the address outside compose."""
+    if (join := fetch(folder.join)) is None:
+        return None
+    try:
+        with closing(HTTPConnection(join["desk"], timeout=10)) as desk:
+            desk.request("POST", "/", headers={"Authorization": f"Bearer {join['token']}"})
+            response = desk.getresponse()
+            answer = json.loads(response.read())
+    except (OSError, HTTPException, ValueError):
+        return None
+    if response.status == HTTPStatus.SERVICE_UNAVAILABLE:
+        raise RunError(answer["error"])
+    if response.status != HTTPStatus.OK:  # the file is from an earlier start
+        return None
+    broker = BrokerAddress.parse(join["published" if published else "broker"])
+    return replace(broker, username=answer["login"], password=answer["password"])
+
+
+def not_running(folder: MarketFolder) -> RunError:
+    return RunError(
+        f"no market is running in {folder.root}. "
+        "Start it with `commonwatt serve` or `docker compose up`."
+    )
+
+
+def await_login(folder: MarketFolder) -> BrokerAddress:
+    if address := await_market(folder, NAMED_WAIT_S):
+        return address
+    raise not_running(folder)
+
+
+def await_market(folder: MarketFolder, seconds: float) -> BrokerAddress | None:
+    deadline = time.monotonic() + seconds
+    while (address := enrol(folder)) is None and time.monotonic() < deadline:
+        time.sleep(0.2)
+    return address
+
+
+def run_customer(
+    customer: CustomerNode,
+    market: str,
+    address: BrokerAddress,
+    options: ConnectionOptions,
+    tasks: Tasks = lambda _: (),
+) -> None:
+    """In the foreground, printing what happens, until its market closes or it is refused."""
+
+    def all_tasks(now: float) -> Sequence[Output]:
+        if customer.is_member:
+            beat()
+        return tasks(now)
+
+    node = PeriodicTasks(Stopwatch(customer, time.perf_counter), all_tasks)
+    run_node(node, Topics(market, new_seat(address.login)), address, narrate, options)
+    if customer.failure:
+        raise RunError(customer.failure)

@@ -1,0 +1,278 @@
+"""The whole stack in a real Docker engine."""
+
+import json
+import os
+import re
+import secrets
+import shutil
+import socket
+import socketserver
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack, contextmanager
+from itertools import takewhile
+
+import pytest
+from namespaces import ip, joined_hosts
+from support import ROOT, request, wait_for, write_scenario
+
+from commonwatt_lab import Customer, Scenario, load_scenario, solve
+from commonwatt_lab.runtime.brokers import free_port
+
+
+def has_engine():
+    probe = ["docker", "compose", "ls"]
+    return shutil.which("docker") and subprocess.run(probe, capture_output=True).returncode == 0
+
+
+pytestmark = [pytest.mark.compose, pytest.mark.timeout(600)]
+ASK_THE_LAB = """
+import http.client, socket, sys
+for path in ("/api/state", "/metrics"):
+    lab = http.client.HTTPConnection(sys.argv[1])
+    try:
+        lab.sock = socket.create_connection((sys.argv[1], 8050), timeout=5)
+    except OSError:
+        print("unreachable")
+        break
+    lab.sock.settimeout(60)
+    headers = {"Host": "localhost", "X-Forwarded-For": "127.0.0.1", "Connection": "close"}
+    lab.request("GET", path, headers=headers)
+    print(lab.getresponse().status)
+"""
+EVERYTHING, ONLY_METRICS, NOTHING = ["200", "200"], ["403", "200"], ["unreachable"]
+HAND_OVER_A_LISTENER = """
+import socket, sys
+listener = socket.create_server((sys.argv[1], 8050))
+socket.send_fds(socket.socket(fileno=0), [b"."], [listener.fileno()])
+"""
+
+
+def docker(*arguments, check=True):
+    done = subprocess.run(
+        ["docker", *map(str, arguments)], capture_output=True, text=True, cwd=ROOT
+    )
+    assert done.returncode == 0 or not check, done.stderr
+    return done.stdout + done.stderr * (arguments[0] == "logs")
+
+
+def status():
+    command = ["compose", "exec", "-T", "utility", "commonwatt", "status", "--json"]
+    return json.loads(docker(*command, check=False) or "{}")
+
+
+def settled(count):
+    def settlement():
+        now = status()
+        return now.get("state") == "settled" and len(now["members"]) == count and now
+
+    return wait_for(settlement, 240)["last_settlement"]
+
+
+def containers(service=None):
+    labels = [
+        f"project={os.environ['COMPOSE_PROJECT_NAME']}",
+        *[f"service={service}"] * bool(service),
+    ]
+    return docker(
+        "ps", "-q", *(f"--filter=label=com.docker.compose.{each}" for each in labels)
+    ).split()
+
+
+def logged_valuations():
+    logs = "".join(docker("logs", container) for container in containers("agent"))
+    return dict(re.findall(r"customer '(.*)' with valuation '(.*)'", logs))
+
+
+def assert_matches_reference(settlement, customers):
+    members = [customers[each["id"]] for each in settlement["customers"]]
+    optimum = solve(Scenario(cost=settlement["cost"], customers=members)).incentive
+    for key in ("g", "price", "utility_balance"):
+        assert settlement[key] == pytest.approx(getattr(optimum, key), abs=1e-6)
+    for billed, expected in zip(settlement["customers"], optimum.customers, strict=True):
+        assert billed == pytest.approx({key: getattr(expected, key) for key in billed}, abs=1e-6)
+
+
+def readable_in(container, text):
+    """Whether any of the container's own files, settings or processes shows the text."""
+    places = "/market /scenario /tmp /proc/[0-9]*/cmdline /proc/[0-9]*/environ"
+    package = "$(python -c 'import sysconfig; print(sysconfig.get_path(\"purelib\"))')/c[ou][ms]*"
+    script = f"cat > /tmp/.sought; grep -rlsF -f /tmp/.sought --exclude=.sought {places} {package}"
+    command = ["docker", "exec", "-i", container, "sh", "-c", script + "; rm /tmp/.sought"]
+    return bool(subprocess.run(command, input=text, capture_output=True, text=True).stdout)
+
+
+def dashboard_url():
+    return f"http://{docker('compose', 'port', 'lab', 8050).strip()}"
+
+
+def shown_to(container, address):
+    return docker("exec", container, "python", "-c", ASK_THE_LAB, address).split()
+
+
+def skip_unless_the_engine_has_a_private_network(gateway):
+    try:
+        socket.create_server((gateway, 0)).close()
+    except OSError:
+        pytest.skip("the engine's networks are not in this network namespace")
+    if not shutil.which("ip") or subprocess.check_output(["ip", "route", "show", "default"]):
+        pytest.skip("the engine needs a network namespace of its own, and iproute2")
+
+
+@contextmanager
+def docker_desktop(port):
+    """Gives a stand-in for host.docker.internal: an address beyond the engine's machine, where
+    connections are passed on to a port on the host's loopback."""
+
+    class Relay(socketserver.StreamRequestHandler):
+        def handle(self):
+            with socket.create_connection(("127.0.0.1", port)) as published:
+                head = b"".join(takewhile(bytes.strip, self.rfile))
+                published.sendall(head + b"\r\n")
+                self.wfile.write(published.makefile("rb").read())
+
+    with joined_hosts(1) as hosts, ExitStack() as stack:
+        switch, link = hosts.name("switch"), f"desktop{secrets.token_hex(3)}"
+        ip("link", "add", link, "up", "type", "veth", "peer", "engine", "netns", switch)
+        stack.callback(ip, "link", "del", link)
+        ip("-n", switch, "link", "set", "engine", "up", "master", "bridge0")
+        ip("address", "add", f"{hosts.address(1)}/24", "dev", link)
+
+        # It listens in that host's namespace, and connects from this one.
+        ours, theirs = map(stack.enter_context, socket.socketpair())
+        listen = hosts.inside(0, sys.executable, "-c", HAND_OVER_A_LISTENER, hosts.address(0))
+        subprocess.run(listen, stdin=theirs, check=True)
+        relay = stack.enter_context(socketserver.TCPServer(None, Relay, bind_and_activate=False))
+        relay.socket.close()
+        relay.socket = socket.socket(fileno=socket.recv_fds(ours, 1, 1)[1][0])
+        threading.Thread(target=relay.serve_forever, daemon=True).start()
+        stack.callback(relay.shutdown)
+        yield hosts.address(0)
+
+
+@pytest.fixture(autouse=True)
+def project(monkeypatch):
+    if not has_engine():
+        pytest.skip("no Docker engine with Compose v2 is running")
+    monkeypatch.setenv("COMPOSE_PROJECT_NAME", f"commonwatt-test-{secrets.token_hex(4)}")
+    monkeypatch.setenv("COMMONWATT_PORT", str(free_port()))
+    monkeypatch.setenv("DASHBOARD_PORT", "0")
+    monkeypatch.setenv("SCENARIO", "")
+    yield
+    print(docker("compose", "logs", "--tail=20"))
+    docker("compose", "down", "--volumes", "--remove-orphans")
+    docker("image", "rm", "--no-prune", f"{os.environ['COMPOSE_PROJECT_NAME']}-node", check=False)
+
+
+def test_inject_scale_and_stop(start, tmp_path, monkeypatch):
+    docker("compose", "up", "-d", "--wait")
+    settled(3)
+    bakery = ["--id", "bakery", "--valuation", "12.34*log(1+q)"]
+    bakery_container = docker("compose", "run", "-d", "agent", *bakery).split()[-1]
+    settled(4)
+    wait_for(lambda: "settled: demand" in docker("logs", bakery_container))
+    docker("compose", "up", "-d", "--scale", "agent=20")
+    settled(21)
+    valuations = logged_valuations()
+    assert len(set(valuations.values())) == 21
+
+    (utility,) = containers("utility")
+    replica = next(each for each in containers("agent") if "bakery" not in docker("logs", each))
+    readers = [c for c in (bakery_container, utility, replica) if readable_in(c, "12.34*log")]
+    assert readers == [bakery_container]
+    assert docker("exec", replica, "find", "/market", "-type", "f") == "/market/join/join.json\n"
+
+    docker("stop", replica)
+    assert docker("inspect", "-f", "{{.State.ExitCode}}", replica).strip() == "0"  # not killed
+    settled(20)
+
+    monkeypatch.delenv("COMMONWATT_DIR")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    guest = start("agent", "--id", "guest", "--valuation", "5*sqrt(q)", cwd=ROOT)
+    last = settled(21)
+    wait_for(lambda: "settled: demand" in guest.out)
+
+    details = json.loads(docker("inspect", *containers()))
+    assert {each["Config"]["User"] for each in details} == {"1883:1883"}
+    ports = [each["NetworkSettings"]["Ports"].values() for each in details]
+    assert [p["HostIp"] for each in ports for bound in each for p in bound or []] == [
+        "127.0.0.1"
+    ] * 2
+
+    services = [*containers("lab"), *containers("broker"), utility]
+    docker("compose", "stop")
+    assert docker("inspect", "-f", "{{.State.ExitCode}}", *services).split() == ["0"] * 3
+    docker("compose", "down", "--remove-orphans")
+    docker("compose", "create", "utility")
+    docker("compose", "cp", "utility:/market/results", tmp_path / "results")
+    records = sorted((tmp_path / "results/settlements").iterdir())
+    assert len(records) >= last["number"] >= 5
+    customers = {
+        name: Customer(name, v) for name, v in {**valuations, "guest": "5*sqrt(q)"}.items()
+    }
+    for record in records:
+        assert_matches_reference(json.loads(record.read_text()), customers)
+
+
+def test_own_scenario(monkeypatch, tmp_path):
+    monkeypatch.setenv("SCENARIO", "examples/village.toml")
+    docker("compose", "up", "-d", "--wait")
+    village = load_scenario(ROOT / "examples/village.toml")
+    settlement = settled(len(village.customers))
+    assert settlement["cost"] == village.cost
+    assert_matches_reference(settlement, {each.id: each for each in village.customers})
+    assert readable_in(*containers("lab"), "5*q - 0.5*q^2")
+    assert not readable_in(*containers("utility"), "5*q - 0.5*q^2")
+
+    url = dashboard_url()
+    assert (
+        request(url, "POST", "/api/customers", {"id": "guest", "valuation": "8*sqrt(q)"})[0] == 200
+    )
+    customers = {each.id: each for each in [*village.customers, Customer("guest", "8*sqrt(q)")]}
+    assert_matches_reference(settled(len(customers)), customers)
+    state = json.loads(request(url, "GET", "/api/state")[1])
+    assert state["rounds"]["count"] == state["last_settlement"]["rounds"]
+    assert request(url, "PUT", "/api/game", {"game": "strategic"})[0] == 200
+    wait_for(lambda: status()["last_settlement"]["game"] == "strategic")
+
+    tmp_path.chmod(0o755)
+    scenario = write_scenario(tmp_path, {"solo": "7*q"}, game="price-taking")
+    monkeypatch.setenv("SCENARIO", str(scenario))
+    docker("compose", "up", "-d", "--wait")
+    assert settled(1)["g"] == pytest.approx(6)
+
+
+def test_dashboard_is_for_the_host_alone(subtests):
+    docker("compose", "up", "-d", "--wait", "--scale", "agent=1")
+    settled(1)
+    url, guest = dashboard_url(), {"id": "guest", "valuation": "8*sqrt(q)"}
+    for route in [
+        *[("GET", path) for path in ("/", "/api/state", "/bills.csv", "/metrics")],
+        ("POST", "/api/preview", guest),
+        ("POST", "/api/customers", guest),
+        ("DELETE", "/api/customers", guest),
+        ("PUT", "/api/game", {"game": "strategic"}),
+    ]:
+        assert request(url, *route)[0] == 200, route
+
+    name = os.environ["COMPOSE_PROJECT_NAME"]
+    (lab,), nodes = containers("lab"), [*containers("agent"), *containers("utility")]
+    networks = json.loads(docker("inspect", "-f", "{{json .NetworkSettings.Networks}}", lab))
+    assert [shown_to(each, "lab") for each in nodes] == [ONLY_METRICS] * 2
+    for network in networks.values():  # as rootless Podman passes the host's requests on
+        assert shown_to(lab, network["IPAddress"]) == EVERYTHING
+
+    def shown_on_default(address):
+        run = ["run", "--rm", "--network", f"{name}_default", f"{name}-node"]
+        return docker(*run, "python", "-c", ASK_THE_LAB, address).split()
+
+    assert shown_on_default("lab") == ONLY_METRICS
+
+    with subtests.test("as under Docker Desktop"):
+        skip_unless_the_engine_has_a_private_network(networks[f"{name}_default"]["Gateway"])
+        with docker_desktop(int(url.rpartition(":")[2])) as host:
+            assert shown_on_default(host) == EVERYTHING  # so the stand-in works
+            assert [shown_to(each, host) for each in nodes] == [NOTHING] * 2
+        from_its_gateway = f"http://{networks[f'{name}_market']['IPAddress']}:8050"
+        assert request(from_its_gateway, "GET", "/api/state", Host="localhost")[0] == 403

@@ -1,0 +1,133 @@
+"""Today's code beside a real release, installed from the git history: their nodes settle with each
+other, and what the release stored opens and runs again."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, LiveMarket, commonwatt, commonwatt_json, read_table, wait_for
+
+from commonwatt.market_folder import MarketFolder
+from utility_node.storage.records import read_status
+
+RELEASES = ["d35f9a0"]
+SOUND = {"a": "9*q - q^2", "b": "7*q - q^2"}  # 9 − 2a = 7 − 2b = 2(a + b) + 1
+SETTLED = {"a": 5 / 3, "b": 2 / 3}
+# The marginal cost is 4 in both periods, at totals of 2 and 1. The car's 1 goes into the first.
+DAY = """periods = 2
+dynamics = "accelerated"
+[utility]
+cost = ["g^2", "2*g^2"]
+[[customers]]
+id = "{name}"
+valuation = "6*q - q^2"
+"""
+CAR = '[[customers.loads]]\nenergy = 1\npower = 1\nfrom = "00:00"\nuntil = "00:00"\n'
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
+    """The options that make `start` and `commonwatt` run the release."""
+    folder = tmp_path_factory.mktemp("release")
+    archive = ["git", "-C", ROOT, "archive", "--output", folder / "source.zip", request.param]
+    if not shutil.which("git") or subprocess.run(archive, capture_output=True).returncode:
+        pytest.skip(f"release {request.param} is not in this copy's git history")
+    offline = ["--no-deps", "--no-index", "--no-build-isolation", "--target", folder / "site"]
+    install = [sys.executable, "-m", "pip", "install", "--quiet", *offline, folder / "source.zip"]
+    subprocess.run(install, check=True)
+    env = {"PYTHONPATH": str(folder / "site"), "PYTHONSAFEPATH": "1"}
+    where = [sys.executable, "-c", "import utility_node; print(utility_node.__file__)"]
+    assert str(folder) in subprocess.check_output(where, env=os.environ | env, text=True)
+    return env
+
+
+def run_released(env, *arguments):
+    done = commonwatt(*arguments, env=os.environ | env)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(params=["released market", "released customers"])
+def sides(request, released, start):
+    """How to start the market, and how to start its customers."""
+
+    def start_released(*arguments):
+        return start(*arguments, env=released)
+
+    return (start_released, start) if "market" in request.param else (start, start_released)
+
+
+def test_agents_settle_across_releases(sides, broker):
+    start_market, start_customer = sides
+    market = LiveMarket(start_market, "--broker", broker, "--no-dashboard")
+    agents = [start_customer("agent", "--id", name, "--valuation", v) for name, v in SOUND.items()]
+    assert market.settled("a", "b")["q"] == pytest.approx(SETTLED)
+    wait_for(lambda: "demand 1.666667" in agents[0].out and "demand 0.666667" in agents[1].out)
+    agents[0].terminate()
+    assert market.settled("b")["g"] == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("flags", [[], ["--aggregate"]], ids=["host", "feeder"])
+def test_a_day_settles_across_releases(sides, tmp_path, flags):
+    start_market, start_customer = sides
+    (tmp_path / "market.toml").write_text(DAY.format(name="home"))
+    (tmp_path / "car.toml").write_text(DAY.format(name="car") + "max = 0\n" + CAR)
+    market = LiveMarket(start_market, tmp_path / "market.toml", "--no-dashboard")
+    start_customer("host", tmp_path / "car.toml", *flags)
+    demands = market.settled("home", "car")["q"]
+    assert [*demands["home"], *demands["car"]] == pytest.approx([1, 1, 1, 0], abs=1e-3)
+
+
+def test_released_run_is_reported_and_runs_again(released, tmp_path):
+    flags = ["--customers", 3, "--set", "network.delay_ms=1", "--trace", "--json"]
+    before = json.loads(run_released(released, "run", *flags, "--out", tmp_path / "run"))
+    assert commonwatt("report", tmp_path / "run").returncode == 0
+    page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert f"{before['customers'][0]['payment']:,.6f}" in page
+    again = commonwatt_json("run", tmp_path / "run")
+    assert again.keys() >= before.keys()
+    assert (again["customers"], again["rounds"]) == (before["customers"], before["rounds"])
+
+
+def test_released_study_is_reported_and_runs_again(released, tmp_path):
+    study, out = tmp_path / "study.toml", tmp_path / "study"
+    study.write_text('[sweep]\ncustomers = [2, 3]\ndynamics = ["probe", "gradient"]')
+    run_released(released, "study", study, "--simulated", "--out", out)
+    before = read_table(out / "results.csv")
+    runs = {path: path.read_bytes() for path in out.glob("runs/*/*")}
+    assert commonwatt("report", out).returncode == 0
+    assert commonwatt_json("study", study, "--simulated", "--out", out)["converged"]
+    assert read_table(out / "results.csv")[before.columns].equals(before)
+    assert {path: path.read_bytes() for path in runs} == runs != {}
+
+
+def test_market_restarted_after_an_upgrade_does_not_settle_twice(released, start, broker):
+    old = LiveMarket(lambda *each: start(*each, env=released), "--broker", broker)
+    for name, valuation in SOUND.items():
+        start("agent", "--id", name, "--valuation", valuation, env=released)
+    last = old.settled("a", "b")
+    old.server.terminate()
+    assert old.server.wait(60) == 0
+    new = LiveMarket(start, "--broker", broker)
+    wait_for(lambda: "the last settlement stands" in new.server.out)
+    assert commonwatt_json("status")["last_settlement"] | {"q": last["q"]} == last
+    start("agent", "--id", "c", "--valuation", "0*q")
+    assert new.settled("a", "b", "c")["number"] == last["number"] + 1
+
+
+def test_killed_utility_is_resumed_by_the_next_release(released, start, open_broker, market_folder):
+    env = {"COMMONWATT_BROKER": open_broker.url}
+    terms = ["utility", "--customers", 2, "--dynamics", "probe", "--max-demand", 50]
+    old = start(*terms, env=env | released)
+    for name, valuation in SOUND.items():
+        start("agent", "--id", name, "--valuation", valuation, env=env | released)
+    wait_for(lambda: "settled" in old.out)
+    old.send_signal(signal.SIGKILL)
+    old.wait()
+    new = start(*terms, env=env)
+    wait_for(lambda: "the last settlement stands" in new.err)
+    assert read_status(MarketFolder(market_folder))["settlements"] == 1

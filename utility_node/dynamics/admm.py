@@ -1,0 +1,220 @@
+"""The utility's side of `accelerated`, for loads that couple periods.
+
+It is the alternating direction method of multipliers for a sharing problem (Boyd and others,
+Foundations and Trends in Machine Learning 3, 2011), with Anderson acceleration. Customers take a
+proximal step at the broadcast charges. The utility then picks the supply, and so the next charges,
+that best meet their total. Flat stretches and jumps of the marginal cost need no special care.
+"""
+
+import math
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.economics.best_response import best_demand
+from commonwatt.economics.cost import Cost, Quote
+from commonwatt.economics.rules import Game
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND
+from commonwatt.protocol.messages import MOST_WEIGHTS, PeriodSignal, SignalKind
+from utility_node.dynamics.probe import Probe
+from utility_node.dynamics.search import Separately
+from utility_node.settings import Settings
+
+
+class ChargeCurve:
+    def __init__(self, cost: Cost, game: Game, customers: int) -> None:
+        self._cost, self._game, self._share = cost, game, 1 / customers
+        self._jumps = [
+            (kink, self._on_kink(kink.g, kink.below), self._on_kink(kink.g, kink.above))
+            for kink in (() if game is Game.PRICE_TAKING else cost.kinks)
+        ]
+
+    def at(self, g: float) -> float:
+        return self._of(self._cost.quote(g))
+
+    def meet(self, target: float, slope: float, near: float) -> float:
+        """The least total g at which the charge + slope × g reaches the target."""
+        at = bisect_left(self._jumps, target, key=lambda jump: jump[2] + slope * jump[0].g)
+        if at < len(self._jumps):
+            kink, below, _ = self._jumps[at]
+            if below + slope * kink.g <= target:
+                return kink.g
+        return best_demand(lambda g: target - slope * g - self.at(g), near, 0.0, LARGEST_DEMAND)
+
+    def call(self, charge: float, near: float) -> tuple[SignalKind, float]:
+        """One number from which each customer can tell its own charge.
+
+        A strategic customer's depends on its share, so it is told the total that has this charge.
+        """
+        if self._game is not Game.STRATEGIC or self._share == 1:
+            return SignalKind.CHARGE, charge
+        g = self.meet(charge, 0.0, near)
+        for kink, below, above in self._jumps:
+            if kink.g == g and below < above:
+                climbed = min(max((charge - below) / (above - below), 1e-12), 1 - 1e-12)
+                return SignalKind.MARGINAL_COST, kink.below + climbed * (kink.above - kink.below)
+        return SignalKind.TRIAL, g
+
+    def _on_kink(self, g: float, marginal: float) -> float:
+        return self._of(Quote(g, self._cost.price(g), marginal))
+
+    def _of(self, quote: Quote) -> float:
+        return quote.charge(self._game, self._share)
+
+
+_SETBACK = 2.0
+_REGULARITY = 1e-6
+
+
+class Anderson:
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._residuals: list[Floats] = []
+        self._products = np.empty((0, 0))
+        self._last_size = math.inf
+
+    def weigh(self, residual: Floats) -> list[float]:
+        """Weights that add up to 1, for the latest results, the oldest first."""
+        size = float(residual @ residual) ** 0.5
+        if size > _SETBACK * self._last_size and len(self._residuals) > 1:
+            self.forget()
+            return [1.0, 0.0]  # back to the result before
+        dropped = max(len(self._residuals) + 1 - MOST_WEIGHTS, 0)
+        self._residuals, self._last_size = [*self._residuals[dropped:], residual], size
+        products = np.pad(self._products[dropped:, dropped:], (0, 1))
+        products[-1] = products[:, -1] = [residual @ each for each in self._residuals]
+        self._products, sizes = products, np.sqrt(products.diagonal())
+        if not (np.isfinite(sizes).all() and sizes.all()):
+            self.forget()
+            return [1.0]
+        angles = products / np.outer(sizes, sizes) + _REGULARITY * np.eye(len(sizes))
+        weights = np.linalg.solve(angles, sizes[-1] / sizes) * (sizes[-1] / sizes)
+        return [float(each) for each in weights / weights.sum()]
+
+
+_ROUGHLY = 0.05  # the first probes need only find the scale
+_FIRST_PACE = 0.1  # of the charge per unit of total
+_BALANCE_EVERY, _BALANCE_OVER, _FURTHEST_PACE = 12, 8, 1e6
+_LOSS_PER_TOLERANCE, _BRISK_ROUNDS = 50, 10
+
+
+class _State(NamedTuple):
+    demands: Floats
+    charges: Floats  # at the supply that the utility has picked
+    calls: Floats  # the charges that it broadcasts, one step ahead
+
+
+class Accelerated:
+    """The residual is the largest step of a demand or of a total's gap to the supply, relative to
+    the mean. `sizes` is the number of customers behind each member."""
+
+    def __init__(self, costs: Sequence[Cost], settings: Settings, sizes: Sequence[int]) -> None:
+        self._tolerance, self._sizes, self._count = settings.tolerance, np.array(sizes), sum(sizes)
+        self._costs = costs
+        self._curves = [ChargeCurve(cost, settings.game, self._count) for cost in costs]
+        rough = replace(settings, tolerance=_ROUGHLY)
+        self._probing: Separately | None = Separately([Probe(cost, rough, 0) for cost in costs])
+        self._results: deque[_State] = deque(maxlen=MOST_WEIGHTS)
+        self._anderson, self._weights = Anderson(), [1.0]
+        self._pace = self._first_pace = 1.0
+        self._imbalances: list[float] = []
+        self._recent: deque[tuple[float, float]] = deque(maxlen=_BRISK_ROUNDS + 1)
+        self.supply = np.zeros(len(costs))
+        self.residual, self.settled = 1.0, False
+        self.stuck: str | None = None
+        self.culprits: dict[int, str] = {}
+
+    @property
+    def charges(self) -> Floats:
+        return self._results[-1].charges
+
+    def signal(self, negotiation: str, number: int) -> PeriodSignal:
+        if self._probing:
+            return self._probing.signal(negotiation, number)
+        pairs = zip(self._curves, self._centre().calls.tolist(), self.supply.tolist(), strict=True)
+        calls = [curve.call(charge, near) for curve, charge, near in pairs]
+        return PeriodSignal.of(negotiation, number, calls, self._pace * self._count, self._weights)
+
+    def hear(self, demands: Floats) -> None:
+        if self._probing is None:
+            self._step(demands)
+            return
+        self._probing.hear(demands)
+        self.culprits = self._probing.culprits
+        if self._probing.settled:
+            self._probing = None
+            self._begin(demands)
+
+    def _begin(self, demands: Floats) -> None:
+        self.supply = np.minimum(demands.sum(axis=0), [cost.capacity for cost in self._costs])
+        charges = self._charges_at(self.supply * (1 - 1e-9))
+        self._results.append(_State(demands, charges, charges))
+        usual = float(charges.mean()) or 1.0
+        self._pace = self._first_pace = _FIRST_PACE * usual / (float(self.supply.mean()) or 1.0)
+
+    def _centre(self) -> _State:
+        pairs = list(zip(reversed(self._weights), reversed(self._results), strict=False))
+        return _State(
+            *(np.asarray(sum(w * state[part] for w, state in pairs)) for part in range(3))
+        )
+
+    def _step(self, demands: Floats) -> None:
+        centre, totals, pace = self._centre(), demands.sum(axis=0), self._pace
+        targets = centre.charges + pace * totals
+        rows = zip(self._curves, targets.tolist(), self.supply.tolist(), strict=True)
+        self.supply = np.array([curve.meet(target, pace, near) for curve, target, near in rows])
+        charges = targets - pace * self.supply
+        self._results.append(_State(demands, charges, 2 * charges - centre.charges))
+        steps, gaps = demands - centre.demands, totals - self.supply
+        errors = pace * self._count * steps + np.outer(self._sizes, centre.calls - charges)
+        self._judge(steps, gaps, errors, totals)
+        moved = (steps / np.sqrt(self._sizes)[:, None]).ravel()
+        missed = gaps / math.sqrt(self._count)
+        if self._rebalance(float(np.linalg.norm(missed)), float(np.linalg.norm(moved))):
+            self._anderson.forget()
+            self._weights = [1.0]
+        else:
+            self._weights = self._anderson.weigh(np.concatenate([moved, missed]))
+
+    def _judge(self, steps: Floats, gaps: Floats, errors: Floats, totals: Floats) -> None:
+        """It settles at rest. Loads can also crawl on for thousands of rounds, among periods that
+        cost all but the same: then it settles once the surplus at stake is negligible."""
+        mean = max(float(totals.mean()), NEGLIGIBLE_DEMAND)
+        largest_step = float((abs(steps) / self._sizes[:, None]).max()) * self._count
+        self.residual = min(max(largest_step, float(abs(gaps).max())) / mean, 1.0)
+        mispriced = float(abs(errors).sum()) * mean / self._count
+        missupplied = float(abs(self._charges_at(totals) - self.charges) @ abs(gaps))
+        money = max(float(abs(self.charges) @ totals), self._first_pace * mean**2)
+        self._recent.append((self.residual, (mispriced + missupplied) / money))
+        residuals, losses = zip(*self._recent, strict=True)
+        if len(losses) < 3 or max(losses[-2:]) > _LOSS_PER_TOLERANCE * self._tolerance:
+            return
+        crawling = len(residuals) > _BRISK_ROUNDS and min(residuals) > min(residuals[:2]) / 10
+        self.settled = crawling or max(residuals[-2:]) <= self._tolerance / 10
+
+    def _rebalance(self, missed: float, moved: float) -> bool:
+        """Stiffer steps while the totals miss the supply; softer while demands only creep."""
+        self._imbalances.append(math.log(max(missed, 1e-300)) - math.log(max(moved, 1e-300)))
+        if len(self._imbalances) < _BALANCE_EVERY:
+            return False
+        imbalance = sum(self._imbalances[-_BALANCE_OVER:]) / _BALANCE_OVER
+        self._imbalances = []
+        if abs(imbalance) < math.log(2):
+            return False
+        pace = self._pace * math.exp(min(max(0.7 * imbalance, -math.log(4)), math.log(4)))
+        self._pace = min(
+            max(pace, self._first_pace / _FURTHEST_PACE), self._first_pace * _FURTHEST_PACE
+        )
+        return True
+
+    def _charges_at(self, totals: Floats) -> Floats:
+        return np.array(
+            [curve.at(g) for curve, g in zip(self._curves, totals.tolist(), strict=True)]
+        )

@@ -1,0 +1,96 @@
+"""The utility's side of `best-response` and `gradient`: broadcast the last total."""
+
+import math
+from collections import deque
+
+from commonwatt.economics.cost import Cost
+from commonwatt.economics.kinks import KinkPremiums
+from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.series import relative_gap
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import SignalKind
+from utility_node.dynamics.oscillation import Cycle, CycleFinder, OscillationMonitor
+from utility_node.settings import Settings
+
+# Slow dynamics take small steps far from the answer. So a step counts as rest only if this many
+# more of them would stay within the tolerance.
+_HORIZON = 10_000
+_ROUNDING = 1e-14
+_STAGNANT_ROUNDS = 100
+
+
+class Totals:
+    """The residual is the largest relative step that a demand took in the round."""
+
+    def __init__(self, cost: Cost, settings: Settings, count: int) -> None:
+        self.kind, self.value = SignalKind.TOTAL, 0.0
+        self.residual, self.settled = 1.0, False
+        self.stuck: str | None = None
+        self.culprits: dict[int, str] = {}
+        self._tolerance, self._cycles = settings.tolerance, CycleFinder()
+        self._rest = max(settings.tolerance / _HORIZON, _ROUNDING)
+        self._premiums = KinkPremiums(cost, settings.game)
+        self._demands: Floats | None = None
+        self._recent_steps: deque[float] = deque([math.inf], maxlen=3)
+        self._best_glimpse, self._glimpses_since = math.inf, 0
+        brisk = settings.dynamics in (Dynamics.BEST_RESPONSE, Dynamics.GRADIENT)
+        may_drift_for = settings.max_rounds if brisk and not cost.kinks else math.inf
+        self._monitor = OscillationMonitor(count, 100 * self._rest, may_drift_for)
+        self._meant_to_oscillate = settings.dynamics is Dynamics.UNDAMPED
+        self._cycle: str | None = None  # the verdict, if holding the total finds no culprit
+
+    @property
+    def needs_everyone(self) -> bool:
+        """Whether it is time for rounds that everyone answers. Only those can show rest, or that
+        nothing but rounding keeps the demands moving, or who does."""
+        stagnant = self._glimpses_since >= _STAGNANT_ROUNDS
+        return self.residual <= self._rest or stagnant or self._monitor.holding
+
+    def glimpse(self, demands: Floats, steps: Floats) -> None:
+        """Take answers to different signals, with the last step that each customer took."""
+        g = math.fsum(demands)
+        self._watch(demands, g)
+        self._demands, self.value = demands, g
+        self.residual = min(relative_gap(steps, demands, g), 1.0)
+        self._recent_steps.append(math.inf)
+        self._cycles = CycleFinder()
+        if self.residual < self._best_glimpse:
+            self._best_glimpse, self._glimpses_since = self.residual, 0
+        elif self.residual <= self._tolerance:
+            self._glimpses_since += 1
+
+    def hear(self, demands: Floats) -> None:
+        g, held = math.fsum(demands), self._monitor.holding
+        if self._demands is not None:
+            step = relative_gap(demands - self._demands, demands, max(g, self.value))
+            self.residual = max(step, self._premiums.hear(self.value))
+            self._watch(demands, g)
+            # Rest on a total that is not the sum of the demands is no equilibrium.
+            self._recent_steps.append(math.inf if held else self.residual)
+            self.settled = max(self._recent_steps) <= self._rest
+            if held:
+                self._cycles = CycleFinder()
+                self.stuck = None if self._monitor.holding else self._cycle
+            elif cycle := self._cycles.hear(demands, g, self.residual, self._premiums.amounts):
+                self._judge(cycle)
+        self._demands = demands
+        if not (held and self._monitor.holding):
+            self.value = g
+
+    def _watch(self, demands: Floats, g: float) -> None:
+        if self._demands is not None and not self._meant_to_oscillate:
+            self._monitor.hear(demands - self._demands, demands, g)
+            self.culprits = self._monitor.culprits
+
+    def _judge(self, cycle: Cycle) -> None:
+        if cycle.largest_step <= self._tolerance:  # only rounding goes round
+            self.settled = True
+            return
+        self._cycle = (
+            f"demands oscillate in a cycle of {cycle.period} rounds, "
+            f"with g between {cycle.lowest_g:.6g} and {cycle.highest_g:.6g}"
+        )
+        if self._meant_to_oscillate:
+            self.stuck = self._cycle
+        else:
+            self._monitor.hold(cycle.period)

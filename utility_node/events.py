@@ -1,0 +1,206 @@
+"""What the utility tells whoever runs it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from commonwatt.economics.billing import Accounts
+from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.series import Series, mean_price, total_of
+from commonwatt.errors import quoted
+from commonwatt.formatting import counted, figure, some_of
+from commonwatt.protocol.messages import AnyBill, Fault
+from commonwatt.protocol.node import Notice
+from utility_node.settings import Settings
+
+
+@dataclass(frozen=True)
+class Joined(Notice):
+    """A customer has become a member."""
+
+    id: str
+    seat: str
+
+    def describe(self) -> str:
+        return f"{quoted(self.id)} joined"
+
+
+@dataclass(frozen=True)
+class Revised(Notice):
+    """A member says that its valuation has changed."""
+
+    id: str
+    seat: str
+
+    def describe(self) -> str:
+        return f"{quoted(self.id)} changed its valuation"
+
+
+@dataclass(frozen=True)
+class Left(Notice):
+    """A customer is no member any more, or is no longer awaited."""
+
+    id: str
+    cause: str
+    seat: str | None  # None for one that was awaited, and never came
+
+    is_alarming = True
+
+    def describe(self) -> str:
+        return f"{quoted(self.id)} left: {self.cause}"
+
+
+@dataclass(frozen=True)
+class Slow(Notice):
+    """These will be dropped unless they answer."""
+
+    ids: list[str]
+
+    is_alarming = True
+
+    def describe(self) -> str:
+        return f"no answer yet from {some_of(self.ids)}"
+
+
+@dataclass(frozen=True)
+class Missing(Notice):
+    """These are awaited, and will be given up on."""
+
+    ids: list[str]
+
+    is_alarming = True
+
+    def describe(self) -> str:
+        return f"still waiting for {some_of(self.ids)} to connect"
+
+
+@dataclass(frozen=True)
+class TooFew(Notice):
+    """A member has left before the first settlement, which now waits for others."""
+
+    lacking: int
+
+    def describe(self) -> str:
+        return f"waiting for {counted(self.lacking, 'more customer')}"
+
+
+@dataclass(frozen=True)
+class Flapping(Notice):
+    """A customer keeps leaving or changing its valuation."""
+
+    id: str
+    banned: bool
+
+    is_alarming = True
+
+    def describe(self) -> str:
+        verdict = ", so no negotiation can end; it is kept out for a minute" * self.banned
+        return f"{quoted(self.id)} keeps leaving or changing{verdict}"
+
+
+@dataclass(frozen=True)
+class Rejected(Notice):
+    """The first of its kind from this sender. `Market.rejected` has the counts."""
+
+    name: str
+    fault: Fault
+
+    is_alarming = True
+
+    def describe(self) -> str:
+        return f"rejected a message from {quoted(self.name)}: {self.fault}"
+
+
+@dataclass(frozen=True)
+class Receipted(Notice):
+    id: str
+    negotiation: str
+
+
+@dataclass(frozen=True)
+class StillSettled(Notice):
+    """After a restart, the last settlement holds for the same members."""
+
+    def describe(self) -> str:
+        return "everyone is back, so the last settlement stands"
+
+
+@dataclass(frozen=True)
+class Opened(Notice):
+    """A negotiation begins."""
+
+    customers: int
+    surplus_stands_in: bool  # for `balanced`, among too few customers
+
+    def describe(self) -> str:
+        fallback = "; too few for balanced, so the surplus rule stands in" * self.surplus_stands_in
+        return f"negotiating with {counted(self.customers, 'customer')}{fallback}"
+
+
+class ReportUsed(NamedTuple):
+    """One member's part in a round. The times are None if the report came in an earlier one."""
+
+    id: str
+    q: float
+    age: int  # rounds since the signal that it answers
+    age_ms: float
+    round_trip_ms: float | None
+    compute_ms: float | None
+
+
+@dataclass(frozen=True)
+class RoundClosed(Notice):
+    """But for `reports`, these are the columns of rounds.csv."""
+
+    round: int
+    customers: int
+    kind: str
+    signal: float
+    g: float  # the sum of the answers
+    residual: float
+    duration_ms: float
+    messages: int  # each signal once, however many hear it, and every report
+    bytes: int  # of their payloads
+    retransmissions: int
+    late: int
+    duplicates: int
+    complete: bool  # every member answered this round's one signal
+    reused: int  # members whose report answers an earlier round
+    oldest_age: int
+    slowest: str
+    price: float
+    negotiation: str
+    elapsed_ms: float  # since that negotiation's first signal
+    reports: Sequence[ReportUsed] = ()  # only if traced
+
+
+@dataclass(frozen=True)
+class Concluded(Notice):
+    """A negotiation is over. Bills go out only if there is no `failure`."""
+
+    failure: str | None
+    settings: Settings
+    rounds: int
+    ids: list[str]
+    demands: list[Series]
+    accounts: Accounts
+    negotiation: str
+    fingerprint: str = field(compare=False)
+    bills: Mapping[str, AnyBill] = field(default_factory=dict)  # by the id of a member
+    warnings: Sequence[str] = ()
+
+    is_result = True
+
+    def describe(self) -> str:
+        if self.failure is not None:
+            return f"no settlement: {self.failure}"
+        accounts, is_logit = self.accounts, self.settings.dynamics is Dynamics.LOGIT
+        return (
+            f"settled in {counted(self.rounds, 'round')} with "
+            f"{counted(len(self.ids), 'customer')}: "
+            f"total demand {figure(total_of(accounts.g))}, "
+            f"price {figure(mean_price(accounts.g, accounts.price))}, "
+            f"utility's balance {figure(accounts.utility_balance, accounts.cost)}"
+            + "; logit rests near the equilibrium, not on it" * is_logit
+            + "".join(f"; warning: {each}" for each in self.warnings)
+        )

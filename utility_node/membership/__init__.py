@@ -1,0 +1,1 @@
+"""Who is in the market: the roster, admission, bans and enrolment."""

@@ -1,0 +1,1 @@
+"""One negotiation: when it opens, its rounds, and its retries."""

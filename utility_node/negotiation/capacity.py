@@ -1,0 +1,96 @@
+"""Finds the newcomers whose minimum loads and loads the generators cannot serve.
+
+Those are private, and a demand beyond capacity may just as well come from a customer who is willing
+to pay for it. So the members negotiate once more, at a cost that nobody would pay by choice. Each
+then asks for its minimum loads alone. As that cost is quadratic, it also spreads their loads so
+that the fullest period is as empty as it can be.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from commonwatt.economics.cost import NOTICEABLE, later_costs
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+from commonwatt.expressions.operations import Floats
+from utility_node.dynamics.admm import Accelerated
+from utility_node.dynamics.registry import search_for
+from utility_node.membership.roster import Member
+from utility_node.settings import Settings
+
+_PROHIBITIVE = 1e30
+_TOLERANCE, _MOST_ROUNDS = 1e-12, 2000
+
+
+class _UntilItFits(Accelerated):
+    """Any answer meets its customer's needs, so one round within the limits is proof enough."""
+
+    def __init__(self, settings: Settings, sizes: list[int], limits: Floats) -> None:
+        super().__init__(settings.costs, settings, sizes)
+        self._limits = limits
+
+    def hear(self, demands: Floats) -> None:
+        super().hear(demands)
+        self.settled |= bool((demands.sum(axis=0) <= self._limits).all())
+
+
+class CapacityCheck:
+    """Hold rounds on its `settings` and with its `search`, and pass the answers to `refusals`.
+
+    `energy` is the members' whole demand, which no period can exceed.
+    """
+
+    def __init__(self, settings: Settings, members: Mapping[str, Member], energy: float) -> None:
+        self._members = members
+        self._capacities = np.minimum([cost.capacity for cost in settings.costs], 2 * energy)
+        self._limits = self._capacities * (1 + NOTICEABLE)
+        self._has_loads = settings.dynamics is Dynamics.ACCELERATED
+        costs = [f"{_PROHIBITIVE}*(g + g^2/{each!r})" for each in self._capacities.tolist()]
+        self.settings = replace(
+            settings,
+            cost=costs[0],
+            later_costs=later_costs(costs),
+            game=Game.INCENTIVE,
+            incentive=Incentive.DEFICIT,
+            h=None,
+            dynamics=Dynamics.ACCELERATED if self._has_loads else Dynamics.PROBE,
+            tolerance=_TOLERANCE,
+            max_rounds=_MOST_ROUNDS if self._has_loads else 1,
+            policy=Policy.ALL,
+            trace=False,
+        )
+        sizes = [member.customers or 1 for member in members.values()]
+        self.search = (
+            _UntilItFits(self.settings, sizes, self._limits)
+            if self._has_loads
+            else search_for(self.settings, sizes)
+        )
+
+    def refusals(self, needs: Floats) -> dict[str, str]:
+        """By seat. `needs` has a row for each member. Whoever came first is served first."""
+        if self._has_loads and not self.search.settled:
+            return {}  # nothing is proven
+        short = needs.sum(axis=0) > self._limits
+        spare, refused = float(self._capacities[short].sum()), {}
+        slack = NOTICEABLE * spare
+        needed = dict(zip(self._members, needs[:, short].sum(axis=1).tolist(), strict=True))
+        for seat in sorted(needed, key=lambda seat: self._members[seat].seniority):
+            if needed[seat] <= spare + slack:
+                spare -= needed[seat]
+                continue
+            refused[seat] = (
+                f"its {'minimum loads and loads' if self._has_loads else 'minimum loads'} need "
+                f"{needed[seat]:,.5g}{_when(short)}, but beside the earlier members' the "
+                f"generators can supply only {max(spare, 0):,.5g}. Lower them, or raise the "
+                "generators' scale."
+            )
+        return refused
+
+
+def _when(short: np.typing.NDArray[np.bool_]) -> str:
+    numbers = [str(period + 1) for period in np.flatnonzero(short).tolist()]
+    if len(short) == 1:
+        return ""
+    more = f" and {len(numbers) - 8} more" * (len(numbers) > 8)
+    return f" in period{'s' * (len(numbers) > 1)} {', '.join(numbers[:8])}{more}"

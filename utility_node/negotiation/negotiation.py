@@ -1,0 +1,161 @@
+"""One negotiation among a fixed set of members, from the terms to the bills."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from commonwatt.economics.billing import draw_up_periods
+from commonwatt.economics.cost import shortage_of, shortage_warnings
+from commonwatt.economics.rules import UNFIT_FOR_FEEDERS
+from commonwatt.economics.series import total_of
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import AnyBill, AnyReport, Fault, Items
+from commonwatt.protocol.node import Output
+from utility_node.dynamics.registry import search_for
+from utility_node.events import Concluded, Opened, RoundClosed
+from utility_node.membership.roster import Member
+from utility_node.negotiation.capacity import CapacityCheck
+from utility_node.negotiation.retries import RetryTimer
+from utility_node.negotiation.rounds import Exchange, Rounds
+from utility_node.settings import Settings
+from utility_node.settlement.ledger import Ledger
+from utility_node.settlement.statements import Statements
+from utility_node.storage.recovery import fingerprint
+
+
+class Negotiation:
+    """Its stages are the rounds, perhaps a check of the capacity, and any feeders' statements.
+
+    Once `over`, it has `bills`, or a `failure`, or members without whom to try again: `culprits`
+    that misbehaved, or those `refused` because a scenario would refuse them.
+    """
+
+    def __init__(
+        self,
+        token: str,
+        settings: Settings,
+        members: Mapping[str, Member],
+        timer: RetryTimer,
+        checks_newcomers: bool,
+    ) -> None:
+        self._fingerprint = fingerprint(settings, members)
+        # Seats are random and ids are not, so this order is the same in every run.
+        self.members = dict(sorted(members.items(), key=lambda pair: pair[1].id))
+        self._feeders = {seat: member for seat, member in self.members.items() if member.customers}
+        sizes = [member.customers or 1 for member in self.members.values()]
+        self._stands_in = (rule := settings.rule.among(sum(sizes))) != settings.rule
+        settings = replace(settings, incentive=rule.name)
+        self.token, self._settings, self._timer = token, settings, timer
+        self._checks_newcomers = checks_newcomers and not all(m.billed for m in members.values())
+        self._rounds = Rounds(token, settings, self.members, search_for(settings, sizes), timer)
+        self._asking = self._rounds  # or the check's own rounds
+        self._check: CapacityCheck | None = None
+        self._statements: Statements | None = None
+        self._list_length = settings.periods * (settings.periods > 1)  # of a report's q
+        self.over = False
+        self.bills: dict[str, AnyBill] = {}  # by seat
+        self.culprits: dict[str, str] = {}  # what each seat did
+        self.refused: dict[str, str] = {}  # why, and the remedy
+        self.failure: str | None = None
+
+    @property
+    def exchange(self) -> Exchange:
+        return self._asking.exchange
+
+    @property
+    def signals_sent(self) -> int:
+        return sum(each.exchange.sent for each in {self._rounds, self._asking})
+
+    @property
+    def wake_at(self) -> float:
+        return (self._statements or self._asking).wake_at
+
+    def open(self, now: float) -> list[Output]:
+        if self._feeders and (reason := UNFIT_FOR_FEEDERS.get(self._settings.dynamics)):
+            self.over, self.refused = True, dict.fromkeys(self._feeders, reason)
+            return []
+        return [*self._rounds.open(now), Opened(self._rounds.terms.customers, self._stands_in)]
+
+    def forgive(self, now: float) -> None:
+        (self._statements or self.exchange).forgive(now)
+
+    def silent(self, now: float) -> list[str]:
+        """The seats that should be given up on. Ask before each `wake`."""
+        return (self._statements or self.exchange).silent(now)
+
+    def reported(self, seat: str, report: AnyReport, size: int, now: float) -> list[Output] | Fault:
+        rounds = self._asking
+        if report.negotiation != rounds.token or seat not in self.members or self._statements:
+            return Fault.STALE
+        if (len(report.q) if isinstance(report.q, list) else 0) != self._list_length:
+            return Fault.MALFORMED
+        if fault := rounds.exchange.hear(seat, report, size, now):
+            return fault
+        return self._move_on(rounds.heard(seat, now), now)
+
+    def itemised(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
+        if items.negotiation != self.token or self._statements is None:
+            return Fault.STALE
+        outputs = self._statements.received(seat, items, now)
+        return outputs if isinstance(outputs, Fault) or self._statements.owed else self._conclude()
+
+    def wake(self, now: float) -> list[Output]:
+        if self._statements:
+            return self._statements.wake(now)
+        return self._move_on(self._asking.wake(now), now)
+
+    def _move_on(self, outputs: list[Output], now: float) -> list[Output]:
+        if self._check:  # its rounds are no part of the search that people study
+            outputs = [each for each in outputs if not isinstance(each, RoundClosed)]
+        return [*outputs, *self._after_rounds(now)] if self._asking.over else outputs
+
+    def _after_rounds(self, now: float) -> list[Output]:
+        seats, settings = list(self.members), self._settings
+        self.culprits = {seats[at]: cause for at, cause in self._rounds.search.culprits.items()}
+        totals = self._reports_in(self._rounds).sum(axis=0)
+        if self._check:
+            self.refused = self._check.refusals(self._reports_in(self._asking))
+        elif self._checks_newcomers and shortage_of(settings.costs, totals.tolist())[0]:
+            check = self._check = CapacityCheck(settings, self.members, float(totals.sum()))
+            token = f"{self.token}-capacity"
+            self._asking = Rounds(token, check.settings, self.members, check.search, self._timer)
+            return self._asking.open(now)
+        if self.culprits or self.refused:
+            self.over, self.refused = True, {} if self.culprits else self.refused
+            return []
+        if not self._feeders:
+            return self._conclude()
+        self._statements = Statements(self.token, settings, self._feeders, self._timer, now)
+        return self._statements.open()
+
+    def _reports_in(self, rounds: Rounds) -> Floats:
+        return rounds.demands.reshape(len(self.members), -1)
+
+    def _conclude(self) -> list[Output]:
+        self.over, settings, search = True, self._settings, self._rounds.search
+        ledger = Ledger(self.members, self._reports_in(self._rounds), self._statements)
+        if search.settled:
+            self.culprits = ledger.culprits or ledger.absurd(settings.costs, settings.max_demand)
+            self.refused = {} if self.culprits else ledger.twins()
+        if self.culprits or self.refused:
+            return []
+        accounts = draw_up_periods(settings.costs, settings.game, settings.rule, ledger.demands)
+        if not search.settled:
+            limit = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
+            self.failure = search.stuck or limit
+        elif all(map(math.isfinite, accounts.payments)):
+            self.bills = ledger.bills(self.token, accounts)
+        elif self._checks_newcomers and any(each.billed for each in self.members.values()):
+            self.refused[ledger.largest_newcomer()] = (
+                f"with it, the {settings.incentive} incentive cannot be computed, at "
+                f"g = {total_of(accounts.g):g} and N = {len(ledger.ids):,}. Lower its min or max, "
+                "or let the market use another incentive."
+            )
+            return []
+        else:
+            self.failure = f"the bills cannot be computed at g = {total_of(accounts.g):g}"
+        demands = (ledger.demands if self._list_length else ledger.demands[:, 0]).tolist()
+        facts = self.failure, settings, self._rounds.exchange.round, ledger.ids, demands, accounts
+        bills = {self.members[seat].id: bill for seat, bill in self.bills.items()}
+        warnings = shortage_warnings(settings.costs, accounts.g) if bills else []
+        return [Concluded(*facts, self.token, self._fingerprint, bills, warnings)]

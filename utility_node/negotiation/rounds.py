@@ -1,0 +1,356 @@
+"""A negotiation's rounds: broadcast a signal, collect the reports, and pass them to the search."""
+
+import math
+import statistics
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.economics.rules import Policy
+from commonwatt.economics.series import Series, mean_price, total_of
+from commonwatt.expressions.operations import Floats
+from commonwatt.protocol.messages import (
+    MOST_BUSY,
+    AnyReport,
+    AnySignal,
+    Fault,
+    PeriodSignal,
+    Signal,
+    SignalKind,
+    Terms,
+    tag_of,
+)
+from commonwatt.protocol.node import Output, Post
+from utility_node.dynamics.registry import PeriodSearch
+from utility_node.dynamics.search import Search
+from utility_node.dynamics.totals import Totals
+from utility_node.events import ReportUsed, RoundClosed, Slow
+from utility_node.membership.roster import Member
+from utility_node.negotiation.retries import USUAL_RETRY_S, Retries, RetryTimer
+from utility_node.settings import Settings
+
+_NOTICEABLE_S = 0.05
+
+
+@dataclass(eq=False)
+class Question:
+    signal: AnySignal
+    size: int
+    round: int  # the signal's own number too, except under `async`
+    asked_at: float
+    retries: Retries
+    repeated: set[str] = field(default_factory=set)  # to these seats
+    may_be_lost: bool = False  # there was an outage, or a repeat has brought an answer
+
+
+class Answer(NamedTuple):
+    question: Question
+    q: Series
+    step: float  # from the same member's answer before
+    round_trip_s: float
+    compute_ms: float | None
+
+
+@dataclass
+class Tally:
+    messages: int = 0
+    bytes: int = 0
+    retransmissions: int = 0
+    late: int = 0
+    duplicates: int = 0
+
+
+class Exchange:
+    """A member owes one answer at a time. Several steps taken on totals that do not hold the
+    earlier ones yet would make the demands oscillate."""
+
+    def __init__(
+        self, terms: Terms, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
+    ) -> None:
+        self._terms, self._settings, self._members, self._timer = terms, settings, members, timer
+        self._signals = 0
+        self.sent = 0  # repeats too
+        self.round = 0
+        self.owed: dict[str, Question] = {}  # by seat, the oldest first
+        self.latest: dict[str, Answer] = {}
+        self.heard: dict[str, None] = {}  # in this round, in order of first arrival
+        self.tally = Tally()
+        self.retry_at = math.inf  # never too late, but may be too early
+
+    def begin_round(self) -> None:
+        self.round += 1
+        self.heard, self.tally = {}, Tally()
+
+    def ask_all(self, search: Search | PeriodSearch, now: float, spare_busy: bool) -> Post:
+        """One broadcast. With `spare_busy`, it excuses those who still owe an answer."""
+        busy = self.owed if spare_busy and len(self.owed) <= MOST_BUSY else {}
+        tags = tuple(tag_of(self._members[seat].connection) for seat in busy)
+        if not busy:
+            self.retry_at = math.inf
+        occasion = self._terms.negotiation, self._signals + 1
+        if isinstance(search, PeriodSearch):
+            question = self._pose(search.signal(*occasion), now)
+        else:
+            question = self._pose(Signal(*occasion, search.kind, search.value, tags), now)
+        self.owed = busy | {seat: question for seat in self._members if seat not in busy}
+        return self._send(question)
+
+    def ask_one(self, seat: str, now: float) -> Post:
+        """Tell one member the total as it stands."""
+        g = math.fsum(answer.q for answer in self.latest.values())
+        self.owed[seat] = self._pose(
+            Signal(self._terms.negotiation, self._signals + 1, SignalKind.TOTAL, g), now
+        )
+        return self._send(self.owed[seat], seat)
+
+    def hear(self, seat: str, report: AnyReport, size: int, now: float) -> Fault | None:
+        """None if the report is the answer that this member owed."""
+        tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
+        tally.messages += 1
+        tally.bytes += size
+        trip = self._members[seat].round_trip
+        if question is None or not self._answers(report, question):
+            if report.round > self._signals:
+                return Fault.FUTURE
+            if last and report.round <= last.question.signal.round:
+                tally.duplicates += 1
+                if report.round < last.question.signal.round:
+                    return Fault.STALE
+                if seat in last.question.repeated:  # needlessly: the first sending was answered
+                    last.question.repeated.remove(seat)
+                    self._timer.measure(trip, last.round_trip_s)
+                return Fault.DUPLICATE
+            tally.late += 1
+            return Fault.STALE
+        if question.round < self.round and self._settings.policy is not Policy.ASYNC:
+            tally.late += 1
+        del self.owed[seat]
+        step = report.q - last.q if last and type(report.q) is float else math.inf
+        took_s = now - question.asked_at
+        self._timer.answered(trip, question.asked_at, now)
+        if seat in question.repeated:  # which sending it answers is not known (Karn's rule)
+            question.may_be_lost = True
+        else:
+            self._timer.measure(trip, took_s)
+        self.latest[seat] = Answer(question, report.q, step, took_s, report.compute_ms)
+        self.heard[seat] = None
+        return None
+
+    def forgive(self, now: float) -> None:
+        for question in set(self.owed.values()):
+            question.retries = self._settings.retries(now, after_outage=True)
+            question.may_be_lost = True
+            self.retry_at = min(self.retry_at, question.retries.due)
+
+    def age_of(self, answer: Answer) -> int:
+        """In rounds. Under `async`, a signal for each member counts as one."""
+        signals_since = self._signals - answer.question.signal.round
+        if self._settings.policy is Policy.ASYNC:
+            return signals_since // len(self._members)
+        return signals_since
+
+    def silent(self, now: float) -> list[str]:
+        """The seats that have had all their retries."""
+        due = self._due(now).items()
+        return [seat for question, seats in due if question.retries.exhausted for seat in seats]
+
+    def retry(self, now: float) -> list[Output]:
+        """Ask those who are missing again, each on its own topic."""
+        posts: list[Output] = []
+        for question, seats in self._due(now).items():
+            for seat in self._to_retry(question, seats):
+                if seat not in self.latest or question.retries.overdue:
+                    posts.append(Post(self._terms, seat))
+                posts.append(self._send(question, seat))
+                question.repeated.add(seat)
+                self.tally.retransmissions += 1
+            if question.retries.newly_overdue():
+                posts.append(Slow([self._members[seat].id for seat in seats]))
+            question.retries.note_sent(now)
+        self.retry_at = min((each.retries.due for each in self.owed.values()), default=math.inf)
+        return posts
+
+    def laggards(self, now: float) -> list[str]:
+        """The seats that take far longer than most: over the answer they owe, or their last."""
+        trips = {seat: answer.round_trip_s for seat, answer in self.latest.items()}
+        usual_s = statistics.median_low(trips.values()) if trips else USUAL_RETRY_S
+        for seat, question in self.owed.items():
+            trips[seat] = max(trips.get(seat, 0.0), now - question.asked_at)
+        return [seat for seat, took_s in trips.items() if took_s > 3 * usual_s + _NOTICEABLE_S]
+
+    def _to_retry(self, question: Question, missing: list[str]) -> list[str]:
+        """When half are missing, a stall is likelier than so many losses. One repeat tells."""
+        retries = question.retries
+        if question.may_be_lost or retries.overdue or 2 * len(missing) < len(self._members):
+            return missing
+        return [missing[retries.sent % len(missing)]]
+
+    def _answers(self, report: AnyReport, question: Question) -> bool:
+        """An answer to a later broadcast will do. A member that overlooked its tag there will
+        never go back to the question that it owes."""
+        latest = question.signal.round if self._settings.policy is Policy.ASYNC else self._signals
+        return question.signal.round <= report.round <= latest
+
+    def _pose(self, signal: AnySignal, now: float) -> Question:
+        self._signals += 1
+        retries = self._settings.retries(now)
+        self.retry_at = min(self.retry_at, retries.due)
+        return Question(signal, len(signal.payload()), self.round, now, retries)
+
+    def _send(self, question: Question, seat: str | None = None) -> Post:
+        self.sent += 1
+        self.tally.messages += 1
+        self.tally.bytes += question.size
+        return Post(question.signal, seat)
+
+    def _due(self, now: float) -> dict[Question, list[str]]:
+        due: dict[Question, list[str]] = {}
+        for seat, question in self.owed.items():
+            if question.retries.due <= now:
+                due.setdefault(question, []).append(seat)
+        for question, seats in list(due.items()):
+            timeout_s = self._timer.timeout_for(self._members[seat].round_trip for seat in seats)
+            if not self._timer.is_due(question.retries, timeout_s, now):
+                del due[question]
+        return due
+
+
+class Rounds:
+    """The first round and the confirming ones wait for every member, whatever the policy. Only
+    rounds that all have answered can settle a search."""
+
+    def __init__(
+        self,
+        token: str,
+        settings: Settings,
+        members: Mapping[str, Member],
+        search: Search | PeriodSearch,
+        timer: RetryTimer,
+    ) -> None:
+        self.token, self._settings, self._costs = token, settings, settings.costs
+        self._members, self.search = members, search
+        self.terms = settings.terms(token, sum(each.customers or 1 for each in members.values()))
+        self.exchange = Exchange(self.terms, settings, members, timer)
+        self._policy = Policy.ALL  # of the round under way
+        self._needed = len(members)  # answers that end it
+        self._opened_at = self._began_at = 0.0
+        self._deadline = math.inf
+        self.demands: Floats = np.empty(0)
+        self.over = False
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._deadline, self.exchange.retry_at)
+
+    def open(self, now: float) -> list[Output]:
+        self._opened_at = now
+        return [Post(self.terms), *self._begin(now)]
+
+    def heard(self, seat: str, now: float) -> list[Output]:
+        """The exchange has taken an answer from this seat."""
+        if self._may_close():
+            return self._close(now)
+        return [self.exchange.ask_one(seat, now)] if self._policy is Policy.ASYNC else []
+
+    def wake(self, now: float) -> list[Output]:
+        if now < self._deadline:
+            return self.exchange.retry(now)
+        self._deadline, self._needed = math.inf, 1  # a round with no news would be no round
+        return self._close(now) if self._may_close() else []
+
+    def _may_close(self) -> bool:
+        exchange = self.exchange
+        if len(exchange.heard) < self._needed:
+            return False
+        if self._policy is Policy.ASYNC or not exchange.owed:
+            return True
+        oldest = next(iter(exchange.owed.values()))
+        return exchange.round - oldest.round < self._settings.max_missed
+
+    def _begin(self, now: float) -> list[Output]:
+        settings, exchange, search = self._settings, self.exchange, self.search
+        exchange.begin_round()
+        loose = exchange.round > 1 and isinstance(search, Totals) and not search.needs_everyone
+        self._policy = settings.policy if loose else Policy.ALL
+        self._began_at, self._deadline, self._needed = now, math.inf, len(self._members)
+        if self._policy is Policy.DEADLINE:
+            self._deadline = now + settings.deadline_ms / 1000
+        elif self._policy is Policy.QUORUM:
+            self._needed = math.ceil(round(settings.quorum * len(self._members), 9))
+        elif self._policy is Policy.ASYNC and exchange.owed:
+            idle = [seat for seat in self._members if seat not in exchange.owed]
+            return [exchange.ask_one(seat, now) for seat in idle]
+        spare_busy = self._policy is not Policy.ALL
+        return [exchange.ask_all(search, now, spare_busy)]
+
+    def _close(self, now: float) -> list[Output]:
+        exchange, search = self.exchange, self.search
+        answers = [exchange.latest[seat] for seat in self._members]
+        self.demands = np.array([answer.q for answer in answers], dtype=float)
+        kind, signal = self._call(answers[0].question.signal)
+        ages = list(map(exchange.age_of, answers))
+        complete = not any(ages) and len({answer.question for answer in answers}) == 1
+        if complete:
+            search.hear(self.demands)
+        else:
+            assert isinstance(search, Totals)
+            search.glimpse(self.demands, np.array([answer.step for answer in answers]))
+        totals = list(map(math.fsum, self.demands.T.reshape(len(self._costs), -1).tolist()))
+        prices = [cost.price(g) for cost, g in zip(self._costs, totals, strict=True)]
+        record = RoundClosed(
+            round=exchange.round,
+            customers=self.terms.customers,
+            kind=kind,
+            signal=signal,
+            g=math.fsum(totals),
+            residual=search.residual,
+            duration_ms=1000 * (now - self._began_at),
+            **vars(exchange.tally),
+            complete=complete,
+            reused=len(ages) - ages.count(0),
+            oldest_age=max(ages),
+            slowest=self._slowest(),
+            price=mean_price(totals, prices) if len(totals) > 1 else prices[0],
+            negotiation=self.token,
+            elapsed_ms=1000 * (now - self._opened_at),
+            reports=self._trace(now) if self._settings.trace else (),
+        )
+        self.over = bool(
+            search.settled
+            or search.stuck
+            or search.culprits
+            or exchange.round >= self._settings.max_rounds
+        )
+        return [record] if self.over else [*self._begin(now), record]
+
+    def _call(self, sent: AnySignal) -> tuple[str, float]:
+        """What the round asked. Several periods' numbers are summed up by their mean."""
+        if isinstance(sent, PeriodSignal):
+            kind = sent.kinds[0] if len(sent.kinds) == 1 else "various"
+            return kind, math.fsum(sent.values) / len(sent.values)
+        assert not isinstance(self.search, PeriodSearch)
+        return self.search.kind, self.search.value
+
+    def _slowest(self) -> str:
+        """Whoever the round has missed for longest or, if nobody, whose report came last. In a
+        simulation all may come at once, and then nobody is the slowest."""
+        exchange = self.exchange
+        if exchange.owed and self._policy is not Policy.ASYNC:
+            return self._members[next(iter(exchange.owed))].id
+        first, last = next(iter(exchange.heard)), next(reversed(exchange.heard))
+        tied = (
+            first != last
+            and exchange.latest[first].round_trip_s == exchange.latest[last].round_trip_s
+        )
+        return "" if tied else self._members[last].id
+
+    def _trace(self, now: float) -> list[ReportUsed]:
+        exchange, used = self.exchange, []
+        for seat, member in self._members.items():
+            question, q, _, round_trip_s, compute_ms = answer = exchange.latest[seat]
+            age = exchange.age_of(answer), 1000 * (now - question.asked_at)
+            times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
+            used.append(ReportUsed(member.id, total_of(q), *age, *times))
+        return used

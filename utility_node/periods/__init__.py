@@ -1,1 +1,0 @@
-"""The utility's searches in a market with several periods."""

@@ -1,0 +1,203 @@
+"""The utility's process: it negotiates, and keeps its journal, its logs and its status."""
+
+import math
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from commonwatt.errors import RunError
+from commonwatt.files import locked
+from commonwatt.market_folder import MarketFolder, beat, fetch, store
+from commonwatt.protocol.messages import Claim
+from commonwatt.protocol.node import (
+    Delivery,
+    Layer,
+    Node,
+    Notice,
+    Output,
+    PeriodicTasks,
+    Post,
+    Tasks,
+)
+from commonwatt.protocol.topics import DEFAULT_MARKET, Topics, new_token
+from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.bottleneck import rate_limited
+from commonwatt.transport.session import ConnectionOptions, Observer, run_node
+from utility_node.market import Market
+from utility_node.membership.enrolment import UTILITY_LOGIN, Logins, enrolment_server
+from utility_node.settings import Settings, public_settings
+from utility_node.storage.journal import JOURNAL, Journal
+from utility_node.storage.logs import EventLog, Resumed, RoundLog
+from utility_node.storage.records import Records
+
+_OBJECTIONS_WITHIN_S = 0.4
+SECOND_UTILITY = "another utility is running this market. Stop it, or name another --market."
+
+
+class SoleUtility(Layer):
+    """A newcomer says nothing but its claim until others have had time to object. It yields to one
+    that is established; between equals, the lower token yields."""
+
+    def __init__(self, inner: Node, token: str) -> None:
+        super().__init__(inner)
+        self._token, self._connection = token, ""
+        self._established = False
+        self._establish_at = math.inf
+
+    @property
+    def wake_at(self) -> float:
+        return self._inner.wake_at if self._established else self._establish_at
+
+    def connected(self, connection: str, now: float) -> Sequence[Output]:
+        if self._established:
+            return [self._claim(), *self._inner.connected(connection, now)]
+        self._connection, self._establish_at = connection, now + _OBJECTIONS_WITHIN_S
+        return [self._claim()]
+
+    def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
+        if not isinstance(other := delivery.message, Claim):
+            return self._inner.received(delivery, now) if self._established else []
+        if other.utility == self._token:
+            return []
+        if (other.established, other.utility) > (self._established, self._token):
+            raise RunError(SECOND_UTILITY)
+        return [self._claim()]
+
+    def wake(self, now: float) -> Sequence[Output]:
+        if self._established:
+            return self._inner.wake(now)
+        self._established = True
+        return self._inner.connected(self._connection, now)
+
+    def _claim(self) -> Post:
+        return Post(Claim(utility=self._token, established=self._established))
+
+
+def write_terms(folder: MarketFolder, settings: Settings) -> None:
+    store(folder.terms, asdict(settings), private=False)
+
+
+def read_terms(folder: MarketFolder) -> Settings:
+    if (terms := fetch(folder.terms)) is None:
+        raise RunError(f"{folder.terms} is missing. Start the market again.")
+    return public_settings(**terms)
+
+
+SERVICES_WAIT_S = 120.0  # for a broker that starts along with the market
+
+
+@dataclass(frozen=True)
+class Storage:
+    journal: Journal
+    records: Records | None
+    event_log: EventLog | None
+    first: Observer = lambda _: None
+
+    def note(self, notice: Notice) -> None:
+        """A settlement is in the journal when this returns, which is before any bill goes out."""
+        self.first(notice)
+        for book in (self.journal, self.records, self.event_log):
+            if book:
+                book.note(notice)
+
+    def keep_up(self, market: Market, now: float) -> None:
+        self.journal.flush()
+        if self.records:
+            rejected = {name: dict(counts) for name, counts in market.rejected.items()}
+            self.records.note_details(late=market.laggards(now), rejected=rejected)
+            self.records.refresh()
+            beat()
+
+
+@contextmanager
+def open_storage(
+    journal_in: Path, records_in: MarketFolder | None, logs_in: Path | None, once: bool
+) -> Iterator[Storage]:
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(RoundLog(logs_in))) if logs_in else None
+        journal = stack.enter_context(closing(Journal(journal_in / JOURNAL, once)))
+        records = Records(records_in, journal) if records_in else None
+        try:
+            yield Storage(journal, records, EventLog(log) if log else None)
+        finally:
+            with suppress(RunError):  # on a full disk, the first error is the one to tell
+                journal.flush()
+                if records:
+                    records.stop()
+
+
+@contextmanager
+def live_storage(folder: MarketFolder, once: bool = False) -> Iterator[Storage]:
+    taken = f"another utility is running in {folder.root}. Stop it, or name another --dir."
+    with (
+        locked(folder.results, taken),
+        open_storage(folder.results, folder, folder.results, once) as storage,
+    ):
+        try:
+            yield storage
+        except (KeyboardInterrupt, SystemExit):
+            storage.journal.note_stop()
+            raise
+        storage.journal.note_stop()
+
+
+def run_utility(
+    market: Market,
+    storage: Storage,
+    topics: Topics,
+    address: BrokerAddress,
+    observe: Observer,
+    options: ConnectionOptions,
+    tasks: Tasks = lambda _: (),
+) -> None:
+    def all_tasks(now: float) -> Sequence[Output]:
+        storage.keep_up(market, now)
+        return tasks(now)
+
+    def note(notice: Notice) -> None:
+        storage.note(notice)
+        observe(notice)
+
+    if market.recovered.crashed:
+        note(Resumed(market.recovered.members))
+    node: Node = PeriodicTasks(rate_limited(market, market.settings.rate_limit), all_tasks)
+    if not options.login_is_private:
+        node = SoleUtility(node, new_token())
+    run_node(node, topics, address, note, replace(options, qos=market.settings.qos))
+
+
+def serve_market(
+    folder: MarketFolder,
+    broker: BrokerAddress,
+    observer_for: Callable[[Market, Storage], Observer],
+    *,
+    enrolment_host: str = "127.0.0.1",
+    published: BrokerAddress | None = None,
+) -> None:
+    """Runs until interrupted, on the terms in the folder, and follows changes to them."""
+    logins, token = Logins(folder.secrets), secrets.token_hex(16)
+    address = replace(broker, username=UTILITY_LOGIN, password=logins.password(UTILITY_LOGIN))
+    with live_storage(folder) as storage, enrolment_server(logins, token, enrolment_host) as port:
+        recovered = storage.journal.recall()
+        market = Market(read_terms(folder), new_token(), personal_logins=True, recovered=recovered)
+        join = {
+            "desk": f"{enrolment_host}:{port}",
+            "token": token,
+            "broker": str(broker),
+            "published": str(published or broker),
+        }
+        store(folder.join, join, private=True)
+
+        def follow_terms(now: float) -> Sequence[Output]:
+            market.change_terms(read_terms(folder), now)
+            return ()
+
+        observe, options = (
+            observer_for(market, storage),
+            ConnectionOptions(patience_s=SERVICES_WAIT_S),
+        )
+        run_utility(
+            market, storage, Topics(DEFAULT_MARKET), address, observe, options, follow_terms
+        )

@@ -1,0 +1,1 @@
+"""From the last reports to receipted bills."""

@@ -1,0 +1,1 @@
+"""What the utility keeps on disk, and recovers from it."""

@@ -1,0 +1,117 @@
+"""A live market's status and settlements as JSON files, for all who cannot open its journal."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import RunError
+from commonwatt.files import writing_to
+from commonwatt.market_folder import FORMAT, MarketFolder, fetch, store
+from commonwatt.protocol.node import Notice
+from utility_node.events import Concluded, Joined, Left, Opened, Revised, StillSettled
+from utility_node.storage.journal import Journal
+
+_STALE_AFTER_S = 10.0
+
+
+def read_status(folder: MarketFolder) -> dict[str, Any]:
+    deadline = time.monotonic() + _STALE_AFTER_S
+    while folder.terms.exists() and not folder.status.exists() and time.monotonic() < deadline:
+        time.sleep(0.05)  # the market is starting for the first time
+    if (status := current_status(folder)) is None:
+        raise RunError(
+            f"no market has run in {folder.root}. Start one with `commonwatt serve`, or name its "
+            "folder with --dir. For compose: docker compose exec utility commonwatt status"
+        )
+    return status
+
+
+def current_status(folder: MarketFolder, with_settlement: bool = True) -> dict[str, Any] | None:
+    if (status := fetch(folder.status)) is None:
+        return None
+    if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
+        stopped = {"state": "stopped", "members": [], "late": []}
+        status |= stopped | {"settlements": max(settlement_numbers(folder), default=0)}
+    last = fetch(settlement_file(folder, status["settlements"])) if with_settlement else None
+    return {"format": FORMAT, "late": [], "rejected": {}, **status, "last_settlement": last}
+
+
+def settlement_file(folder: MarketFolder, number: int) -> Path:
+    return folder.settlements / f"{number:06}.json"
+
+
+def settlement_numbers(folder: MarketFolder) -> set[int]:
+    stems = (path.stem for path in folder.settlements.glob("*.json"))
+    return {int(stem) for stem in stems if stem.isdecimal()}
+
+
+class Records:
+    def __init__(self, folder: MarketFolder, journal: Journal) -> None:
+        self._folder, self._journal = folder, journal
+        self._reconcile()
+        self._number = journal.last_number
+        self._members: set[str] = set()
+        self._state = "waiting"
+        self._failure: str | None = None
+        self._details: dict[str, Any] = {"late": [], "rejected": {}}
+        self._changed = True
+
+    def note(self, notice: Notice) -> None:
+        """Call after the journal has had the same notice."""
+        match notice:
+            case Joined():
+                self._members.add(notice.id)
+            case Left():
+                self._members.discard(notice.id)
+            case Concluded(failure=None):
+                self._number = self._journal.last_number
+                self._export(self._number)
+        if isinstance(notice, Concluded | StillSettled):
+            self._failure = notice.failure if isinstance(notice, Concluded) else None
+            self._state, self._changed = "impasse" if self._failure else "settled", True
+            self.refresh()
+        elif isinstance(notice, Joined | Left | Revised | Opened):
+            self._state = "negotiating" if self._members else "waiting"
+            self._failure, self._changed = None, True
+
+    def note_details(self, **details: Any) -> None:
+        if details != self._details:
+            self._details, self._changed = details, True
+
+    def refresh(self) -> None:
+        """Call often: the status file's age is how readers know that the utility is alive."""
+        if self._changed:
+            status = {
+                "state": self._state,
+                "failure": self._failure,
+                "members": sorted(self._members),
+                "settlements": self._number,
+                **self._details,
+                "late": [each for each in self._details["late"] if each in self._members],
+            }
+            store(self._folder.status, status, private=False)
+            self._changed = False
+        else:
+            with writing_to(self._folder.status.parent):
+                self._folder.status.touch()
+
+    def stop(self) -> None:
+        self._state, self._members, self._changed = "stopped", set(), True
+        self.refresh()
+
+    def _reconcile(self) -> None:
+        """A crash may have come between the journal and the file. And a market of the first
+        release has only the files, whose bills were sent then or never."""
+        filed, journalled = settlement_numbers(self._folder), self._journal.numbers()
+        for number in sorted(filed - journalled):
+            path = settlement_file(self._folder, number)
+            try:
+                self._journal.add((fetch(path) or {}) | {"number": number})
+            except (KeyError, TypeError):
+                raise RunError(f"{path} is damaged. Restore it, or move it away.") from None
+        for number in sorted(journalled - filed):
+            self._export(number)
+
+    def _export(self, number: int) -> None:
+        record = self._journal.settlement(number)
+        store(settlement_file(self._folder, number), record, private=False, durable=True)

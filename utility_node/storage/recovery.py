@@ -1,0 +1,33 @@
+"""What a market knows of its past. The journal keeps it."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from commonwatt.protocol.messages import AnyBill
+from utility_node.membership.roster import Member
+from utility_node.settings import Settings
+
+# Journals store fingerprints, so their text must never change. A new setting that can change a
+# settlement goes in only where it differs from its default.
+_FINGERPRINTED = (
+    *("cost", "game", "incentive", "dynamics", "tolerance", "max_rounds", "logit_noise", "h"),
+    *("policy", "deadline_ms", "quorum", "max_missed", "retry_ms", "drop_after_s", "max_demand"),
+    *("periods", "period_minutes", "later_costs", "qos", "trace"),
+)
+
+
+@dataclass(frozen=True)
+class Recovered:
+    members: Sequence[str] = ()  # when it last ran; those that were billed come first
+    crashed: bool = False  # after a negotiation had opened
+    settled_for: str | None = None  # the fingerprint of the last settlement
+    closing: bool = False  # a market that settles once has done so
+    owed: Callable[[str], Sequence[AnyBill]] = lambda _: ()  # a customer's unreceipted bills
+
+
+def fingerprint(settings: Settings, members: Mapping[str, Member]) -> str:
+    """The same only for the same terms, among the same processes with the same valuations."""
+    present = sorted((member.id, seat, member.revision) for seat, member in members.items())
+    terms = ", ".join(f"{name}={getattr(settings, name)!r}" for name in _FINGERPRINTED)
+    return hashlib.sha256(f"(Settings({terms}), {present!r})".encode()).hexdigest()
