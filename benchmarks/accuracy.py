@@ -62,7 +62,7 @@ def main(markets):
         bounded += 1
         game = dice.choice(list(Game))
         with solver_for(scenario, scenario.customers) as solver:
-            equilibrium = solver.equilibrium(game)
+            equilibrium = solver.equilibrium(game).periods[0]
         rows = [(each.valuation, each.min, each.max) for each in scenario.customers]
         for dynamics in GENERAL:
             outcome = negotiate(Settings(scenario.cost, game, dynamics=dynamics), rows)

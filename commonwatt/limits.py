@@ -9,3 +9,4 @@ REDIAL_S = 2.0  # the longest pause between two attempts to reach a broker
 MAX_POPULATION = 10_000_000
 MAX_PERIODS = 672  # a week of quarter hours
 MAX_COSTS_LENGTH = 100_000  # of all periods' costs together, which one message carries
+MAX_OWN_STEPS = 50_000  # customers times periods in a feeder that steps each apart

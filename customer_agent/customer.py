@@ -7,17 +7,17 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from commonwatt.economics.rules import Dynamics
 from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt.formatting import figure
-from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH
+from commonwatt.limits import MAX_ID_LENGTH
 from commonwatt.protocol.messages import (
     MAX_REASON_LENGTH,
     PROTOCOL_VERSION,
     AnyBill,
     AnyReport,
+    AnySignal,
     Bill,
     Closing,
     Fault,
@@ -39,11 +39,9 @@ from commonwatt.protocol.messages import (
     tag_of,
 )
 from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
-from customer_agent.dynamics.aggregate import FeederResponder
 from customer_agent.dynamics.responder import Responder
-from customer_agent.preferences import Answering, Preferences, Principal
+from customer_agent.preferences import EXACT, Preferences, Principal
 
-_SINGLE = Responder, FeederResponder
 _NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S, _PROMPT_HELLOS = 2.0, 10
 _FORGOTTEN_AFTER_S = 15.0  # a utility calls the roll of its members more often than this
@@ -88,10 +86,10 @@ class Unanswered(Notice):
 
 @dataclass(frozen=True)
 class RuleUnused(Notice):
-    """A rule has no part in a probe, which needs exact answers, nor with several periods."""
+    """A rule has no part under probe or accelerated, which need exact answers."""
 
     def describe(self) -> str:
-        return "this market uses probe or several periods, so it has no place for your rule"
+        return "this market uses probe or accelerated, so it has no place for your rule"
 
 
 @dataclass(frozen=True)
@@ -154,7 +152,7 @@ class CustomerNode:
         self._tags: deque[str] = deque(maxlen=16)  # the utility may still know an earlier one
         self._hellos, self._forgotten_after_s = 0, _FORGOTTEN_AFTER_S
         # Several, since old terms can overtake new ones. None once the valuation is replaced.
-        self._responders: dict[str, Answering | None] = {}
+        self._responders: dict[str, Responder | None] = {}
         self._billed_for: deque[str] = deque(maxlen=256)
         self._dropped = False
         self.is_member = self.finished = False
@@ -196,7 +194,7 @@ class CustomerNode:
             case Terms() if message.negotiation not in self._responders:
                 return self._accept(message)
             case PeriodSignal() if not self._dropped:
-                return self._report_periods(message)
+                return self._report(message)
             case Bill() | PeriodBill():
                 return self._acknowledge(message)
             case Impasse():
@@ -234,7 +232,8 @@ class CustomerNode:
         return [self._introduction()]
 
     def _introduction(self) -> Post:
-        return Post(Hello(self._id, self._connection, self._revision, self._speaks_for))
+        count = self._speaks_for
+        return Post(Hello(self._id, self._connection, self._revision, count, own_steps=count > 0))
 
     def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
@@ -247,31 +246,20 @@ class CustomerNode:
             return self._fail(self._objection)
         if len(self._responders) > _NEGOTIATIONS_KEPT:
             del self._responders[next(iter(self._responders))]
-        has_rule = isinstance(self._preferences, Preferences) and self._preferences.rule
-        return (
-            [RuleUnused()]
-            if has_rule and (terms.dynamics is Dynamics.PROBE or terms.periods > 1)
-            else []
-        )
+        return [RuleUnused()] if self._preferences.rule and terms.dynamics in EXACT else []
 
-    def _report(self, signal: Signal) -> list[Output]:
+    def _report(self, signal: AnySignal) -> list[Output]:
         responder = self._responders.get(signal.negotiation)
-        if not isinstance(responder, _SINGLE) or signal.round < responder.round:
+        if responder is None or signal.round < responder.round:
             return []
         if signal.busy and any(tag in signal.busy for tag in self._tags):
             return []
-        if signal.round > responder.round:  # a repeated signal gets the same answer, not a new step
-            responder.answer(signal)
-        return [Post(Report(signal.negotiation, signal.round, responder.q))]
-
-    def _report_periods(self, signal: PeriodSignal) -> list[Output]:
-        responder = self._responders.get(signal.negotiation)
-        if responder is None or isinstance(responder, _SINGLE) or signal.round < responder.round:
+        if not signal.fits(responder.periods):
             return []
-        if signal.round > responder.round and signal.fits(responder.periods):
+        if signal.round > responder.round:  # a repeated signal gets the same answer, not a new step
+            responder.round = signal.round
             responder.answer(signal)
-        q = responder.demands.sum(axis=0).clip(0, LARGEST_DEMAND).tolist()
-        return [Post(PeriodReport(signal.negotiation, signal.round, q))]
+        return [Post(responder.report(signal))]
 
     def _acknowledge(self, bill: AnyBill) -> list[Output]:
         """The receipt goes last, so that nothing is taken for done before it is."""
@@ -282,7 +270,7 @@ class CustomerNode:
         if not (self._preferences and (responder := self._responders.get(bill.negotiation))):
             return [Billed(bill, None), receipt]
         worth = self._preferences.worth(responder)
-        own_use = None if isinstance(responder, _SINGLE) else responder.own
+        own_use = responder.own_use if responder.periods > 1 else None
         return [Billed(bill, None if worth is None else worth - bill.payment, own_use), receipt]
 
     def _fail(self, reason: str) -> list[Output]:

@@ -1,49 +1,57 @@
-"""All that a customer's round logic knows of the customer."""
+"""Whom a member speaks for, and which responder that takes on a negotiation's terms."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
-from commonwatt.economics.cost import cost_of
+from commonwatt.economics.cost import Cost, cost_of, costs_by_period
+from commonwatt.economics.rules import Dynamics
+from commonwatt.errors import InputError
+from commonwatt.formatting import counted
+from commonwatt.limits import LARGEST_DEMAND, MAX_OWN_STEPS
 from commonwatt.protocol.messages import Terms
 from customer_agent.devices.loads import Loads
-from customer_agent.dynamics.aggregate import FeederResponder
-from customer_agent.dynamics.periods import PeriodResponder, responder_for
-from customer_agent.dynamics.responder import Responder, Rule
+from customer_agent.dynamics.aggregate import Aggregate, OwnSteps
+from customer_agent.dynamics.planner import Planner
+from customer_agent.dynamics.responder import ByPeriod, Individual, Responder, Rule
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.valuations.valuation import Valuation
 
-Answering = Responder | FeederResponder | PeriodResponder  # the state of one negotiation
+EXACT = Dynamics.PROBE, Dynamics.ACCELERATED  # they leave a customer's own rule no part
 
 
 class Principal(Protocol):
     """Whoever a member speaks for: one customer, or a feeder's many."""
 
-    def responder(self, terms: Terms) -> Answering:
+    @property
+    def rule(self) -> Rule | None:
+        """The user's own update rule."""
+
+    def responder(self, terms: Terms) -> Responder:
         """Raises InputError if it cannot take part on these terms."""
 
-    def worth(self, responder: Answering) -> float | None:
+    def worth(self, responder: Responder) -> float | None:
         """Of the last answer."""
 
 
 @dataclass(frozen=True)
 class Preferences:
-    """In a market with several periods, they hold in each."""
+    """One customer's, which hold alike in any number of periods."""
 
     valuation: Valuation
     rule: Rule | None = None
     max: float | None = None  # as declared, whatever the valuation's peak
 
-    def responder(self, terms: Terms) -> Answering:
+    def responder(self, terms: Terms) -> Responder:
         if terms.periods == 1:
-            return Responder(self.valuation, self.rule, self.max, terms, cost_of(terms.cost))
+            return Individual(self.valuation, self.rule, self.max, terms, cost_of(terms.cost))
         schedules = Schedules(Fleet.of([self.valuation] * terms.periods), Loads.none(terms.periods))
-        return responder_for(schedules, terms, as_feeder=False)
+        return DayPreferences(schedules, self.rule).responder(terms)
 
-    def worth(self, responder: Answering) -> float | None:
-        if isinstance(responder, Responder | FeederResponder):
-            return self.valuation.value(responder.q)
-        return sum(map(self.valuation.value, responder.own.ravel().tolist()))
+    def worth(self, responder: Responder) -> float | None:
+        return sum(map(self.valuation.value, responder.own_use.ravel().tolist()))
 
 
 @dataclass(frozen=True)
@@ -51,11 +59,73 @@ class DayPreferences:
     """One customer's, where they vary by period or include loads."""
 
     schedules: Schedules
+    rule: Rule | None = None
 
-    def responder(self, terms: Terms) -> Answering:
-        return responder_for(self.schedules, terms, as_feeder=False)
+    def responder(self, terms: Terms) -> Responder:
+        def in_period(period: int, fleet: Fleet, cost: Cost) -> Responder:
+            valuation = fleet.only_valuation()
+            limit = valuation.most if valuation.most < LARGEST_DEMAND else None
+            rule = partial(_in_period, self.rule, period) if self.rule else None
+            return Individual(valuation, rule, limit, terms, cost)
 
-    def worth(self, responder: Answering) -> float | None:
-        if isinstance(responder, Responder | FeederResponder):
-            return None
-        return float(self.schedules.values(responder.own)[0])
+        return _responder_for(self.schedules, terms, in_period)
+
+    def worth(self, responder: Responder) -> float | None:
+        return float(self.schedules.values(responder.own_use)[0])
+
+
+@dataclass(frozen=True)
+class FeederPreferences:
+    """Those of a feeder's customers. `each` makes them one by one, as a host would have them."""
+
+    ids: Sequence[str]
+    schedules: Schedules
+    each: Callable[[int], Principal]
+    rule: None = None
+
+    def responder(self, terms: Terms) -> Responder:
+        if not terms.own_steps:
+            return _responder_for(self.schedules, terms, lambda _, f, c: Aggregate(f, terms, c))
+        _check_fit(self.schedules, terms)
+        check_own_steps(len(self.ids) * terms.periods, terms.dynamics)
+        return OwnSteps([self.each(at).responder(terms) for at in range(len(self.ids))], terms)
+
+    def worth(self, responder: Responder) -> None:
+        """Its bill is a sum, so a surplus would be nobody's."""
+
+
+def check_own_steps(entries: int, dynamics: str) -> None:
+    """Refuse a feeder that would take seconds over each round."""
+    if entries > MAX_OWN_STEPS:
+        raise InputError(
+            f"under {dynamics} a feeder steps each customer and period apart, {MAX_OWN_STEPS:,} at "
+            f"most, and this one has {entries:,}. Use more feeders, or probe or best-response."
+        )
+
+
+def _responder_for(
+    schedules: Schedules, terms: Terms, in_period: Callable[[int, Fleet, Cost], Responder]
+) -> Responder:
+    _check_fit(schedules, terms)
+    if terms.periods > 1 and terms.dynamics in EXACT:
+        return Planner(schedules, terms)
+    costs = costs_by_period(terms.cost, terms.later_costs, terms.periods)
+    responders = [in_period(at, schedules.in_period(at), cost) for at, cost in enumerate(costs)]
+    return ByPeriod(responders) if terms.periods > 1 else responders[0]
+
+
+def _check_fit(schedules: Schedules, terms: Terms) -> None:
+    if terms.periods != schedules.periods:
+        raise InputError(
+            f"they have {counted(terms.periods, 'period')}, and this customer {schedules.periods}. "
+            "Use a scenario with as many."
+        )
+    if schedules.loads and terms.dynamics is not Dynamics.ACCELERATED:
+        raise InputError(
+            f"{terms.dynamics} treats each period apart, so it cannot place this customer's loads. "
+            "Let the market use accelerated."
+        )
+
+
+def _in_period(rule: Rule, period: int, turn: dict[str, Any]) -> float:
+    return rule(turn | {"period": period + 1})

@@ -3,9 +3,12 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
+from typing import cast
 
 from commonwatt.expressions.expression import Expression, template
 from commonwatt.limits import LARGEST_DEMAND
+from customer_agent.dynamics.responder import Rule
 from customer_agent.plugins.plugin import Plugin, PluginName, PluginOptions
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.function import function_valuation
@@ -46,18 +49,27 @@ class Profile:
         return table_valuation(self.valuation, self.least, self.most)
 
 
+class Plugins:
+    """Makes one customer's valuations and rule. Its Python runs until the stack closes."""
+
+    def __init__(self, stack: ExitStack, options: PluginOptions | None = None) -> None:
+        self._start = cache(lambda name: stack.enter_context(closing(Plugin(name, options))))
+
+    def valuation(self, profile: Profile) -> Valuation:
+        if not isinstance(profile.valuation, PluginName):
+            return cast(Valuation, profile.plain_valuation())
+        return function_valuation(self._start(profile.valuation), profile.least, profile.most)
+
+    def rule(self, profile: Profile) -> Rule | None:
+        return self._start(profile.rule).rule if profile.rule else None
+
+    def preferences(self, profile: Profile) -> Preferences:
+        limit = profile.most if profile.most is not None and profile.most < LARGEST_DEMAND else None
+        return Preferences(self.valuation(profile), self.rule(profile), limit)
+
+
 @contextmanager
 def opened(profile: Profile, options: PluginOptions | None = None) -> Iterator[Preferences]:
-    """The user's Python, if any, runs for the length of the block."""
+    """A customer's preferences. Its Python, if any, runs for the length of the block."""
     with ExitStack() as stack:
-
-        def start(name: PluginName) -> Plugin:
-            return stack.enter_context(closing(Plugin(name, options)))
-
-        valuation = profile.plain_valuation()
-        if valuation is None:
-            assert isinstance(profile.valuation, PluginName)
-            valuation = function_valuation(start(profile.valuation), profile.least, profile.most)
-        rule = start(profile.rule).rule if profile.rule else None
-        has_max = profile.most is not None and profile.most < LARGEST_DEMAND
-        yield Preferences(valuation, rule, profile.most if has_max else None)
+        yield Plugins(stack, options).preferences(profile)

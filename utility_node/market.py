@@ -113,7 +113,7 @@ class Market:
             # After an orderly stop, its members may well have been stopped too.
             patience_s = REDIAL_S + (settings.drop_after_s if crashed else REDIAL_S)
             self._scheduler.await_ids(returning, patience_s, _NOT_BACK, 0.0)
-            self._scheduler.call_the_roll(min(settings.retry_ms / 1000, patience_s / 5))
+            self._scheduler.call_the_roll(min(settings.retry_s, patience_s / 5))
             self._scheduler.want(0.0)
         else:
             self.invite(invited, 0.0)

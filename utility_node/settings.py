@@ -44,7 +44,22 @@ class Settings:
     def costs(self) -> list[Cost]:
         return costs_by_period(self.cost, self.later_costs, self.periods)
 
-    def terms(self, negotiation: str, customers: int) -> Terms:
+    @property
+    def spacing_s(self) -> float:
+        """The least time between two messages to the utility."""
+        return 1 / self.rate_limit if self.rate_limit else 0.0
+
+    @property
+    def retry_s(self) -> float:
+        """The first pause before a repeat. An answer must have had time to pass the rate limit."""
+        return max(self.retry_ms / 1000, min(3 * self.spacing_s, USUAL_RETRY_S))
+
+    @property
+    def needs_own_steps(self) -> bool:
+        """Whether a feeder cannot answer for all its customers in one computation."""
+        return self.dynamics not in (Dynamics.BEST_RESPONSE, Dynamics.PROBE, Dynamics.ACCELERATED)
+
+    def terms(self, negotiation: str, customers: int, has_feeders: bool = False) -> Terms:
         """What the customers are told."""
         return Terms(
             negotiation=negotiation,
@@ -59,11 +74,12 @@ class Settings:
             periods=self.periods,
             later_costs=self.later_costs,
             period_minutes=self.period_minutes,
+            own_steps=has_feeders and self.needs_own_steps,
         )
 
     def retries(self, now: float, after_outage: bool = False) -> Retries:
         """After an outage, a customer may need a while just to reconnect."""
-        return Retries(self.retry_ms / 1000, self.drop_after_s + REDIAL_S * after_outage, now)
+        return Retries(self.retry_s, self.drop_after_s + REDIAL_S * after_outage, now)
 
     def check_policy(self) -> None:
         """Refuse what cannot work, or what reused reports would make wrong."""
@@ -73,18 +89,13 @@ class Settings:
             )
         if self.policy is Policy.ALL:
             return
-        if self.periods > 1:
+        if self.dynamics in (Dynamics.PROBE, Dynamics.ACCELERATED):
             raise InputError(
-                f"policy: under {self.policy} customers miss signals, but over several "
-                "periods each "
-                "must follow every one. Use the policy all."
+                f"policy: {self.policy} reuses earlier reports, but {self.dynamics} needs "
+                "everyone's answer to the same signal. Use the policy all or, without loads, the "
+                "dynamic best-response."
             )
-        if self.dynamics is Dynamics.PROBE:
-            raise InputError(
-                f"policy: {self.policy} reuses earlier reports, but probe needs everyone's answer "
-                "to the same trial. Use the policy all, or another dynamic."
-            )
-        if self.game is not Game.PRICE_TAKING and self.costs[0].kinks:
+        if self.game is not Game.PRICE_TAKING and any(cost.kinks for cost in self.costs):
             raise InputError(
                 f"policy: under {self.policy} customers miss signals, but on a kink of the cost "
                 "they agree on the marginal cost only if all hear every total. Use the policy "

@@ -84,3 +84,8 @@ def _crossing(gain: Gain, low: float, low_gain: float, high: float, high_gain: f
     while low < (middle := (low + high) / 2) < high:  # indifferent over a stretch: its lower end
         low, high = (middle, high) if gain(middle) > 0 else (low, middle)
     return high
+
+
+def comparable(gain: float) -> float:
+    """Where the marginal value and the charge are both infinite, the charge outweighs it."""
+    return -math.inf if math.isnan(gain) else gain

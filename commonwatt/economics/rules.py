@@ -1,15 +1,23 @@
 """The choices that define a market. The first of each is the default."""
 
+from collections.abc import Callable
 from enum import StrEnum
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Generic, TypeVar
 
 
 class Game(StrEnum):
+    """What customers maximise."""
+
     INCENTIVE = "incentive"
     STRATEGIC = "strategic"
     PRICE_TAKING = "price-taking"
 
 
 class Incentive(StrEnum):
+    """Which rule sets the credits."""
+
     SURPLUS = "surplus"
     DEFICIT = "deficit"
     BALANCED = "balanced"
@@ -17,6 +25,8 @@ class Incentive(StrEnum):
 
 
 class Dynamics(StrEnum):
+    """How the rounds seek the equilibrium."""
+
     BEST_RESPONSE = "best-response"
     GRADIENT = "gradient"
     PROBE = "probe"
@@ -28,13 +38,6 @@ class Dynamics(StrEnum):
     ACCELERATED = "accelerated"
 
 
-UNFIT_FOR_FEEDERS = {
-    each: f"a feeder always gives damped best responses, so it cannot show {each}. "
-    "Use hosts, or another dynamic."
-    for each in (Dynamics.LOGIT, Dynamics.UNDAMPED)
-}
-
-
 class Policy(StrEnum):
     """When a round ends."""
 
@@ -42,3 +45,32 @@ class Policy(StrEnum):
     DEADLINE = "deadline"
     QUORUM = "quorum"
     ASYNC = "async"
+
+
+Entry = TypeVar("Entry")
+
+
+class Registry(Generic[Entry]):
+    """What implements each dynamic. The modules of `package` enter themselves, so a new dynamic
+    needs only its name above and a file there."""
+
+    def __init__(self, package: str) -> None:
+        self._package = package
+        self._entries: dict[Dynamics, Entry] = {}
+        self._complete = False
+
+    def register(self, *names: Dynamics) -> Callable[[Entry], Entry]:
+        """A decorator."""
+
+        def enter(entry: Entry) -> Entry:
+            self._entries |= dict.fromkeys(names, entry)
+            return entry
+
+        return enter
+
+    def get(self, name: Dynamics) -> Entry | None:
+        if not self._complete:
+            for module in iter_modules(import_module(self._package).__path__):
+                import_module(f"{self._package}.{module.name}")
+            self._complete = True
+        return self._entries.get(name)

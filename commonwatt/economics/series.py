@@ -35,3 +35,13 @@ def demand_scales(demands: Floats, g: float) -> Floats:
 def relative_gap(gaps: Floats, demands: Floats, g: float) -> float:
     """The largest gap, each relative to the scale of its demand."""
     return float(np.max(abs(gaps) / demand_scales(demands, g)))
+
+
+def totals_of(demands: Floats) -> list[float]:
+    """Each period's g, from a row of demands for each customer. The order changes no bit."""
+    return list(map(math.fsum, demands.T.tolist()))
+
+
+def as_series(values: list[float]) -> Series:
+    """A value for each period, as results and messages have it."""
+    return values if len(values) > 1 else values[0]

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Annotated, ClassVar, Self, TypeVar
+from typing import Annotated, ClassVar, NamedTuple, TypeVar
 
 from msgspec import Meta, Struct, field
 from msgspec.json import encode
@@ -57,7 +57,7 @@ class Hello(Message, frozen=True):
     """A customer asks to be a member. It repeats this until it is welcomed or refused.
 
     A member sends a new `revision` to say that its valuation has changed. A feeder says for how
-    many `customers` it answers.
+    many `customers` it answers, and whether it can let them take their `own_steps`.
     """
 
     name: ClassVar = "hello"
@@ -65,6 +65,7 @@ class Hello(Message, frozen=True):
     connection: Token
     revision: Annotated[int, Meta(ge=0)] = _always_sent(0)
     customers: Annotated[int, Meta(ge=0, le=MAX_POPULATION)] = 0
+    own_steps: bool = False
 
 
 class Goodbye(Message, frozen=True):
@@ -93,11 +94,13 @@ class Report(RoundMessage, frozen=True):
     """A customer's demand, in answer to one signal.
 
     `compute_ms` is the time from reading the signal to answering it, if the terms ask for timing.
+    `step` is the largest relative step of a feeder's customers, if the terms ask for `own_steps`.
     """
 
     name: ClassVar = "report"
     q: Demand
     compute_ms: Annotated[float, Meta(ge=0)] | None = None
+    step: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
 
 class PeriodReport(RoundMessage, frozen=True):
@@ -106,6 +109,7 @@ class PeriodReport(RoundMessage, frozen=True):
     name: ClassVar = "period-report"
     q: Annotated[list[Demand], Meta(max_length=MAX_PERIODS)]
     compute_ms: Annotated[float, Meta(ge=0)] | None = None
+    step: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
 
 class Items(Message, frozen=True):
@@ -163,6 +167,7 @@ class Terms(Message, frozen=True):
     """The public terms of one negotiation. Any change, also of the members, starts a new one.
 
     `later_costs` are those of the second period on, if they differ; "" is the same as before.
+    With `own_steps`, each of a feeder's customers follows the dynamic as if it stood alone.
     """
 
     name: ClassVar = "terms"
@@ -178,6 +183,7 @@ class Terms(Message, frozen=True):
     periods: Annotated[int, Meta(ge=1, le=MAX_PERIODS)] = 1
     later_costs: tuple[CostText, ...] = ()
     period_minutes: Annotated[float, Meta(gt=0)] | None = None
+    own_steps: bool = False
 
 
 class SignalKind(StrEnum):
@@ -191,6 +197,9 @@ class SignalKind(StrEnum):
     CHARGE = "charge"
 
 
+Call = tuple[SignalKind, float]  # what a signal asks of one period
+
+
 class Signal(RoundMessage, frozen=True):
     """The one number that the utility broadcasts in a round.
 
@@ -201,6 +210,12 @@ class Signal(RoundMessage, frozen=True):
     kind: SignalKind
     value: Annotated[float, Meta(ge=0)]
     busy: tuple[Token, ...] = ()
+
+    def fits(self, periods: int) -> bool:
+        return periods == 1
+
+    def calls(self) -> list[Call]:
+        return [(self.kind, self.value)]
 
 
 class PeriodSignal(RoundMessage, frozen=True):
@@ -214,27 +229,15 @@ class PeriodSignal(RoundMessage, frozen=True):
     values: tuple[float, ...]
     stiffness: Annotated[float, Meta(ge=0)] = 0.0
     weights: Annotated[tuple[float, ...], Meta(max_length=MOST_WEIGHTS)] = ()
-
-    @classmethod
-    def of(
-        cls,
-        negotiation: str,
-        number: int,
-        calls: Sequence[tuple[SignalKind, float]],
-        stiffness: float = 0.0,
-        weights: Sequence[float] = (),
-    ) -> Self:
-        kinds, values = zip(*calls, strict=True)
-        kinds = kinds[:1] if len(set(kinds)) == 1 else kinds
-        return cls(negotiation, number, kinds, tuple(map(float, values)), stiffness, tuple(weights))
+    busy: tuple[Token, ...] = ()
 
     def fits(self, periods: int) -> bool:
-        return len(self.values) == periods and len(self.kinds) in (1, periods)
+        return len(self.values) == periods > 1 and len(self.kinds) in (1, periods)
 
-    def call(self, period: int) -> tuple[SignalKind, float]:
+    def call(self, period: int) -> Call:
         return self.kinds[period % len(self.kinds)], self.values[period]
 
-    def calls(self) -> list[tuple[SignalKind, float]]:
+    def calls(self) -> list[Call]:
         return list(map(self.call, range(len(self.values))))
 
 
@@ -308,6 +311,30 @@ FROM_UTILITY: tuple[type[Message], ...] = (
     Closing,
     Claim,
 )
+
+
+class Broadcast(NamedTuple):
+    """What a round asks, for any number of periods."""
+
+    calls: Sequence[Call]
+    stiffness: float = 0.0
+    weights: Sequence[float] = ()
+
+    def signal(self, negotiation: str, number: int, busy: tuple[str, ...] = ()) -> AnySignal:
+        """A market of one period has messages of its own, with numbers in the place of lists."""
+        if len(self.calls) == 1:
+            return Signal(negotiation, number, *self.calls[0], busy)
+        kinds, values = zip(*self.calls, strict=True)
+        kinds = kinds[:1] if len(set(kinds)) == 1 else kinds
+        step = self.stiffness, tuple(self.weights)
+        return PeriodSignal(negotiation, number, kinds, tuple(map(float, values)), *step, busy)
+
+
+def report_of(signal: AnySignal, demands: list[float], step: float = 0.0) -> AnyReport:
+    """The answer to a signal, from a demand for each period."""
+    if isinstance(signal, Signal):
+        return Report(signal.negotiation, signal.round, demands[0], step=step)
+    return PeriodReport(signal.negotiation, signal.round, demands, step=step)
 
 
 class Fault(StrEnum):

@@ -3,7 +3,7 @@
 import os
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -39,14 +39,22 @@ def context_for(files: TlsFiles) -> ssl.SSLContext:
         raise InputError("a key goes with a client certificate. Name that with --cert-file.")
     if cert_file:
         common_name(cert_file)  # so that a fault of this file is not laid on the key
-        no_key = (
-            f"it holds no key of {cert_file.name} that can be read. Name that key with "
-            f"--key-file and, if it has a password, put that in {KEY_PASSWORD}."
-        )
-        with _explained(key_file or cert_file, no_key):
+        with _explained(key_file or cert_file, _key_fault(cert_file, key_file or cert_file)):
             # With no password at all, OpenSSL would ask for one on the terminal, in every node.
             context.load_cert_chain(cert_file, key_file, os.environ.get(KEY_PASSWORD, ""))
     return context
+
+
+def _key_fault(cert_file: Path, key_file: Path) -> str:
+    """What is wrong if OpenSSL cannot load the pair. Its own error does not say."""
+    with suppress(OSError):
+        if b"ENCRYPTED" in (pem := key_file.read_bytes()):
+            return (
+                f"it is locked, or no key of {cert_file.name}. Put its password in {KEY_PASSWORD}."
+            )
+        if b"PRIVATE KEY" in pem:
+            return f"it is not the key of {cert_file.name}. Name the one that was made with it."
+    return f"it holds no key in PEM form. Name the key of {cert_file.name} with --key-file."
 
 
 @cache

@@ -45,7 +45,7 @@ def utility(
     max_demand: options.MaxDemandOption = None,
     trace: options.TraceOption = False,
     customers: Annotated[
-        int, typer.Option(min=1, help="Wait for this many before the first negotiation.")
+        int, typer.Option(min=1, help="The first settlement waits for this many. A feeder is one.")
     ] = 1,
     once: Annotated[
         bool, typer.Option("--once", help="Close the market after one negotiation.")
@@ -94,7 +94,7 @@ def utility(
                 settings, new_token(), customers, once, recovered=storage.journal.recall()
             )
             tell(f"market {quoted(market)} at {address}; results in {kept_in.results}")
-            tell(f"waiting for {counted(customers, 'customer')}")
+            tell(f"waiting for {counted(customers, 'customer')}; a feeder counts as one")
             run_utility(node, storage, topics, address, narrate, ConnectionOptions(patience_s=wait))
         if node.failure:
             raise RunError(f"did not converge: {node.failure}. Try --dynamics probe.")

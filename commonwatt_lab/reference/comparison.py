@@ -9,7 +9,7 @@ from commonwatt.economics.series import total_of
 from commonwatt.errors import InputError
 from commonwatt.expressions.operations import Floats
 from commonwatt.rows import column, rows_of
-from commonwatt_lab.reference.solver import DaySolver, Solver
+from commonwatt_lab.reference.solver import Solver
 from commonwatt_lab.results import (
     Change,
     Comparison,
@@ -24,7 +24,7 @@ from commonwatt_lab.results import (
 _ROUNDING = 1e-9
 
 
-def compare(solver: Solver | DaySolver, today: Game) -> Comparison:
+def compare(solver: Solver, today: Game) -> Comparison:
     before, optimum = solver.outcome_in(today), solver.outcome_in(Game.INCENTIVE)
     count, slack = len(solver.ids), _ROUNDING * (optimum.cost + abs(optimum.surplus))
     gain, gain_without = solver.largest_gain(True), solver.largest_gain(False)
@@ -54,7 +54,7 @@ def compare(solver: Solver | DaySolver, today: Game) -> Comparison:
 
 
 def _effects(
-    solver: Solver | DaySolver, before: Outcome, after: Outcome, nothing: Floats, slack: float
+    solver: Solver, before: Outcome, after: Outcome, nothing: Floats, slack: float
 ) -> RuleEffects:
     new, old = (
         {name: np.array(column(each.customers, name)) for name in ("q", "payment", "surplus")}
@@ -75,7 +75,7 @@ def _effects(
     )
 
 
-def day_of(solver: DaySolver, today: Game) -> Day:
+def day_of(solver: Solver, today: Game) -> Day:
     outcomes = {game: solver.outcome_in(game) for game in reversed(Game)}
     curves = {}
     for game, outcome in outcomes.items():

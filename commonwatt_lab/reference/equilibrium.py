@@ -16,11 +16,10 @@ from commonwatt.economics.series import relative_gap
 from commonwatt.errors import RunError
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
-from commonwatt.protocol.messages import Terms
-from customer_agent.dynamics.periods import Planner
+from customer_agent.dynamics.planner import Planner
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Plan, Schedules
-from utility_node.dynamics.admm import Accelerated, ChargeCurve
+from utility_node.dynamics.admm import Admm, ChargeCurve
 from utility_node.settings import Settings
 
 _TIE = 4e-15  # marginal values this close differ only by rounding
@@ -127,17 +126,17 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class Uncoupled:
-    """Each period by the solver for a single one."""
+    """The equilibria of periods that nothing couples, each found by itself."""
 
     def __init__(self, schedules: Schedules, costs: Sequence[Cost], game: Game) -> None:
-        self._periods: list[Equilibrium] = [
+        self.periods: list[Equilibrium] = [
             find_equilibrium(schedules.in_period(period), cost, game)
             for period, cost in enumerate(costs)
         ]
-        self.own = self.demands = np.column_stack([each.demands for each in self._periods])
+        self.own = self.demands = np.column_stack([each.demands for each in self.periods])
 
     def distance(self, demands: Floats, own: Floats) -> float:
-        return max(each.distance(demands[:, at].tolist()) for at, each in enumerate(self._periods))
+        return max(each.distance(demands[:, at].tolist()) for at, each in enumerate(self.periods))
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,15 +216,14 @@ class Coupled:
 def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Coupled:
     """The negotiation's own method in one process, until `doubt` proves its answer."""
     texts, count = [cost.text for cost in costs], schedules.count
-    rules = game, Incentive.SURPLUS, Dynamics.ACCELERATED
-    terms = Terms("", texts[0], *rules, count, periods=len(costs), later_costs=later_costs(texts))
-    search = Accelerated(costs, Settings(texts[0], *rules, _TOLERANCE), [1] * count)
-    planner = Planner(schedules, terms)
+    rules = game, Incentive.SURPLUS, Dynamics.ACCELERATED, _TOLERANCE
+    settings = Settings(texts[0], *rules, periods=len(costs), later_costs=later_costs(texts))
+    search, planner = Admm(settings, [1] * count), Planner(schedules, settings.terms("", count))
     best, least_doubt, idle_checks = None, math.inf, 0
     for step in range(1, _MOST_STEPS + 1):
-        planner.answer(signal := search.signal("", step))
+        planner.answer((asked := search.broadcast()).signal("", step))
         search.hear(planner.demands)
-        if not signal.stiffness or not (search.settled or step % _CHECK_EVERY == 0):
+        if not asked.stiffness or not (search.settled or step % _CHECK_EVERY == 0):
             continue
         found = Coupled(schedules, costs, game, planner.plan, search.charges)
         doubt = found.doubt(search.supply)

@@ -8,7 +8,7 @@ from commonwatt.economics.rules import Game
 from commonwatt.economics.series import Series, total_of
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.reference.comparison import compare, day_of
-from commonwatt_lab.reference.solver import DaySolver, solver_for
+from commonwatt_lab.reference.solver import solver_for
 from commonwatt_lab.results import Solution
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
@@ -49,7 +49,7 @@ def solve(
                 demand_ratio=_ratio(total_of(strategic.g), total_of(optimum.g)),
                 efficiency_ratio=_ratio(strategic.surplus, optimum.surplus),
                 comparison=compare(solver, baseline),
-                day=day_of(solver, baseline) if isinstance(solver, DaySolver) else None,
+                day=day_of(solver, baseline) if scenario.periods > 1 else None,
             )
     except PluginError as error:
         raise InputError(str(error)) from None

@@ -3,11 +3,12 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
+
 from commonwatt.economics.rules import Dynamics, Game
-from commonwatt.economics.series import Series
 from commonwatt.errors import RunError, quoted
 from commonwatt_lab.reference.comparison import day_of
-from commonwatt_lab.reference.solver import DaySolver, solver_for, unrepeatable
+from commonwatt_lab.reference.solver import solver_for, unrepeatable
 from commonwatt_lab.reference.solving import usual_today, warn_of_shortage
 from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
 from commonwatt_lab.runtime.metrics import RunMetrics
@@ -39,10 +40,10 @@ def evaluate(
             )
         order = [position[name] for name in solver.ids]
 
-        def in_scenario_order(values: list[Series]) -> list[Series]:
+        def in_scenario_order(values: list[float]) -> list[float]:
             return [values[index] for index in order]
 
-        demands = in_scenario_order(outcome.demands)
+        demands = np.array(outcome.demands, dtype=float).reshape(len(order), -1)[order]
         accounts = replace(
             outcome.accounts,
             payments=in_scenario_order(outcome.accounts.payments),
@@ -52,7 +53,7 @@ def evaluate(
         surpluses = {game: solver.surplus_in(game) for game in Game}
         warn_of_shortage(costs_of(scenario), {game: solver.total_in(game) for game in Game})
         reference_g, day, today = solver.total_in(Game(scenario.game)), None, None
-        if isinstance(solver, DaySolver):
+        if scenario.periods > 1:
             day, today = (
                 day_of(solver, usual_today(scenario)),
                 solver.outcome_in(usual_today(scenario)),
@@ -108,11 +109,12 @@ def _explain_failure(scenario: Scenario, outcome: Concluded, error: float) -> st
     demands = dict(zip(outcome.ids, outcome.demands, strict=True))
     for each in scenario.customers:
         in_python = each.id in demands and not plain_valuation(each)
-        if in_python and unrepeatable(each, scenario.seed, demands[each.id]):
+        if in_python and (name := unrepeatable(scenario, each, float(np.max(demands[each.id])))):
             return (
-                f"{each.valuation} gives other values each time it is loaded, so the central "
-                f"solver cannot check {quoted(each.id)}. Draw from random or numpy.random, which "
-                "follow the scenario's seed, and use no clock."
+                f"{name} gives other values each time it is loaded, so the central "
+                f"solver cannot check {quoted(each.id)}. Draw with the functions of random "
+                "or numpy.random, which follow the scenario's seed. Do not call seed() or Random() "
+                "without a number, and use no clock."
             )
     dynamics = Dynamics(scenario.dynamics)
     remedies = [] if dynamics in (Dynamics.PROBE, Dynamics.ACCELERATED) else ["--dynamics probe"]

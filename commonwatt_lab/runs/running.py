@@ -227,7 +227,7 @@ def _solvable_customers(scenario: Scenario) -> list[Customer]:
                         solver.outcome_in(game)
             return customers
         except CustomerError as error:
-            customers.remove(error.customer)
+            customers = [each for each in customers if each.id != error.customer_id]
             if not (customers or scenario.populations):
                 raise RunError(f"no customer is left: {error}") from None
-            _log.warning("customer %s failed: %s", quoted(error.customer.id), error)
+            _log.warning("customer %s failed: %s", quoted(error.customer_id), error)

@@ -37,7 +37,7 @@ class _Lane(Generic[Item]):
         self._under_way: list[tuple[float, int, Item]] = []
         self._order = itertools.count()
         self._clear_at = 0.0
-        self._negotiation, self._negotiations = "", 0
+        self._negotiation, self._negotiations, self._late = "", 0, 0
         self._attempts: dict[str, tuple[tuple[int, int], int]] = {}
 
     @property
@@ -70,6 +70,9 @@ class _Lane(Generic[Item]):
             self._negotiation = negotiation
             place = self._negotiations, getattr(message, "round", 0)
         last_place, attempt = self._attempts.get(message.name, (None, 0))
+        if last_place and place < last_place:  # a late repeat must not share the first one's fate
+            self._late += 1
+            return message.name, (place, -self._late)
         self._attempts[message.name] = place, attempt + 1 if place == last_place else 0
         return message.name, self._attempts[message.name]
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from commonwatt.protocol.node import Node, Notice
@@ -14,13 +14,13 @@ from commonwatt.transport.session import ConnectionOptions, Session, run_node, r
 from commonwatt_lab.runtime.emulation import Counters, ImperfectLink, SlowAnswers
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.network import Conditions, Dice
-from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, units_of
+from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, schedules_of, units_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from customer_agent.customer import CustomerNode, Stopwatch
-from customer_agent.fleet.feeder import Feeder, Feeding
+from customer_agent.fleet.feeder import Feeder
 from customer_agent.plugins.plugin import PluginError, PluginOptions
-from customer_agent.preferences import DayPreferences
-from customer_agent.profile import opened
+from customer_agent.preferences import DayPreferences, FeederPreferences, Principal
+from customer_agent.profile import Plugins
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,25 @@ class Participant:
         self, index: int, stack: ExitStack, on_failure: Callable[[str], None]
     ) -> CustomerNode:
         """Its Python runs until the stack closes. If that fails, it joins only to leave."""
-        unit, customers, minutes = self.unit, self.unit.customers, self.period_minutes
-        if unit.kind is Kind.FEEDER:
-            return Feeder(unit.name, Feeding(customers.ids, customers.schedules()), minutes)
-        if self.periods > 1:
-            own = customers.part(slice(index, index + 1))
-            return CustomerNode(own.ids[0], DayPreferences(own.schedules()), period_minutes=minutes)
-        name = customers.ids[index]
-        plugins = opened(customers.profile(index), PluginOptions(name, self.seed, self.inputs_log))
+        customers, minutes = self.unit.customers, self.period_minutes
+        if self.unit.kind is Kind.FEEDER:
+            each = cache(partial(self._preferences, stack=stack))
+            preferences = FeederPreferences(customers.ids, schedules_of(customers), each)
+            return Feeder(self.unit.name, preferences, minutes)
         try:
-            return CustomerNode(name, stack.enter_context(plugins), period_minutes=minutes)
+            return CustomerNode(customers.ids[index], self._preferences(index, stack), 0, minutes)
         except PluginError as error:
             on_failure(str(error))
-            return CustomerNode(name, None)
+            return CustomerNode(customers.ids[index], None)
+
+    def _preferences(self, index: int, stack: ExitStack) -> Principal:
+        customers = self.unit.customers
+        plugins = Plugins(stack, PluginOptions(customers.ids[index], self.seed, self.inputs_log))
+        if self.periods == 1:
+            return plugins.preferences(customers.profile(index))
+        own = customers.part(slice(index, index + 1))
+        schedules = schedules_of(own, lambda _, profile: plugins.valuation(profile))
+        return DayPreferences(schedules, plugins.rule(own.profile(0)))
 
     def customers_of(self, index: int) -> Sequence[str]:
         """The ids that one member answers for."""

@@ -13,7 +13,7 @@ from commonwatt.limits import LARGEST_DEMAND, MAX_COSTS_LENGTH
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of
 from commonwatt_lab.scenarios.generators import read_generators
 from commonwatt_lab.scenarios.loads import Clock
-from commonwatt_lab.scenarios.placement import clock_of, everyone_in
+from commonwatt_lab.scenarios.placement import clock_of, everyone_in, schedules_of
 from commonwatt_lab.scenarios.values import check_length
 from customer_agent.devices.loads import Loads
 from customer_agent.fleet.crowd import Crowd
@@ -73,7 +73,7 @@ def cost_texts(scenario: "Scenario") -> tuple[str, ...]:
 
 
 def check_day_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
-    schedules, clock = everyone_in(scenario).schedules(), clock_of(scenario)
+    schedules, clock = schedules_of(everyone_in(scenario)), clock_of(scenario)
     fleet, loads = schedules.fleet, schedules.loads
     least, most = (
         each.reshape(-1, clock.periods).sum(axis=0) for each in (fleet.least, fleet.most)

@@ -211,7 +211,8 @@ def plain_valuation(customer: Customer) -> Valuation | None:
 
 
 def python_files(customers: Iterable[Customer]) -> set[Path]:
-    names = (name for each in map(profile_of, customers) for name in (each.valuation, each.rule))
+    profiles = (profile for each in customers for profile in profiles_of(each))
+    names = (name for each in profiles for name in (each.valuation, each.rule))
     return {name.path for name in names if isinstance(name, PluginName)}
 
 

@@ -233,7 +233,7 @@ def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:
             )
         held_too_long = 2 * link.reorder_ms / 1000 + trip_s >= patience_s
         arrives = (1 - link.loss) * (1 - link.reorder * held_too_long)
-        attempts = attempts_within(settings.retry_ms / 1000, patience_s, trip_s)
+        attempts = attempts_within(settings.retry_s, patience_s, trip_s)
         if (chance := (1 - arrives**2) ** attempts) > _BEARABLE_DROP_CHANCE:
             raise InputError(
                 f"network: all {attempts} attempts to reach {quoted(name)} would fail in "

@@ -1,13 +1,12 @@
 """Which process carries which customers."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
-from commonwatt.economics.rules import UNFIT_FOR_FEEDERS, Dynamics
 from commonwatt.errors import InputError, located, quoted
 from commonwatt_lab.scenarios.customer import Customer, profiles_of, uses_python
 from commonwatt_lab.scenarios.loads import Clock, loads_for, usual_minutes
@@ -16,8 +15,11 @@ from customer_agent.devices.loads import Loads
 from customer_agent.fleet.crowd import Crowd, Numbered
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
+from customer_agent.preferences import check_own_steps
 from customer_agent.profile import Profile
+from customer_agent.valuations.valuation import Valuation, check_limits
 
+Loader = Callable[[str, Profile], Valuation]
 MAX_PROCESSES = 2000
 MAX_CONNECTIONS = 50_000
 
@@ -42,13 +44,12 @@ class Listed:
     def profile(self, index: int) -> Profile:
         return self.profiles[index][0]
 
-    def schedules(self) -> Schedules:
-        """Python is never held as arrays."""
+    def schedules(self, load: Loader) -> Schedules:
         periods, valuations = self.loads.room.shape[1], []
-        for own in self.profiles:
-            made = {id(each): each.plain_valuation() for each in {id(p): p for p in own}.values()}
+        for name, own in zip(self.ids, self.profiles, strict=True):
+            made = {key: load(name, each) for key, each in {id(p): p for p in own}.items()}
             valuations += [made[id(each)] for each in own] * (periods // len(own))
-        return Schedules(Fleet.of([each for each in valuations if each]), self.loads)
+        return Schedules(Fleet.of(valuations), self.loads)
 
 
 class Mixed:
@@ -67,13 +68,25 @@ class Mixed:
         which = bisect_right(self._starts, index) - 1
         return self._sets[which].profile(index - self._starts[which])
 
-    def schedules(self) -> Schedules:
-        parts = [each.schedules() for each in self._sets if len(each.ids)]
+    def schedules(self, load: Loader) -> Schedules:
+        parts = [schedules_of(each, load) for each in self._sets if len(each.ids)]
         loads = Loads.joined([each.loads for each in parts], [each.count for each in parts])
         return Schedules(Fleet.joined([each.fleet for each in parts]), loads)
 
 
 Customers = Listed | Crowd | Mixed
+
+
+def _without_python(_: str, profile: Profile) -> Valuation:
+    """Python is left unrun: it counts as worth nothing, within its limits."""
+    return profile.plain_valuation() or Valuation(
+        lambda _: 0.0, lambda _: 0.0, profile.least, check_limits(profile.least, profile.most)
+    )
+
+
+def schedules_of(customers: Customers, load: Loader = _without_python) -> Schedules:
+    """These customers as arrays. `load` makes a listed customer's valuation, given its id."""
+    return customers.schedules() if isinstance(customers, Crowd) else customers.schedules(load)
 
 
 @dataclass(frozen=True)
@@ -130,9 +143,22 @@ def has_loads(scenario: "Scenario") -> bool:
     return listed or any(each.loads for each in scenario.populations)
 
 
-def everyone_in(scenario: "Scenario") -> Mixed:
-    """In the scenario's order, which only customers with Python would break."""
-    return Mixed([share.customers for share in shares_of(scenario)])
+def everyone_in(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> Mixed:
+    """In the scenario's order. `customers` narrows the listed ones."""
+    listed = _listed(scenario, scenario.customers if customers is None else customers)
+    return Mixed([listed, *crowds_of(scenario)])
+
+
+def _listed(scenario: "Scenario", customers: Sequence[Customer]) -> Listed:
+    sets, sizes, before = [Loads.none(scenario.periods)], [], 0
+    for index, each in enumerate(customers):
+        if each.loads:
+            with located(f"customers: number {scenario.customers.index(each) + 1}"):
+                sets.append(loads_for([each.id], each.loads, clock_of(scenario)))
+            sizes.append(index - before)
+            before = index
+    ids, profiles = [each.id for each in customers], list(map(profiles_of, customers))
+    return Listed(ids, profiles, Loads.joined(sets, sizes))
 
 
 def crowds_of(scenario: "Scenario") -> list[Crowd]:
@@ -145,23 +171,14 @@ def size_of(scenario: "Scenario") -> int:
 
 def shares_of(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> list[Share]:
     """One with Python always has a process of its own. `customers` narrows the listed ones."""
-
-    def listed(some: Sequence[Customer]) -> Listed:
-        sets, sizes, before = [Loads.none(scenario.periods)], [], 0
-        for index, each in enumerate(some):
-            if each.loads:
-                with located(f"customers: number {scenario.customers.index(each) + 1}"):
-                    sets.append(loads_for([each.id], each.loads, clock_of(scenario)))
-                sizes.append(index - before)
-                before = index
-        loads = Loads.joined(sets, sizes)
-        return Listed([each.id for each in some], list(map(profiles_of, some)), loads)
-
     customers = scenario.customers if customers is None else customers
     usual = scenario.hosts, scenario.aggregators
     apart = [each for each in customers if uses_python(each) or not any(usual)]
     together = [each for each in customers if not uses_python(each) and any(usual)]
-    shares = [Share("", listed(apart), 0, 0), Share("", listed(together), *usual)]
+    shares = [
+        Share("", _listed(scenario, apart), 0, 0),
+        Share("", _listed(scenario, together), *usual),
+    ]
     for population, crowd in zip(scenario.populations, crowds_of(scenario), strict=True):
         own = population.hosts, population.aggregators
         ways = usual if own == (None, None) else (own[0] or 0, own[1] or 0)
@@ -201,15 +218,17 @@ def links_of(scenario: "Scenario") -> dict[str, Conditions]:
     return assign(scenario.network, members, scenario.seed)
 
 
-def check_hosting(scenario: "Scenario") -> None:
+def check_hosting(scenario: "Scenario", needs_own_steps: bool) -> None:
     if scenario.hosts and scenario.aggregators:
         raise InputError("hosts: aggregators are given too. Choose one; a population may differ.")
     if not (scenario.populations or scenario.hosts or scenario.aggregators):
         return
     shares = shares_of(scenario)
-    unfit = UNFIT_FOR_FEEDERS.get(Dynamics(scenario.dynamics))
-    if unfit and any(share.aggregators for share in shares):
-        raise InputError(f"dynamics: {unfit}")
+    for share in shares:
+        if needs_own_steps and share.aggregators and share.processes:
+            largest = -(-len(share.customers.ids) // share.processes)
+            with located("aggregators"):
+                check_own_steps(largest * scenario.periods, scenario.dynamics)
     named = [share.customers.ids for share in shares]
     named += [[unit.name for unit in s.units()] for s in shares if s.hosts or s.aggregators]
     seen: set[str] = set()

@@ -14,7 +14,6 @@ from commonwatt_lab.scenarios.costs import check_cost, check_day_costs, cost_tex
 from commonwatt_lab.scenarios.customer import (
     Customer,
     lists_of,
-    uses_python,
 )
 from commonwatt_lab.scenarios.events import as_events, check_events, timetable
 from commonwatt_lab.scenarios.generators import as_generators
@@ -44,6 +43,7 @@ from commonwatt_lab.scenarios.values import (
     check_length,
 )
 from customer_agent.fleet.crowd import Crowd
+from customer_agent.preferences import EXACT
 from utility_node.settings import Settings, public_settings
 
 MAX_CUSTOMERS = 100_000
@@ -106,8 +106,11 @@ class Scenario:
             check_count(len(self.customers))
         places = (f"customer {number}" for number in range(1, len(self.customers) + 1))
         find_duplicates(zip(places, self.customers, strict=True), problems)
-        if self.dynamics == Dynamics.PROBE and any(each.rule for each in self.customers):
-            problems.add("dynamics: probe leaves no room for a customer's rule. Use best-response.")
+        if self.dynamics in EXACT and any(each.rule for each in self.customers):
+            remedy = "Leave out the rule or the loads." if has_loads(self) else "Use best-response."
+            problems.add(
+                f"dynamics: {self.dynamics} leaves no room for a customer's rule. {remedy}"
+            )
         problems.raise_any()
         _check_periods(self)
         object.__setattr__(self, "_costs", cost_texts(self))
@@ -123,7 +126,7 @@ class Scenario:
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             for text in dict.fromkeys(self._costs):
                 rule.check(cost_of(text), size_of(self))
-        check_hosting(self)
+        check_hosting(self, public_settings(cost="", dynamics=self.dynamics).needs_own_steps)
         if self.events:
             check_events(timetable(self.events), {unit.name for unit in units_of(self)})
         settings = settings_of(self)
@@ -144,6 +147,8 @@ def costs_of(scenario: Scenario) -> list[Cost]:
 def _usual_dynamics(scenario: Scenario) -> Dynamics:
     if has_loads(scenario):
         return Dynamics.ACCELERATED
+    if any(each.rule for each in scenario.customers):
+        return Dynamics.BEST_RESPONSE
     return Dynamics.PROBE if scenario.periods != 1 or scenario.generators else Settings.dynamics
 
 
@@ -159,8 +164,6 @@ def _check_periods(scenario: Scenario) -> None:
             for key, listed in lists_of(customer).items():
                 with located(key):
                     check_length(listed, scenario.periods)
-            if scenario.periods > 1 and uses_python(customer):
-                raise InputError("Python is only for a single period. Use expressions or tables.")
 
 
 def _draw_populations(scenario: Scenario) -> list[Crowd]:

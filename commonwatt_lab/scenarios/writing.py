@@ -63,13 +63,16 @@ def _described(population: Population, copies: _Copies) -> dict[str, Any]:
 
 def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
     profile = profile_of(customer)
-    valuation: object = profile.valuation
+    valuations = [
+        copies.name(each.valuation) if isinstance(each.valuation, PluginName) else each.valuation
+        for each in profiles_of(customer)
+    ]
+    valuation: object = valuations[0]
     if "valuation" in lists_of(customer):  # a table's points go in as text
-        own = (each.valuation for each in profiles_of(customer))
-        valuation = [each if isinstance(each, str) else json.dumps(each) for each in own]
+        valuation = [each if isinstance(each, str) else json.dumps(each) for each in valuations]
     table = {
         "id": customer.id,
-        "valuation": copies.name(valuation) if isinstance(valuation, PluginName) else valuation,
+        "valuation": valuation,
         "min": customer.min or None,
         "max": customer.max,
         "rule": profile.rule and copies.name(profile.rule),

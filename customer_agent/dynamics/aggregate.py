@@ -1,46 +1,83 @@
-"""A feeder's answers in one period of a negotiation."""
+"""A feeder's answers: for all its customers at once, or by a responder for each."""
+
+from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from commonwatt.economics.best_response import best_demand
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.expressions.operations import Floats
-from commonwatt.limits import LARGEST_DEMAND, SMALLEST_DEMAND
-from commonwatt.protocol.messages import Signal, SignalKind, Terms
+from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
+from commonwatt.protocol.messages import AnyReport, AnySignal, Signal, SignalKind, Terms, report_of
+from customer_agent.dynamics.responder import Responder
 from customer_agent.fleet.fleet import Fleet
 
 
-class FeederResponder:
-    """Trials get just the answers that its customers would give. To a total, whatever the dynamic,
-    it gives one damped best response for them all: with only sums to see, the utility could not
-    tell if they were still trading places among themselves."""
+class OwnSteps(Responder):
+    """Each customer takes its own steps. With only sums to see, the utility could not tell if they
+    were still trading places among themselves, so the report has the largest step."""
+
+    def __init__(self, responders: Sequence[Responder], terms: Terms) -> None:
+        self._responders, self._terms, self.periods = responders, terms, terms.periods
+        self._demands, self._step = self._gather(), 1.0
+
+    @property
+    def demands(self) -> Floats:
+        return self._demands
+
+    def answer(self, signal: AnySignal) -> None:
+        for responder in self._responders:
+            responder.answer(signal)
+        before, self._demands = self._demands, self._gather()
+        means = np.array([g for _, g in signal.calls()]) / self._terms.customers
+        scales = np.maximum(self._demands, np.maximum(means, NEGLIGIBLE_DEMAND))
+        self._step = min(float((abs(self._demands - before) / scales).max()), 1.0)
+
+    def report(self, signal: AnySignal) -> AnyReport:
+        return replace(super().report(signal), step=self._step)
+
+    def _gather(self) -> Floats:
+        demands = np.concatenate([each.demands for each in self._responders])
+        return np.column_stack([within_one_report(column) for column in demands.T])
+
+
+class Aggregate(Responder):
+    """One period, in arrays. Trials get just the answers that the customers would give. A total
+    gets one damped best response for them all, which leaves them nothing to trade."""
 
     def __init__(self, fleet: Fleet, terms: Terms, cost: Cost) -> None:
         self._fleet, self._terms = fleet, terms
         self._cost = cost
         self._premiums = KinkPremiums(self._cost, terms.game)
-        self.round = 0
-        self.demands = self._previous = fleet.least
-        self.q = _total(self.demands)
+        self._last = self._previous = fleet.least
+        self.q = _total(self._last)
 
-    def answer(self, signal: Signal) -> None:
-        self.round = signal.round
-        self._previous, self.demands = self.demands, self._next_demands(signal)
-        self.q = _total(self.demands)
+    @property
+    def demands(self) -> Floats:
+        return self._last[:, None]
+
+    def answer(self, signal: AnySignal) -> None:
+        assert isinstance(signal, Signal)
+        self._previous, self._last = self._last, self._next_demands(signal)
+        self.q = _total(self._last)
+
+    def report(self, signal: AnySignal) -> AnyReport:
+        return report_of(signal, [self.q])
 
     def _next_demands(self, signal: Signal) -> Floats:
         match signal.kind:
             case SignalKind.TOTAL:
-                return self.demands if signal.round == 1 else self._answer_total(signal.value)
+                return self._last if signal.round == 1 else self._answer_total(signal.value)
             case SignalKind.TRIAL:
                 return self._at(self._cost.quote(signal.value))
             case SignalKind.MARGINAL_COST:
                 quote = self._cost.quote_on_kink(signal.value)
-                return self._at(quote) if quote else self.demands
+                return self._at(quote) if quote else self._last
             case SignalKind.MIX:
-                return between(self._previous, self.demands, signal.value)
-        return self.demands
+                return between(self._previous, self._last, signal.value)
+        return self._last
 
     def _at(self, quote: Quote) -> Floats:
         demands = self._fleet.demands(self._terms.game, quote) if quote.g else self._fleet.most

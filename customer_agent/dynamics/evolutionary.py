@@ -3,8 +3,12 @@
 import math
 from collections.abc import Callable
 
-from commonwatt.economics.best_response import Gain, best_demand, gradient_step
+from commonwatt.economics.best_response import Gain, best_demand, comparable, gradient_step
+from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Dynamics
+from commonwatt.protocol.messages import Terms
+from customer_agent.dynamics.stepper import STEPPERS, Stepper
+from customer_agent.valuations.valuation import Valuation
 
 # ẋ/F at the share x, for F > 0 and for F < 0, each over its largest value on [0, 1].
 _PACES: dict[Dynamics, Callable[[float], tuple[float, float]]] = {
@@ -12,7 +16,6 @@ _PACES: dict[Dynamics, Callable[[float], tuple[float, float]]] = {
     Dynamics.SMITH: lambda x: (1 - x, x),
     Dynamics.BNN: lambda x: ((1 - x) ** 2, x**2),
 }
-POPULATION_DYNAMICS = (*_PACES, Dynamics.LOGIT)
 # Any slower, and the utility could take a crawl for rest; the replicator could also die out.
 _SLOWEST_PACE = 1e-4
 
@@ -21,31 +24,40 @@ def _sigmoid(x: float) -> float:
     return 1 / (1 + math.exp(-x)) if x > -700 else 0.0
 
 
-class Mass:
-    """`alone` is the customer's price-taking demand if it had the utility to itself. No
-    equilibrium demand is larger, so twice that serves as the mass where there is no max."""
+@STEPPERS.register(*_PACES)
+class Evolutionary(Stepper):
+    """One Euler step, whose length makes it a gradient step at the dynamic's fastest share."""
 
-    def __init__(self, least: float, most: float, limit: float | None, alone: float) -> None:
-        self._size = 2 * alone if limit is None else limit
-        self._least, self._most = least, min(most, self._size)
-        self._alone, self._priced_out = alone, alone == least
+    def __init__(self, valuation: Valuation, limit: float | None, terms: Terms, cost: Cost) -> None:
+        super().__init__(valuation, limit, terms, cost)
 
-    def opening(self, customers: int) -> float:
-        """Small enough that the first total is no more than one customer's worth."""
-        return min(max(min(self._size / 2, self._alone) / customers, self._least), self._most)
+        def gain_alone(q: float) -> float:
+            return comparable(valuation.slope(q) - cost.price(q))
 
-    def step(self, dynamics: Dynamics, gain: Gain, q: float) -> float:
-        """One Euler step, whose length makes it a gradient step at the dynamic's fastest share."""
+        # Its price-taking demand if it had the utility to itself. No equilibrium demand is larger,
+        # so twice that serves as the mass where there is no max.
+        alone = best_demand(gain_alone, self.least, self.least, self.most)
+        self._mass = 2 * alone if limit is None else limit
+        self._terms, self._priced_out = terms, alone == self.least
+        self.most = min(self.most, self._mass)
+        # Small enough that the first total is no more than one customer's worth.
+        share = min(self._mass / 2, alone) / terms.customers
+        self.opening = min(max(share, self.least), self.most)
+
+    def step(self, gain: Gain, q: float) -> float:
         if self._priced_out:
-            return self._least
-        up, down = _PACES[dynamics](q / self._size)
+            return self.least
+        up, down = _PACES[self._terms.dynamics](q / self._mass)
         pace = max(up if gain(q) > 0 else down, _SLOWEST_PACE)
-        return gradient_step(gain, q, self._least, self._most, pace)
+        return gradient_step(gain, q, self.least, self.most, pace)
 
-    def logit_step(self, noise: float, gain: Gain, q: float) -> float:
-        """One implicit Euler step of length 1. An explicit one is unstable for small noise."""
 
+@STEPPERS.register(Dynamics.LOGIT)
+class Logit(Evolutionary):
+    """One implicit Euler step of length 1. An explicit one is unstable for small noise."""
+
+    def step(self, gain: Gain, q: float) -> float:
         def overdue(new: float) -> float:
-            return self._size * _sigmoid(gain(new) / noise) - new - (new - q)
+            return self._mass * _sigmoid(gain(new) / self._terms.logit_noise) - new - (new - q)
 
-        return best_demand(overdue, q, self._least, self._most)
+        return best_demand(overdue, q, self.least, self.most)

@@ -1,48 +1,97 @@
-"""A customer's answers during one negotiation."""
+"""A member's answers during one negotiation."""
 
-import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from commonwatt.economics.best_response import Gain, best_demand, gradient_step
+import numpy as np
+
+from commonwatt.economics.best_response import Gain, best_demand, comparable
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.kinks import KinkPremiums
-from commonwatt.economics.rules import Dynamics, Game
-from commonwatt.protocol.messages import Signal, SignalKind, Terms
-from customer_agent.dynamics.evolutionary import POPULATION_DYNAMICS, Mass
+from commonwatt.economics.rules import Game
+from commonwatt.expressions.operations import Floats
+from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.protocol.messages import (
+    AnyReport,
+    AnySignal,
+    Report,
+    Signal,
+    SignalKind,
+    Terms,
+    report_of,
+)
+from customer_agent.dynamics.stepper import STEPPERS, Stepper
 from customer_agent.valuations.valuation import Valuation
 
 Rule = Callable[[dict[str, Any]], float]
 
 
-class Responder:
-    """Every negotiation starts afresh, so its result owes nothing to the past."""
+class Responder(ABC):
+    """The customer's side of a dynamic. Every negotiation gets a new one, so its result owes
+    nothing to the past."""
+
+    periods = 1
+    round = 0  # of the last signal that it has answered
+
+    @property
+    @abstractmethod
+    def demands(self) -> Floats:
+        """The last answer: a row for each customer that it speaks for, a column for each period."""
+
+    @property
+    def own_use(self) -> Floats:
+        """The part of that which the valuations are about, without any devices."""
+        return self.demands
+
+    @abstractmethod
+    def answer(self, signal: AnySignal) -> None:
+        """Move in answer to a signal. Called at most once for each round, in order."""
+
+    def report(self, signal: AnySignal) -> AnyReport:
+        """The last answer, as a message."""
+        return report_of(signal, self.demands.sum(axis=0).clip(0, LARGEST_DEMAND).tolist())
+
+
+class ByPeriod(Responder):
+    """For the dynamics that answer totals: a negotiation of its own in each period."""
+
+    def __init__(self, responders: Sequence[Responder]) -> None:
+        self._responders, self.periods = responders, len(responders)
+
+    @property
+    def demands(self) -> Floats:
+        return np.array([each.demands[:, 0] for each in self._responders]).T
+
+    def answer(self, signal: AnySignal) -> None:
+        for responder, (kind, value) in zip(self._responders, signal.calls(), strict=True):
+            if kind is SignalKind.TOTAL:
+                responder.answer(Signal(signal.negotiation, signal.round, kind, max(value, 0.0)))
+
+
+class Individual(Responder):
+    """One customer in one period. It works on plain numbers, which is the fast path of a round."""
 
     def __init__(
         self, valuation: Valuation, rule: Rule | None, limit: float | None, terms: Terms, cost: Cost
     ) -> None:
-        self._valuation, self._rule = valuation, rule
-        self._terms = terms
-        self._cost = cost
-        self._premiums = KinkPremiums(self._cost, terms.game)
-        self._charge = self._cost.smooth_marginal if terms.game is Game.INCENTIVE else None
-        self._mass = self._weigh(limit) if terms.dynamics in POPULATION_DYNAMICS else None
-        self.q = self._mass.opening(terms.customers) if self._mass else self._valuation.least
-        self._previous, self.round = self.q, 0
+        self._valuation, self._rule, self._terms, self._cost = valuation, rule, terms, cost
+        self._premiums = KinkPremiums(cost, terms.game)
+        self._charge = cost.smooth_marginal if terms.game is Game.INCENTIVE else None
+        self._stepper = (STEPPERS.get(terms.dynamics) or Stepper)(valuation, limit, terms, cost)
+        self.q = self._previous = self._stepper.opening
+        self._rule_has_begun = False
 
-    def answer(self, signal: Signal) -> None:
-        """Call once for each round, in order."""
-        self.round = signal.round
+    @property
+    def demands(self) -> Floats:
+        return np.array([[self.q]])
+
+    def answer(self, signal: AnySignal) -> None:
+        assert isinstance(signal, Signal)
         self._previous, self.q = self.q, self._next_demand(signal)
 
-    def _weigh(self, limit: float | None) -> Mass:
-        valuation = self._valuation
-        least, most = valuation.least, valuation.most
-
-        def gain(q: float) -> float:
-            return _comparable(valuation.slope(q) - self._cost.price(q))
-
-        return Mass(least, most, limit, alone=best_demand(gain, least, least, most))
+    def report(self, signal: AnySignal) -> AnyReport:
+        return Report(signal.negotiation, signal.round, self.q)
 
     def _next_demand(self, signal: Signal) -> float:
         match signal.kind:
@@ -70,28 +119,19 @@ class Responder:
     def _answer_total(self, g: float) -> float:
         if self._premiums.amounts:
             self._premiums.hear(g)
-        count, dynamics = self._terms.customers, self._terms.dynamics
         # Each customer expects the total to move `crowd` times as far as it does. The inverses
         # add up to 1 over the market, so simultaneous moves cannot overshoot (Jensen).
+        count, stepper = self._terms.customers, self._stepper
         crowd = 2 / (1 / count + self.q / g) if g else count
-        gain = self._gain_expecting(g, 1 if dynamics is Dynamics.UNDAMPED else crowd)
-        if self._mass and dynamics is Dynamics.LOGIT:
-            return self._mass.logit_step(self._terms.logit_noise, gain, self.q)
-        if self._mass:
-            return self._mass.step(dynamics, gain, self.q)
-        least, most = self._valuation.least, self._valuation.most
-        if (pull := gain(self.q)) == 0 or (pull < 0 and self.q == least):
-            return self.q
-        if dynamics is Dynamics.GRADIENT:
-            return gradient_step(gain, self.q, least, most)
-        return best_demand(gain, self.q, least, most, pull)
+        return stepper.step(self._gain_expecting(g, crowd if stepper.damped else 1), self.q)
 
     def _follow_rule(self, signal: Signal, suggested: float) -> float:
         assert self._rule is not None
         least, most = self._valuation.least, self._valuation.most
         gain = self._gain_expecting(signal.value, crowd=1)
         turn = {
-            "first": signal.round == 2,
+            "first": not self._rule_has_begun,
+            "period": 1,
             "round": signal.round,
             "customers": self._terms.customers,
             "g": signal.value,
@@ -103,12 +143,13 @@ class Responder:
             "best_response": best_demand(gain, self.q, least, most),
             "suggested": suggested,
         }
+        self._rule_has_begun = True
         return min(max(self._rule(turn), least), most)
 
     def _gain_expecting(self, g: float, crowd: float) -> Gain:
         if self._charge:  # the common case, with the least work
             slope, charge, own = self._valuation.slope, self._charge, self.q
-            return lambda q: _comparable(slope(q) - charge(max(g + crowd * (q - own), 0.0)))
+            return lambda q: comparable(slope(q) - charge(max(g + crowd * (q - own), 0.0)))
 
         def gain(q: float) -> float:
             expected = self._premiums.quote(max(g + crowd * (q - self.q), 0.0))
@@ -118,9 +159,4 @@ class Responder:
         return gain
 
     def _gain(self, q: float, quote: Quote, share: float) -> float:
-        return _comparable(self._valuation.slope(q) - quote.charge(self._terms.game, share))
-
-
-def _comparable(gain: float) -> float:
-    """An infinite charge outweighs even an infinite marginal value."""
-    return -math.inf if math.isnan(gain) else gain
+        return comparable(self._valuation.slope(q) - quote.charge(self._terms.game, share))

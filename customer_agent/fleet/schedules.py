@@ -40,6 +40,8 @@ class Schedules:
         return self.fleet.size // self.periods
 
     def in_period(self, period: int) -> Fleet:
+        if self.periods == 1:
+            return self.fleet
         return self.fleet.among(np.arange(self.fleet.size) % self.periods == period)
 
     def among(self, present: np.typing.NDArray[np.bool_]) -> "Schedules":

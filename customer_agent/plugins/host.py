@@ -15,6 +15,7 @@ import sysconfig
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
@@ -27,7 +28,7 @@ class Host:
     def __init__(self, path: str, name: str) -> None:
         self._path, self._name = path, name
         self._functions: dict[str, Any] = {}
-        self._memory: dict[str, Any] = {}
+        self._memories: dict[int, dict[str, Any]] = {}  # by period
 
     def answer(self, request: str, argument: Any) -> dict[str, Any]:
         try:
@@ -35,8 +36,8 @@ class Host:
                 return self._load()
             if request == "rule":
                 if argument.pop("first"):
-                    self._memory = {}
-                argument = SimpleNamespace(**argument, memory=self._memory)
+                    self._memories[argument["period"]] = {}
+                argument = SimpleNamespace(**argument, memory=self._memories[argument["period"]])
             result = self._call(request, argument)
             if not hasattr(result, "__float__") or isinstance(result, bool):
                 return {"fault": f"returned {result!r:.60}, not a number"}
@@ -95,8 +96,11 @@ class _NumpySeeder:
 
 
 def digest_of(path: str) -> str | None:
-    """None where there is no such file, which a plug-in may depend on too."""
+    """Of a file, or of the names in a folder. None if there is neither, which can matter too."""
     try:
+        if Path(path).is_dir():
+            names = sorted(set(os.listdir(path)) - {"__pycache__"})  # noqa: PTH208
+            return hashlib.sha256(json.dumps(names).encode()).hexdigest()
         with Path(path).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError:
@@ -112,14 +116,32 @@ class _Inputs:
         self._imported: set[str] = set()
         self._listed = {log}
         sys.addaudithook(self._note)
+        # Asking whether a file is there raises no audit event.
+        for owner, name in (
+            (os.path, "exists"),
+            (os.path, "isfile"),
+            (Path, "exists"),
+            (Path, "is_file"),
+        ):
+            setattr(owner, name, self._noting_absence(getattr(owner, name)))
+
+    def _noting_absence(self, ask: Callable[..., bool]) -> Callable[..., bool]:
+        def noting(path: Any, **options: Any) -> bool:
+            if not (found := ask(path, **options)) and isinstance(path, str | os.PathLike):
+                self._note("open", (path, None, os.O_RDONLY))
+            return found
+
+        return noting
 
     def _note(self, event: str, details: tuple[Any, ...]) -> None:
         if event == "import":
             self._imported.add(details[0])
             return
         reading = event == "sqlite3.connect" or (event == "open" and not details[2] & os.O_WRONLY)
+        if event in ("os.listdir", "os.scandir"):
+            reading = "importlib" not in sys._getframe(1).f_code.co_filename
         if reading and not isinstance(details[0], int):
-            self._opened.add(str(Path(os.fsdecode(details[0])).absolute()))
+            self._opened.add(str(Path(os.fsdecode(details[0] or ".")).absolute()))
 
     def update(self) -> None:
         paths, self._opened = self._opened, set()
@@ -139,7 +161,7 @@ class _Inputs:
 def _is_input(path: str) -> bool:
     """Neither Python's own files, nor caches, nor what the system makes up as it is read."""
     standard = path.startswith(sysconfig.get_path("stdlib")) and "-packages" not in path
-    special = path.startswith(("/proc/", "/sys/")) or (Path(path).exists() > Path(path).is_file())
+    special = path.startswith(("/proc/", "/sys/", "/dev/")) or Path(path).is_fifo()
     return bool(path) and not (standard or special or path.endswith(".pyc") or path == __file__)
 
 

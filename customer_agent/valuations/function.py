@@ -119,6 +119,11 @@ def _check_shape(
     for q, (before, after), beside in rows:
         slack = (_ROUNDING * abs(value(q)) + noise) / min(beside)
         if after > before + slack:
+            if plugin.value(q) != plugin.value(q):
+                raise PluginError(
+                    f"{plugin.name} gives another value at each call with q = {q:.4g}. "
+                    "Draw random numbers once, outside the function."
+                )
             raise PluginError(
                 f"{plugin.name} is not concave: its slope rises near q = {q:.4g}. "
                 "Each further unit must be worth no more than the last."

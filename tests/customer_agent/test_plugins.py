@@ -108,6 +108,27 @@ open("pids", "a").write(f"{helper.pid} ")"""
     wait_for(lambda: not any(is_alive(p) for p in psutil.process_iter() if p.pid in pids))
 
 
+@pytest.mark.parametrize("place", [{}, {"hosts": 1}, {"aggregators": 1}])
+def test_python_valuations_over_several_periods(write, place):
+    by_period = [write("return 9*q - q*q", "night"), write("return 13*q - q*q", "day"), "5*q - q^2"]
+    customers = [Customer("a", by_period), Customer("b", "9*q - q^2")]
+    result = run(Scenario("g^2 + g", customers, periods=3, **place), simulated=bool(place))
+    a, b = (each.q for each in result.customers)  # slope − 2q = 2g + 1
+    assert a == pytest.approx([4 / 3, 8 / 3, 0], abs=1e-5)
+    assert b == pytest.approx([4 / 3, 2 / 3, 2], abs=1e-5)
+    assert result.converged
+
+
+def test_rule_has_a_memory_for_each_period(write, tmp_path):
+    body = f"""assert q.memory.setdefault('mine', q.period) == q.period
+    open({str(tmp_path / "seen")!r}, 'a').write(str(q.period))
+    return q.suggested"""
+    customer = Customer("a", ["7*q", "9*q"], rule=write(body))
+    result = run(Scenario("g^2 + g", [customer], periods=2), simulated=True)
+    assert result.g == pytest.approx([3, 4])
+    assert set((tmp_path / "seen").read_text()) == {"1", "2"}
+
+
 def test_rule_sees_the_round_and_keeps_its_memory(write, tmp_path):
     body = f"""q.memory['calls'] = q.memory.get('calls', 0) + 1
     if q.round == 3: open({str(tmp_path / "turn")!r}, 'w').write(__import__('json').dumps(vars(q)))
@@ -116,7 +137,7 @@ def test_rule_sees_the_round_and_keeps_its_memory(write, tmp_path):
         for _ in range(2):
             assert negotiate(Settings("g^2 + g"), [preferences]).demands == pytest.approx([3])
     turn = json.loads((tmp_path / "turn").read_text())
-    assert turn.pop("memory") == {"calls": 2}
+    assert (turn.pop("memory"), turn.pop("period")) == ({"calls": 2}, 1)
     expected = {"round": 3, "customers": 1, "g": 5, "price": 6, "q": 5, "min": 1, "max": 5}
     assert turn == pytest.approx({**expected, "gain": -4, "best_response": 3, "suggested": 3})
 
@@ -133,6 +154,7 @@ def test_rule_sees_the_round_and_keeps_its_memory(write, tmp_path):
         ("os._exit(3)", "", r"ended its process \(exit status 3\)"),
         ("return input()", "", "EOFError"),
         ("return q*q", "", "not concave"),
+        ("return sqrt(q) * __import__('random').uniform(5, 15)", "", "another value at each call"),
         ("return 1e6 + 12*log1p(q)", "", "Drop any large constant"),
         ("return 2e5 + 12*log1p(q)", "", "Drop any large constant"),
         ("return 1e6 + min(20*q, q + 19)", "", "Drop any large constant"),

@@ -130,7 +130,7 @@ def test_agent_finds_the_usual_market_by_itself(start, tmp_path, monkeypatch):
 
 
 def test_agent_explains_that_there_is_no_market(tmp_path, monkeypatch):
-    monkeypatch.setattr(discovery, "NAMED_WAIT_S", 0)
+    monkeypatch.setattr("customer_agent.service.NAMED_WAIT_S", 0)
     with pytest.raises(RunError, match=r"no market is running in .*commonwatt serve"):
         discovery.find_market(tmp_path)
 

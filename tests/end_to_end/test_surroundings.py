@@ -172,12 +172,15 @@ def test_resumed_study_follows_all_that_its_python_reads(tmp_path):
             from extra import EXTRA
         except ImportError:
             EXTRA = 0
+        HERE = pathlib.Path(__file__).parent
+        GIFTS = 2 * (HERE / "gift.txt").exists() + 2 * len(list((HERE / "gifts").glob("*")))
         def value(q):
             import worth
             bonus = float(pathlib.Path(__file__).with_name("bonus.txt").read_text())
-            return (worth.W + bonus + EXTRA) * q
+            return (worth.W + bonus + EXTRA + GIFTS) * q
     """
     (project := tmp_path / "project").mkdir()
+    (project / "gifts").mkdir()
     with_python(project, code)
     (project / "study.toml").write_text('scenario = "scenario.toml"\n[set]\ndynamics = "probe"')
 
@@ -197,6 +200,8 @@ def test_resumed_study_follows_all_that_its_python_reads(tmp_path):
     assert resumed(extra_py="EXTRA = 2") == pytest.approx(6)
     project = shutil.copytree(project, tmp_path / "copy")
     assert resumed(worth_py="W = 3") == pytest.approx(3)
+    assert resumed(gift_txt="") == pytest.approx(4)
+    assert resumed(**{"gifts/one": ""}) == pytest.approx(5)
 
 
 @pytest.mark.parametrize("flags", [[], ["--simulated"]], ids=["mqtt", "simulated"])

@@ -1,4 +1,4 @@
-"""The simulation's simulated broker, with a hand on every message and a record of every notice."""
+"""The simulated broker, with a hand on every message and a record of every notice."""
 
 from collections import defaultdict
 
@@ -6,13 +6,24 @@ from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.node import Post
 from commonwatt_lab.runtime.simulation.broker import SimulatedBroker
 from customer_agent.customer import CustomerNode
-from customer_agent.preferences import Preferences
+from customer_agent.devices.loads import Loads
+from customer_agent.fleet.feeder import Feeder
+from customer_agent.fleet.fleet import Fleet
+from customer_agent.fleet.schedules import Schedules
+from customer_agent.preferences import FeederPreferences, Preferences
 from customer_agent.valuations.valuation import parse_valuation
 from utility_node.events import Concluded
 from utility_node.market import Market
 
 # The dynamics that are meant to settle every market.
 GENERAL = Dynamics.BEST_RESPONSE, Dynamics.GRADIENT, Dynamics.PROBE
+
+
+def feeder_of(name, ids, text):
+    """All its customers have the same valuation."""
+    valuation = parse_valuation(text)
+    schedules = Schedules(Fleet.of([valuation] * len(ids)), Loads.none(1))
+    return Feeder(name, FeederPreferences(ids, schedules, lambda _: Preferences(valuation)))
 
 
 class Link(SimulatedBroker):

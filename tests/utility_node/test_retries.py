@@ -126,6 +126,15 @@ def test_rate_limit_sets_the_time_of_a_round_under_every_policy(policy):
         assert result.latency_ms.p50 == pytest.approx(3000)
 
 
+@pytest.mark.parametrize("loss", [0.01, 0.1])
+@pytest.mark.parametrize("policy", ["all", "deadline", "quorum", "async"])
+def test_loss_behind_a_rate_limit_brings_no_needless_repeat(policy, loss):
+    network = {"rate_limit": 3, "loss": loss, "delay_ms": 1}
+    result = run(replace(paper_example(8), network=network, policy=policy), simulated=True)
+    assert (result.converged, result.departed, result.duplicates) == (True, [], 0)
+    assert result.retransmissions > 0
+
+
 def test_rate_that_no_round_could_end_under_is_refused_with_a_remedy():
     with pytest.raises(InputError, match=r"50 reports take 25 s .* drop_after_s to 25"):
         limited(50, 2)

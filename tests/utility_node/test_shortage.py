@@ -8,16 +8,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from link import Link
+from link import Link, feeder_of
 from support import LiveMarket, commonwatt, wait_for
 
 from commonwatt.economics.billing import IncentiveRule, draw_up
 from commonwatt.economics.cost import cost_of
 from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.protocol.messages import Hello
+from commonwatt.protocol.node import Post
 from commonwatt_lab import Customer, Scenario, run
 from customer_agent.customer import CustomerNode
 from customer_agent.devices.loads import Loads
-from customer_agent.fleet.feeder import Feeder, Feeding
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.preferences import DayPreferences
@@ -153,8 +154,7 @@ def test_loads_are_refused_just_when_a_flow_solver_finds_no_room(seed):
 
 
 def feeder(name, ids):
-    fleet = Fleet.of([parse_valuation(HOME)] * len(ids))
-    return Feeder(name, Feeding(ids, Schedules(fleet, Loads.none(1))))
+    return feeder_of(name, ids, HOME)
 
 
 def test_newcomer_with_the_id_of_a_feeders_customer_is_the_one_refused():
@@ -169,9 +169,11 @@ def test_newcomer_with_the_id_of_a_feeders_customer_is_the_one_refused():
 
 
 @pytest.mark.parametrize("dynamics", [Dynamics.LOGIT, Dynamics.UNDAMPED])
-def test_feeder_is_refused_where_a_scenario_refuses_it(dynamics):
+def test_feeder_that_only_sums_is_refused_where_that_would_mislead(dynamics):
     link = market(cost="g^2", dynamics=dynamics)
-    seat = link.attach(feeder("feeder", ["x", "y"]))
+    summing = feeder("feeder", ["x", "y"])
+    summing._introduction = lambda: Post(Hello("feeder", summing._connection, customers=2))
+    seat = link.attach(summing)
     link.run()
     assert f"cannot show {dynamics}" in link.nodes[seat].failure
     assert members(link) == ["a"]

@@ -17,12 +17,12 @@ import numpy as np
 
 from commonwatt.economics.best_response import best_demand
 from commonwatt.economics.cost import Cost, Quote
-from commonwatt.economics.rules import Game
+from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND
-from commonwatt.protocol.messages import MOST_WEIGHTS, PeriodSignal, SignalKind
+from commonwatt.protocol.messages import MOST_WEIGHTS, Broadcast, SignalKind
 from utility_node.dynamics.probe import Probe
-from utility_node.dynamics.search import Separately
+from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 
 
@@ -111,38 +111,36 @@ class _State(NamedTuple):
     calls: Floats  # the charges that it broadcasts, one step ahead
 
 
-class Accelerated:
+class Admm(Search):
     """The residual is the largest step of a demand or of a total's gap to the supply, relative to
     the mean. `sizes` is the number of customers behind each member."""
 
-    def __init__(self, costs: Sequence[Cost], settings: Settings, sizes: Sequence[int]) -> None:
+    def __init__(self, settings: Settings, sizes: Sequence[int]) -> None:
+        super().__init__()
         self._tolerance, self._sizes, self._count = settings.tolerance, np.array(sizes), sum(sizes)
-        self._costs = costs
+        costs = self._costs = settings.costs
         self._curves = [ChargeCurve(cost, settings.game, self._count) for cost in costs]
         rough = replace(settings, tolerance=_ROUGHLY)
-        self._probing: Separately | None = Separately([Probe(cost, rough, 0) for cost in costs])
+        self._probing: Search | None = by_period([Probe(cost, rough, 0) for cost in costs])
         self._results: deque[_State] = deque(maxlen=MOST_WEIGHTS)
         self._anderson, self._weights = Anderson(), [1.0]
         self._pace = self._first_pace = 1.0
         self._imbalances: list[float] = []
         self._recent: deque[tuple[float, float]] = deque(maxlen=_BRISK_ROUNDS + 1)
         self.supply = np.zeros(len(costs))
-        self.residual, self.settled = 1.0, False
-        self.stuck: str | None = None
-        self.culprits: dict[int, str] = {}
 
     @property
     def charges(self) -> Floats:
         return self._results[-1].charges
 
-    def signal(self, negotiation: str, number: int) -> PeriodSignal:
+    def broadcast(self) -> Broadcast:
         if self._probing:
-            return self._probing.signal(negotiation, number)
+            return self._probing.broadcast()
         pairs = zip(self._curves, self._centre().calls.tolist(), self.supply.tolist(), strict=True)
         calls = [curve.call(charge, near) for curve, charge, near in pairs]
-        return PeriodSignal.of(negotiation, number, calls, self._pace * self._count, self._weights)
+        return Broadcast(calls, self._pace * self._count, self._weights)
 
-    def hear(self, demands: Floats) -> None:
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
         if self._probing is None:
             self._step(demands)
             return
@@ -218,3 +216,6 @@ class Accelerated:
         return np.array(
             [curve.at(g) for curve, g in zip(self._curves, totals.tolist(), strict=True)]
         )
+
+
+SEARCHES.register(Dynamics.ACCELERATED)(Admm)

@@ -2,17 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.kinks import quote_along
+from commonwatt.economics.rules import Dynamics
 from commonwatt.economics.series import relative_gap
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
-from commonwatt.protocol.messages import SignalKind
+from commonwatt.protocol.messages import Broadcast, Call, SignalKind
+from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 
 
@@ -81,29 +83,30 @@ class Bracket:
         return weight_b + weight_c * (c.position - a.position) / (b.position - a.position)
 
 
-Call = tuple[SignalKind, float]
 _BEYOND_ANY_MARKET = 1e25
 _FAILURES_BORNE = 2
 
 
-class Probe:
-    """The residual bounds the relative error: the equilibrium lies between the bracket's ends."""
+class Probe(Search):
+    """One period's search. The residual bounds the relative error, since the equilibrium lies
+    between the bracket's ends."""
 
     def __init__(self, cost: Cost, settings: Settings, largest_feeder: int) -> None:
+        super().__init__()
         self._cost, self._game = cost, settings.game
         # The whole error of a feeder's sum may fall on one small customer.
         finer = settings.tolerance / max(largest_feeder / 100, 1)
         self._tolerance = max(finer, min(settings.tolerance, 1e-12))
-        self.culprits: dict[int, str] = {}
         self._suspect: int | None = None
-        self.residual, self.settled = 1.0, False
-        self.stuck: str | None = None
         self._script = self._search_until_confirmed()
-        self.kind, self.value = next(self._script)
+        self._call = next(self._script)
 
-    def hear(self, demands: Floats) -> None:
+    def broadcast(self) -> Broadcast:
+        return Broadcast([self._call])
+
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
         try:
-            self.kind, self.value = self._script.send(demands)
+            self._call = self._script.send(demands.ravel())
         except StopIteration:
             self.settled = True
 
@@ -176,3 +179,8 @@ def _enclosure(one: Trial, other: Trial) -> float:
     g = max(min(one.g, other.g), NEGLIGIBLE_DEMAND)
     smaller = np.minimum(one.demands, other.demands)
     return min(max(relative_gap(widths, smaller, g), g_width / g), 1.0)
+
+
+@SEARCHES.register(Dynamics.PROBE)
+def _search(settings: Settings, sizes: Sequence[int]) -> Search:
+    return by_period([Probe(cost, settings, max(sizes)) for cost in settings.costs])

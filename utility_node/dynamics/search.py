@@ -1,43 +1,89 @@
-"""Periods that nothing couples: one search for each, all in step."""
+"""A search picks each round's signal, and judges the reports."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
+from commonwatt.economics.rules import Dynamics, Registry
 from commonwatt.expressions.operations import Floats
-from commonwatt.protocol.messages import PeriodSignal, SignalKind
+from commonwatt.protocol.messages import Broadcast, SignalKind
+from utility_node.settings import Settings
 
 
-class Search(Protocol):
-    kind: SignalKind  # of the next signal
-    value: float
-    residual: float  # after the last answers
-    settled: bool
-    stuck: str | None  # why more rounds would not help
-    culprits: dict[int, str]  # who keeps it from settling, by position, and how
+class Search(ABC):
+    """The utility's side of a dynamic, for one negotiation.
 
-    def hear(self, demands: Floats) -> None:
-        """Take every member's answer to the signal, in an order that never changes."""
+    Demands have a row for each member, in an order that never changes, and a column for each
+    period.
+    """
 
-
-class Separately:
-    def __init__(self, searches: Sequence[Search]) -> None:
-        self._searches = searches
+    def __init__(self) -> None:
         self.residual, self.settled = 1.0, False
-        self.stuck: str | None = None
-        self.culprits: dict[int, str] = {}
+        self.stuck: str | None = None  # why more rounds would not help
+        self.culprits: dict[int, str] = {}  # who keeps it from settling, by row, and how
 
-    def signal(self, negotiation: str, number: int) -> PeriodSignal:
-        """A period that has settled is held, while the others go on."""
-        calls = [(SignalKind.HOLD, 0.0) if s.settled else (s.kind, s.value) for s in self._searches]
-        return PeriodSignal.of(negotiation, number, calls)
+    @property
+    def needs_everyone(self) -> bool:
+        """Whether the next round must wait for every member, whatever the policy."""
+        return True
 
-    def hear(self, demands: Floats) -> None:
-        """A row for each member, and a column for each period."""
+    @abstractmethod
+    def broadcast(self) -> Broadcast:
+        """What the next round asks."""
+
+    @abstractmethod
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
+        """Take everyone's answer to that. `hidden_step` is the largest behind any feeder."""
+
+    def glimpse(self, demands: Floats, steps: Floats) -> None:
+        """Take answers to different signals, with the last step that each member took. This comes
+        only after a round for which it did not need everyone."""
+        raise NotImplementedError
+
+
+class ByPeriod(Search):
+    """Periods that nothing couples: a search of one column for each, all in step. A period that
+    has settled is held, while the others go on."""
+
+    def __init__(self, searches: Sequence[Search]) -> None:
+        super().__init__()
+        self._searches = searches
+
+    @property
+    def needs_everyone(self) -> bool:
+        return any(each.needs_everyone for each in self._searches if not each.settled)
+
+    def broadcast(self) -> Broadcast:
+        hold = SignalKind.HOLD, 0.0
+        return Broadcast([hold if s.settled else s.broadcast().calls[0] for s in self._searches])
+
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
+        self._pass_on(lambda search, at: search.hear(demands[:, [at]], hidden_step))
+
+    def glimpse(self, demands: Floats, steps: Floats) -> None:
+        self._pass_on(lambda search, at: search.glimpse(demands[:, [at]], steps[:, [at]]))
+
+    def _pass_on(self, tell: Callable[[Search, int], None]) -> None:
         for period, search in enumerate(self._searches):
             if not search.settled:
-                search.hear(demands[:, period].copy())
+                tell(search, period)
                 self.culprits |= search.culprits
                 if search.stuck:
                     self.stuck = f"in period {period + 1}, {search.stuck}"
         self.residual = max(search.residual for search in self._searches)
         self.settled = all(search.settled for search in self._searches)
+
+
+def by_period(searches: Sequence[Search]) -> Search:
+    """One search from one for each period."""
+    return ByPeriod(searches) if len(searches) > 1 else searches[0]
+
+
+# Each entry is given the settings, and the number of customers behind each member.
+SEARCHES: Registry[Callable[[Settings, Sequence[int]], Search]] = Registry("utility_node.dynamics")
+
+
+def search_for(settings: Settings, sizes: Sequence[int]) -> Search:
+    """A dynamic with no search of its own is told the last total, as best response is."""
+    make = SEARCHES.get(settings.dynamics) or SEARCHES.get(Dynamics.BEST_RESPONSE)
+    assert make is not None
+    return make(settings, sizes)

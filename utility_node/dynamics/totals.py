@@ -1,15 +1,17 @@
-"""The utility's side of `best-response` and `gradient`: broadcast the last total."""
+"""The paper's step: add up the reported demands q, and broadcast their total g."""
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.economics.rules import Dynamics
 from commonwatt.economics.series import relative_gap
 from commonwatt.expressions.operations import Floats
-from commonwatt.protocol.messages import SignalKind
+from commonwatt.protocol.messages import Broadcast, SignalKind
 from utility_node.dynamics.oscillation import Cycle, CycleFinder, OscillationMonitor
+from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 
 # Slow dynamics take small steps far from the answer. So a step counts as rest only if this many
@@ -19,14 +21,12 @@ _ROUNDING = 1e-14
 _STAGNANT_ROUNDS = 100
 
 
-class Totals:
-    """The residual is the largest relative step that a demand took in the round."""
+class Totals(Search):
+    """One period's search. The residual is the largest relative step of a demand in the round."""
 
     def __init__(self, cost: Cost, settings: Settings, count: int) -> None:
-        self.kind, self.value = SignalKind.TOTAL, 0.0
-        self.residual, self.settled = 1.0, False
-        self.stuck: str | None = None
-        self.culprits: dict[int, str] = {}
+        super().__init__()
+        self._g = 0.0
         self._tolerance, self._cycles = settings.tolerance, CycleFinder()
         self._rest = max(settings.tolerance / _HORIZON, _ROUNDING)
         self._premiums = KinkPremiums(cost, settings.game)
@@ -46,11 +46,14 @@ class Totals:
         stagnant = self._glimpses_since >= _STAGNANT_ROUNDS
         return self.residual <= self._rest or stagnant or self._monitor.holding
 
+    def broadcast(self) -> Broadcast:
+        return Broadcast([(SignalKind.TOTAL, self._g)])
+
     def glimpse(self, demands: Floats, steps: Floats) -> None:
-        """Take answers to different signals, with the last step that each customer took."""
+        demands, steps = demands.ravel(), steps.ravel()
         g = math.fsum(demands)
         self._watch(demands, g)
-        self._demands, self.value = demands, g
+        self._demands, self._g = demands, g
         self.residual = min(relative_gap(steps, demands, g), 1.0)
         self._recent_steps.append(math.inf)
         self._cycles = CycleFinder()
@@ -59,11 +62,12 @@ class Totals:
         elif self.residual <= self._tolerance:
             self._glimpses_since += 1
 
-    def hear(self, demands: Floats) -> None:
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
+        demands = demands.ravel()
         g, held = math.fsum(demands), self._monitor.holding
         if self._demands is not None:
-            step = relative_gap(demands - self._demands, demands, max(g, self.value))
-            self.residual = max(step, self._premiums.hear(self.value))
+            step = relative_gap(demands - self._demands, demands, max(g, self._g))
+            self.residual = max(step, hidden_step, self._premiums.hear(self._g))
             self._watch(demands, g)
             # Rest on a total that is not the sum of the demands is no equilibrium.
             self._recent_steps.append(math.inf if held else self.residual)
@@ -71,11 +75,13 @@ class Totals:
             if held:
                 self._cycles = CycleFinder()
                 self.stuck = None if self._monitor.holding else self._cycle
+            elif step <= self._tolerance < hidden_step:  # they only trade places behind a feeder
+                self._cycles = CycleFinder()
             elif cycle := self._cycles.hear(demands, g, self.residual, self._premiums.amounts):
                 self._judge(cycle)
         self._demands = demands
         if not (held and self._monitor.holding):
-            self.value = g
+            self._g = g
 
     def _watch(self, demands: Floats, g: float) -> None:
         if self._demands is not None and not self._meant_to_oscillate:
@@ -94,3 +100,8 @@ class Totals:
             self.stuck = self._cycle
         else:
             self._monitor.hold(cycle.period)
+
+
+@SEARCHES.register(Dynamics.BEST_RESPONSE)
+def _search(settings: Settings, sizes: Sequence[int]) -> Search:
+    return by_period([Totals(cost, settings, len(sizes)) for cost in settings.costs])

@@ -28,6 +28,7 @@ class Member:
     revision: int
     heard_at: float
     customers: int = 0  # for whom a feeder answers; 0 for a customer itself
+    own_steps: bool = False  # whether a feeder lets its customers follow any dynamic
     seniority: int = 0  # lower for one that has been a member, as it is now, for longer
     billed: bool = False  # with this revision of its valuation
     round_trip: RoundTrip = field(default_factory=RoundTrip)
@@ -48,7 +49,7 @@ class Roster:
 
     def __init__(self, settings: Settings, personal_logins: bool, earlier: Sequence[str]) -> None:
         self._settings, self._personal_logins = settings, personal_logins
-        self.timer = RetryTimer(settings.retry_ms / 1000, settings.drop_after_s)
+        self.timer = RetryTimer(settings.retry_s, settings.drop_after_s, settings.spacing_s)
         self._seniorities = itertools.count()
         self._earlier = dict(zip(earlier, self._seniorities, strict=False))
         self.members: dict[str, Member] = {}  # by seat
@@ -101,7 +102,13 @@ class Roster:
             return self._challenge(holder, seat, f"this login is in use. {remedy}")
         seniority = self._earlier.pop(hello.id, next(self._seniorities))
         self.members[seat] = Member(
-            hello.id, hello.connection, hello.revision, now, hello.customers, seniority
+            hello.id,
+            hello.connection,
+            hello.revision,
+            now,
+            hello.customers,
+            hello.own_steps,
+            seniority,
         )
         self.timer.joined(len(self.members), now)
         self._seats_by_id[hello.id] = self._seats_by_owner[self.owner_of(seat)] = seat
@@ -169,9 +176,7 @@ class Roster:
 
     def _doubt(self, member: Member, now: float) -> Retries:
         quiet_for_s = min(now - member.heard_at, 1.5 * self._quiet_s)
-        return Retries(
-            self._settings.retry_ms / 1000, self._settings.drop_after_s - quiet_for_s, now
-        )
+        return Retries(self._settings.retry_s, self._settings.drop_after_s - quiet_for_s, now)
 
     def _challenge(self, holder: str, rival: str, reason: str) -> list[Output]:
         """The holder may be the rival's own dead self. The rival keeps asking meanwhile."""

@@ -14,8 +14,8 @@ import numpy as np
 from commonwatt.economics.cost import NOTICEABLE, later_costs
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.expressions.operations import Floats
-from utility_node.dynamics.admm import Accelerated
-from utility_node.dynamics.registry import search_for
+from utility_node.dynamics.admm import Admm
+from utility_node.dynamics.search import search_for
 from utility_node.membership.roster import Member
 from utility_node.settings import Settings
 
@@ -23,14 +23,14 @@ _PROHIBITIVE = 1e30
 _TOLERANCE, _MOST_ROUNDS = 1e-12, 2000
 
 
-class _UntilItFits(Accelerated):
+class _UntilItFits(Admm):
     """Any answer meets its customer's needs, so one round within the limits is proof enough."""
 
     def __init__(self, settings: Settings, sizes: list[int], limits: Floats) -> None:
-        super().__init__(settings.costs, settings, sizes)
+        super().__init__(settings, sizes)
         self._limits = limits
 
-    def hear(self, demands: Floats) -> None:
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
         super().hear(demands)
         self.settled |= bool((demands.sum(axis=0) <= self._limits).all())
 
@@ -79,10 +79,12 @@ class CapacityCheck:
             if needed[seat] <= spare + slack:
                 spare -= needed[seat]
                 continue
+            left = max(spare, 0)
+            digits = next(d for d in range(5, 18) if f"{needed[seat]:.{d}g}" != f"{left:.{d}g}")
             refused[seat] = (
                 f"its {'minimum loads and loads' if self._has_loads else 'minimum loads'} need "
-                f"{needed[seat]:,.5g}{_when(short)}, but beside the earlier members' the "
-                f"generators can supply only {max(spare, 0):,.5g}. Lower them, or raise the "
+                f"{needed[seat]:,.{digits}g}{_when(short)}, but beside the earlier members' the "
+                f"generators can supply only {left:,.{digits}g}. Lower them, or raise the "
                 "generators' scale."
             )
         return refused
@@ -93,4 +95,6 @@ def _when(short: np.typing.NDArray[np.bool_]) -> str:
     if len(short) == 1:
         return ""
     more = f" and {len(numbers) - 8} more" * (len(numbers) > 8)
-    return f" in period{'s' * (len(numbers) > 1)} {', '.join(numbers[:8])}{more}"
+    if len(numbers) == 1:
+        return f" in period {numbers[0]}"
+    return f" in periods {', '.join(numbers[:8])}{more} together"

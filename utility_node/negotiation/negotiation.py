@@ -6,12 +6,11 @@ from dataclasses import replace
 
 from commonwatt.economics.billing import draw_up_periods
 from commonwatt.economics.cost import shortage_of, shortage_warnings
-from commonwatt.economics.rules import UNFIT_FOR_FEEDERS
+from commonwatt.economics.rules import Dynamics
 from commonwatt.economics.series import total_of
-from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import AnyBill, AnyReport, Fault, Items
 from commonwatt.protocol.node import Output
-from utility_node.dynamics.registry import search_for
+from utility_node.dynamics.search import search_for
 from utility_node.events import Concluded, Opened, RoundClosed
 from utility_node.membership.roster import Member
 from utility_node.negotiation.capacity import CapacityCheck
@@ -71,8 +70,12 @@ class Negotiation:
         return (self._statements or self._asking).wake_at
 
     def open(self, now: float) -> list[Output]:
-        if self._feeders and (reason := UNFIT_FOR_FEEDERS.get(self._settings.dynamics)):
-            self.over, self.refused = True, dict.fromkeys(self._feeders, reason)
+        # A feeder that gives best responses reaches any other dynamic's equilibrium all the same.
+        if (dynamics := self._settings.dynamics) in (Dynamics.LOGIT, Dynamics.UNDAMPED):
+            reason = f"this feeder cannot show {dynamics}. Upgrade it, or use a host."
+            self.refused = {seat: reason for seat, m in self._feeders.items() if not m.own_steps}
+        if self.refused:
+            self.over = True
             return []
         return [*self._rounds.open(now), Opened(self._rounds.terms.customers, self._stands_in)]
 
@@ -112,9 +115,9 @@ class Negotiation:
     def _after_rounds(self, now: float) -> list[Output]:
         seats, settings = list(self.members), self._settings
         self.culprits = {seats[at]: cause for at, cause in self._rounds.search.culprits.items()}
-        totals = self._reports_in(self._rounds).sum(axis=0)
+        totals = self._rounds.demands.sum(axis=0)
         if self._check:
-            self.refused = self._check.refusals(self._reports_in(self._asking))
+            self.refused = self._check.refusals(self._asking.demands)
         elif self._checks_newcomers and shortage_of(settings.costs, totals.tolist())[0]:
             check = self._check = CapacityCheck(settings, self.members, float(totals.sum()))
             token = f"{self.token}-capacity"
@@ -128,12 +131,9 @@ class Negotiation:
         self._statements = Statements(self.token, settings, self._feeders, self._timer, now)
         return self._statements.open()
 
-    def _reports_in(self, rounds: Rounds) -> Floats:
-        return rounds.demands.reshape(len(self.members), -1)
-
     def _conclude(self) -> list[Output]:
         self.over, settings, search = True, self._settings, self._rounds.search
-        ledger = Ledger(self.members, self._reports_in(self._rounds), self._statements)
+        ledger = Ledger(self.members, self._rounds.demands, self._statements)
         if search.settled:
             self.culprits = ledger.culprits or ledger.absurd(settings.costs, settings.max_demand)
             self.refused = {} if self.culprits else ledger.twins()

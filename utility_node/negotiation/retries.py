@@ -21,7 +21,8 @@ class Retries:
     def __init__(self, retry_s: float, patience_s: float, now: float) -> None:
         self._retry_s, self._patience_s = retry_s, patience_s
         self._named = False
-        self.asked_at, self.sent = now, 0
+        self.asked_at = self.sent_at = now
+        self.sent = 0
         self._waited_s = 0.0  # when the next retry is due
         self._schedule(now)
 
@@ -40,7 +41,7 @@ class Retries:
         return self._named and not named
 
     def note_sent(self, now: float) -> None:
-        self.sent += 1
+        self.sent, self.sent_at = self.sent + 1, now
         self._schedule(now)
 
     def _schedule(self, now: float) -> None:
@@ -75,8 +76,9 @@ class RetryTimer:
     """Holds retries back while an answer may still be on its way. One serves the whole market,
     since all members' messages share the way to the utility."""
 
-    def __init__(self, retry_s: float, patience_s: float) -> None:
+    def __init__(self, retry_s: float, patience_s: float, least_spacing_s: float = 0.0) -> None:
         self._retry_s, self._patience_s = min(retry_s, patience_s / 2), patience_s
+        self._least_spacing_s = least_spacing_s
         self._most_leftovers = max(_LEFTOVERS_PER_ANSWER, patience_s)
         self._quickest_s = math.inf
         self._arrivals = deque([-1e9, -1e9], maxlen=4)
@@ -87,6 +89,7 @@ class RetryTimer:
     def idle_at(self) -> float:
         """When, with no further message, the queue can be taken for empty."""
         spacing_s = min(later - earlier for earlier, later in pairwise(self._arrivals))
+        spacing_s = max(spacing_s, self._least_spacing_s)
         next_in_queue_s = min(3 * spacing_s, max(self._retry_s, USUAL_RETRY_S))
         return self._arrivals[-1] + max(
             self._retry_s - self._quickest_s, self._retry_s / 4, next_in_queue_s
@@ -130,7 +133,7 @@ class RetryTimer:
         """If it is too early for a repeat after all, the retries are put off."""
         if retries.due <= now:
             # Once a later question has been answered, this one's answer is in no queue.
-            queued = self._answered_up_to <= retries.asked_at
+            queued = self._answered_up_to <= retries.sent_at
             not_before = retries.asked_at + timeout_s, self.idle_at if queued else -math.inf
             retries.due = max(retries.due, *not_before)
         return retries.due <= now

@@ -2,30 +2,27 @@
 
 import math
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from commonwatt.economics.rules import Policy
-from commonwatt.economics.series import Series, mean_price, total_of
+from commonwatt.economics.series import mean_price, total_of, totals_of
 from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import (
     MOST_BUSY,
     AnyReport,
     AnySignal,
+    Broadcast,
     Fault,
-    PeriodSignal,
-    Signal,
     SignalKind,
     Terms,
     tag_of,
 )
 from commonwatt.protocol.node import Output, Post
-from utility_node.dynamics.registry import PeriodSearch
 from utility_node.dynamics.search import Search
-from utility_node.dynamics.totals import Totals
 from utility_node.events import ReportUsed, RoundClosed, Slow
 from utility_node.membership.roster import Member
 from utility_node.negotiation.retries import USUAL_RETRY_S, Retries, RetryTimer
@@ -47,10 +44,9 @@ class Question:
 
 class Answer(NamedTuple):
     question: Question
-    q: Series
-    step: float  # from the same member's answer before
+    report: AnyReport
+    before: AnyReport | None  # the same member's
     round_trip_s: float
-    compute_ms: float | None
 
 
 @dataclass
@@ -83,26 +79,18 @@ class Exchange:
         self.round += 1
         self.heard, self.tally = {}, Tally()
 
-    def ask_all(self, search: Search | PeriodSearch, now: float, spare_busy: bool) -> Post:
+    def ask_all(self, broadcast: Broadcast, now: float, spare_busy: bool) -> Post:
         """One broadcast. With `spare_busy`, it excuses those who still owe an answer."""
         busy = self.owed if spare_busy and len(self.owed) <= MOST_BUSY else {}
         tags = tuple(tag_of(self._members[seat].connection) for seat in busy)
         if not busy:
             self.retry_at = math.inf
-        occasion = self._terms.negotiation, self._signals + 1
-        if isinstance(search, PeriodSearch):
-            question = self._pose(search.signal(*occasion), now)
-        else:
-            question = self._pose(Signal(*occasion, search.kind, search.value, tags), now)
+        question = self._pose(broadcast, now, tags)
         self.owed = busy | {seat: question for seat in self._members if seat not in busy}
         return self._send(question)
 
-    def ask_one(self, seat: str, now: float) -> Post:
-        """Tell one member the total as it stands."""
-        g = math.fsum(answer.q for answer in self.latest.values())
-        self.owed[seat] = self._pose(
-            Signal(self._terms.negotiation, self._signals + 1, SignalKind.TOTAL, g), now
-        )
+    def ask_one(self, seat: str, broadcast: Broadcast, now: float) -> Post:
+        self.owed[seat] = self._pose(broadcast, now)
         return self._send(self.owed[seat], seat)
 
     def hear(self, seat: str, report: AnyReport, size: int, now: float) -> Fault | None:
@@ -127,14 +115,13 @@ class Exchange:
         if question.round < self.round and self._settings.policy is not Policy.ASYNC:
             tally.late += 1
         del self.owed[seat]
-        step = report.q - last.q if last and type(report.q) is float else math.inf
         took_s = now - question.asked_at
         self._timer.answered(trip, question.asked_at, now)
         if seat in question.repeated:  # which sending it answers is not known (Karn's rule)
             question.may_be_lost = True
         else:
             self._timer.measure(trip, took_s)
-        self.latest[seat] = Answer(question, report.q, step, took_s, report.compute_ms)
+        self.latest[seat] = Answer(question, report, last.report if last else None, took_s)
         self.heard[seat] = None
         return None
 
@@ -193,8 +180,9 @@ class Exchange:
         latest = question.signal.round if self._settings.policy is Policy.ASYNC else self._signals
         return question.signal.round <= report.round <= latest
 
-    def _pose(self, signal: AnySignal, now: float) -> Question:
+    def _pose(self, broadcast: Broadcast, now: float, busy: tuple[str, ...] = ()) -> Question:
         self._signals += 1
+        signal = broadcast.signal(self._terms.negotiation, self._signals, busy)
         retries = self._settings.retries(now)
         self.retry_at = min(self.retry_at, retries.due)
         return Question(signal, len(signal.payload()), self.round, now, retries)
@@ -226,12 +214,14 @@ class Rounds:
         token: str,
         settings: Settings,
         members: Mapping[str, Member],
-        search: Search | PeriodSearch,
+        search: Search,
         timer: RetryTimer,
     ) -> None:
         self.token, self._settings, self._costs = token, settings, settings.costs
         self._members, self.search = members, search
-        self.terms = settings.terms(token, sum(each.customers or 1 for each in members.values()))
+        customers = sum(each.customers or 1 for each in members.values())
+        self.terms = settings.terms(token, customers, any(m.customers for m in members.values()))
+        self._broadcast = Broadcast([])  # of the round under way
         self.exchange = Exchange(self.terms, settings, members, timer)
         self._policy = Policy.ALL  # of the round under way
         self._needed = len(members)  # answers that end it
@@ -252,7 +242,7 @@ class Rounds:
         """The exchange has taken an answer from this seat."""
         if self._may_close():
             return self._close(now)
-        return [self.exchange.ask_one(seat, now)] if self._policy is Policy.ASYNC else []
+        return self._ask_each([seat], now) if self._policy is Policy.ASYNC else []
 
     def wake(self, now: float) -> list[Output]:
         if now < self._deadline:
@@ -272,7 +262,8 @@ class Rounds:
     def _begin(self, now: float) -> list[Output]:
         settings, exchange, search = self._settings, self.exchange, self.search
         exchange.begin_round()
-        loose = exchange.round > 1 and isinstance(search, Totals) and not search.needs_everyone
+        self._broadcast = search.broadcast()
+        loose = exchange.round > 1 and not search.needs_everyone
         self._policy = settings.policy if loose else Policy.ALL
         self._began_at, self._deadline, self._needed = now, math.inf, len(self._members)
         if self._policy is Policy.DEADLINE:
@@ -281,29 +272,39 @@ class Rounds:
             self._needed = math.ceil(round(settings.quorum * len(self._members), 9))
         elif self._policy is Policy.ASYNC and exchange.owed:
             idle = [seat for seat in self._members if seat not in exchange.owed]
-            return [exchange.ask_one(seat, now) for seat in idle]
+            return self._ask_each(idle, now)
         spare_busy = self._policy is not Policy.ALL
-        return [exchange.ask_all(search, now, spare_busy)]
+        return [exchange.ask_all(self._broadcast, now, spare_busy)]
+
+    def _ask_each(self, seats: list[str], now: float) -> list[Output]:
+        """Tell these members the totals as they stand, in the periods that are not held."""
+        totals = totals_of(_demands_in(each.report for each in self.exchange.latest.values()))
+        calls = [
+            (kind, g if kind is SignalKind.TOTAL else value)
+            for (kind, value), g in zip(self._broadcast.calls, totals, strict=True)
+        ]
+        return [self.exchange.ask_one(seat, Broadcast(calls), now) for seat in seats]
 
     def _close(self, now: float) -> list[Output]:
         exchange, search = self.exchange, self.search
         answers = [exchange.latest[seat] for seat in self._members]
-        self.demands = np.array([answer.q for answer in answers], dtype=float)
-        kind, signal = self._call(answers[0].question.signal)
+        self.demands = _demands_in(answer.report for answer in answers)
+        kinds, values = zip(*self._broadcast.calls, strict=True)
         ages = list(map(exchange.age_of, answers))
         complete = not any(ages) and len({answer.question for answer in answers}) == 1
         if complete:
-            search.hear(self.demands)
+            search.hear(self.demands, self._hidden_step(answers))
         else:
-            assert isinstance(search, Totals)
-            search.glimpse(self.demands, np.array([answer.step for answer in answers]))
-        totals = list(map(math.fsum, self.demands.T.reshape(len(self._costs), -1).tolist()))
+            steps = self.demands - _demands_in(each.before or each.report for each in answers)
+            steps[[each.before is None for each in answers]] = math.inf
+            search.glimpse(self.demands, steps)
+        totals = totals_of(self.demands)
         prices = [cost.price(g) for cost, g in zip(self._costs, totals, strict=True)]
         record = RoundClosed(
             round=exchange.round,
             customers=self.terms.customers,
-            kind=kind,
-            signal=signal,
+            kind=kinds[0] if len(set(kinds)) == 1 else "various",
+            signal=math.fsum(values) / len(values),
             g=math.fsum(totals),
             residual=search.residual,
             duration_ms=1000 * (now - self._began_at),
@@ -325,13 +326,12 @@ class Rounds:
         )
         return [record] if self.over else [*self._begin(now), record]
 
-    def _call(self, sent: AnySignal) -> tuple[str, float]:
-        """What the round asked. Several periods' numbers are summed up by their mean."""
-        if isinstance(sent, PeriodSignal):
-            kind = sent.kinds[0] if len(sent.kinds) == 1 else "various"
-            return kind, math.fsum(sent.values) / len(sent.values)
-        assert not isinstance(self.search, PeriodSearch)
-        return self.search.kind, self.search.value
+    def _hidden_step(self, answers: list[Answer]) -> float:
+        """A feeder's sum can stand still while its customers trade places."""
+        if not self.terms.own_steps:
+            return 0.0
+        pairs = zip(self._members.values(), answers, strict=True)
+        return max(answer.report.step for member, answer in pairs if member.customers)
 
     def _slowest(self) -> str:
         """Whoever the round has missed for longest or, if nobody, whose report came last. In a
@@ -349,8 +349,15 @@ class Rounds:
     def _trace(self, now: float) -> list[ReportUsed]:
         exchange, used = self.exchange, []
         for seat, member in self._members.items():
-            question, q, _, round_trip_s, compute_ms = answer = exchange.latest[seat]
+            question, report, _, round_trip_s = answer = exchange.latest[seat]
+            q, compute_ms = report.q, report.compute_ms
             age = exchange.age_of(answer), 1000 * (now - question.asked_at)
             times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
             used.append(ReportUsed(member.id, total_of(q), *age, *times))
         return used
+
+
+def _demands_in(reports: Iterable[AnyReport]) -> Floats:
+    """A row for each report, and a column for each period."""
+    demands = np.array([report.q for report in reports], dtype=float)
+    return demands.reshape(len(demands), -1)

@@ -9,7 +9,8 @@ from commonwatt_lab.tabular.numbers import Notation, parse_number
 
 CELL_UNITS = ["", *UNITS]
 _UNIT_CODES = {unit.lower(): code for code, unit in enumerate(CELL_UNITS)}
-_UNIT = re.compile(r"(?<=[0-9.,\s])(?!mW)[kKmM]?[wW][hH]?$")  # mW is no spelling of MW
+_SPELLING = r"(?!mW)([kKmM]?[wW])(?:[ ·⋅*.-]?([hH]))?"  # mW is no spelling of MW
+_UNIT = re.compile(rf"(?<=[0-9.,\s])[\[(]?{_SPELLING}[\])]?$|^{_SPELLING}\s+(?=[0-9.,+-])")
 _OTHER_UNIT = re.compile(r"^[€$£]|([°º] ?[CF]?|m[³3]|[%€$£V])$")
 _MISSING = frozenset(
     ["", "?", "-", "--", "–", "—", "null", "none", "nan", "na", "n/a", "#n/a", "missing", "\\n"]
@@ -37,7 +38,7 @@ def is_measurement(cell: str) -> bool:
 
 def _split_unit(cell: str) -> tuple[str, str]:
     if unit := _UNIT.search(cell):
-        return cell[: unit.start()].rstrip(), unit[0]
+        return (cell[: unit.start()] + cell[unit.end() :]).strip(), "".join(unit.groups(""))
     return cell, ""
 
 

@@ -15,7 +15,7 @@ from commonwatt_lab.presentation.dashboard.metrics import Metrics
 from commonwatt_lab.presentation.reports.day_cards import day_cards
 from commonwatt_lab.presentation.reports.layout import Card
 from commonwatt_lab.reference.comparison import day_of
-from commonwatt_lab.reference.solver import DaySolver, solver_for
+from commonwatt_lab.reference.solver import solver_for
 from commonwatt_lab.reference.solving import usual_today
 from commonwatt_lab.results import Day
 from commonwatt_lab.runs.bills import bills_text, settled_columns
@@ -47,7 +47,6 @@ class DayPanel:
     def _solve(self) -> None:
         try:
             with solver_for(self._scenario, self._scenario.customers) as solver:
-                assert isinstance(solver, DaySolver)
                 self._day = day_of(solver, usual_today(self._scenario))
         except CommonwattError as error:
             self._note = str(error)

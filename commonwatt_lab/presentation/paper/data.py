@@ -12,14 +12,16 @@ from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import RunError
 from commonwatt.expressions.expression import Expression
 from commonwatt.limits import LARGEST_DEMAND
-from commonwatt_lab.reference.checks import deviation_gains
 from commonwatt_lab.reference.solver import Solver
 from commonwatt_lab.results import Outcome
 from commonwatt_lab.runs.running import run
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.examples import PAPER_COST, example_1_valuations, example_2_valuations
+from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.scenario import Scenario
+from customer_agent.devices.loads import Loads
 from customer_agent.fleet.fleet import Fleet
+from customer_agent.fleet.schedules import Schedules
 from customer_agent.valuations.valuation import Valuation
 
 SIZES = range(2, 201)
@@ -39,7 +41,10 @@ def solver_of(valuations: list[str]) -> Solver:
         for text in valuations
     ]
     ids = [str(number) for number in range(len(parsed))]
-    return Solver(Cost(PAPER_COST), IncentiveRule(Incentive.SURPLUS), ids, Fleet.of(parsed))
+    schedules = Schedules(Fleet.of(parsed), Loads.none(1))
+    return Solver(
+        [Cost(PAPER_COST)], IncentiveRule(Incentive.SURPLUS), ids, schedules, Clock(1, 60)
+    )
 
 
 def centrally(valuations: list[str]) -> Settle:
@@ -111,15 +116,7 @@ def properties() -> list[PropertyRow]:
         at_uneven = [draw_up(cost, game, rule, demands) for demands in uneven]
         at_equal = [draw_up(cost, game, rule, demands) for demands in equal]
         outcomes = [solver.outcome_in(game, rule) for solver in solvers]
-        temptations = [
-            deviation_gains(
-                solver.fleet,
-                cost,
-                solver.equilibrium(Game.INCENTIVE).demands.tolist(),
-                with_incentive=name is not None,
-            ).max()
-            for solver in solvers
-        ]
+        temptations = [solver.largest_gain(name is not None) for solver in solvers]
         found = {
             "Gain from leaving the optimum": temptations,
             "A credit, when demands are equal": [c for each in at_equal for c in each.incentives],

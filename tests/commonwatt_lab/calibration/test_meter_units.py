@@ -72,6 +72,8 @@ def test_units_in_a_single_column(read, header, form):
         ("kWh", ["500 Wh", "250 Wh"], None, [0.5, 0.25], "although the header says kWh"),
         ("usage", ["500 Wh", "250 Wh"], "kW", [0.5, 0.25], "although --unit says kW"),
         ("kWh", ["500 Wh", "2"], "kWh", [0.5, 2], "no unit were taken as kWh"),
+        ("usage", ["0.5 kW·h", "250 W h"], None, [0.5, 0.25], "Wh were converted"),
+        ("usage", ["0.5 [kWh]", "Wh 250"], None, [0.5, 0.25], "Wh were converted"),
         ("usage", ["1,500.0 Wh", "0.5 kWh"], None, [1.5, 0.5], "Wh were converted"),
     ],
 )

@@ -33,9 +33,7 @@ def serve(start, *arguments):
 
 def guest_processes(market):
     children = psutil.Process(market.server.pid).children()
-    return [
-        each for each in children if "commonwatt_lab.presentation.dashboard.guest" in each.cmdline()
-    ]
+    return [each for each in children if "customer_agent" in each.cmdline()]
 
 
 def test_inject_switch_and_remove(start, tmp_path):

@@ -17,7 +17,7 @@ from commonwatt_lab.reference.solver import solver_for
 def equilibrium_of(cost, customers):
     scenario = scenario_of(cost, customers)
     with solver_for(scenario, scenario.customers) as solver:
-        return solver.equilibrium(Game.INCENTIVE)
+        return solver.equilibrium(Game.INCENTIVE).periods[0]
 
 
 @pytest.mark.parametrize("count", published.EXAMPLE_2)

@@ -31,6 +31,21 @@ loads = [{name = "car", energy = 5, power = 0.5, from = "12:00", until = "06:00"
 """
 
 
+@pytest.mark.parametrize("simulated", [True, False])
+@pytest.mark.parametrize("policy", ["deadline", "quorum", "async"])
+def test_periods_without_loads_need_not_wait_for_everyone(policy, simulated):
+    slopes = np.array([[9, 12], [10, 14], [11, 13], [12, 15]])
+    customers = [Customer(str(row), [f"{s}*q - 2*q^2" for s in row]) for row in slopes]
+    customers[0] = replace(customers[0], network={"delay_ms": 12})
+    rounds = {"policy": policy, "quorum": 0.7, "deadline_ms": 10}
+    result = run(Scenario("g^2 + g", customers, periods=2, **rounds), simulated=simulated)
+    g = (slopes - 1).sum(axis=0) / 12  # slope − 4q = 2g + 1
+    assert np.array([each.q for each in result.customers]) == pytest.approx(
+        (slopes - 1 - 2 * g) / 4, rel=1e-5
+    )
+    assert (result.converged, result.dynamics) == (True, "best-response")
+
+
 @pytest.fixture
 def valley(tmp_path):
     (tmp_path / "valley.toml").write_text(VALLEY)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from link import GENERAL, Link
+from link import GENERAL, Link, feeder_of
 from msgspec import structs
 from support import LiveMarket, commonwatt, read_table, scenario_of, wait_for, write_scenario
 
@@ -16,11 +16,6 @@ from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.protocol.messages import Items
 from commonwatt.protocol.node import Layer, Post
 from commonwatt_lab import Customer, Population, Scenario, paper_example, run
-from customer_agent.devices.loads import Loads
-from customer_agent.fleet.feeder import Feeder, Feeding
-from customer_agent.fleet.fleet import Fleet
-from customer_agent.fleet.schedules import Schedules
-from customer_agent.valuations.valuation import parse_valuation
 from utility_node.events import Concluded, Left
 from utility_node.market import Market
 from utility_node.settings import Settings
@@ -124,10 +119,7 @@ class Falsifying(Layer):
 def test_feeder_whose_statement_is_wrong_is_not_billed(change, cause):
     link = Link(Market(Settings("g^2 + g", dynamics=Dynamics.PROBE), "t"))
     link.join("mill", "7*q")
-    fleet = Fleet.of([parse_valuation("9*sqrt(q)")] * 2)
-    link.attach(
-        Falsifying(Feeder("feeder", Feeding(["x", "y"], Schedules(fleet, Loads.none(1)))), change)
-    )
+    link.attach(Falsifying(feeder_of("feeder", ["x", "y"], "9*sqrt(q)"), change))
     link.run(until=lambda: link.heard(Concluded))
     assert cause in link.heard(Left)[0].cause
     assert (link.heard(Concluded)[0].ids, link.heard(Concluded)[0].demands) == (
@@ -139,12 +131,7 @@ def test_feeder_whose_statement_is_wrong_is_not_billed(change, cause):
 @pytest.mark.parametrize("dynamics", GENERAL)
 def test_feeder_with_an_unbounded_customer_is_expelled(dynamics):
     link = Link(Market(Settings("2*g", dynamics=dynamics), "t"))
-    link.attach(
-        Feeder(
-            "feeder",
-            Feeding(["x", "y"], Schedules(Fleet.of([parse_valuation("3*q")] * 2), Loads.none(1))),
-        )
-    )
+    link.attach(feeder_of("feeder", ["x", "y"], "3*q"))
     link.run()
     assert "has no bound" in link.heard(Left)[0].cause
 
@@ -155,9 +142,25 @@ def test_crashed_feeder_takes_its_customers_with_it():
     assert (result.converged, result.departed) == (True, [f"fed-{n}" for n in range(7, 13)])
 
 
-def test_feeder_cannot_show_logit():
-    with pytest.raises(InputError, match="cannot show logit"):
-        replace(paper_example(4), aggregators=1, dynamics="logit")
+@pytest.mark.parametrize("periods", [1, 2])
+@pytest.mark.parametrize(
+    "dynamics", ["gradient", "undamped", "replicator", "bnn", "smith", "logit"]
+)
+def test_behind_a_feeder_each_customer_follows_the_dynamic(dynamics, periods):
+    customers = [Customer(f"c{n}", f"{n}*q - 4*q^2", max=3) for n in (9, 10, 12)]
+    apart = Scenario("0.2*g^2 + g", customers, dynamics=dynamics, periods=periods)
+    alone, fed = (run(each, simulated=True) for each in (apart, replace(apart, aggregators=2)))
+    assert (fed.converged, fed.rounds) == (alone.converged, alone.rounds)
+    assert np.array([each.q for each in fed.customers]) == pytest.approx(
+        np.array([each.q for each in alone.customers]), rel=1e-9
+    )
+    if dynamics != "logit":  # n − 8q = 0.4g + 1
+        assert np.ravel(fed.g) == pytest.approx(28 / 9.2, rel=1e-5)
+
+
+def test_feeder_too_large_to_step_each_customer_is_refused():
+    with pytest.raises(InputError, match=r"50,000 at most.*Use more feeders"):
+        replace(paper_example(600), aggregators=1, dynamics="gradient", periods=96)
 
 
 def test_host_command_joins_a_live_market(start, tmp_path):
