@@ -1,9 +1,9 @@
 """Rounds, start-up and memory at N = 100, in turns with the peers and the floor.
 
-    python benchmarks/peers.py [TURNS] [PEERS_PYTHON]
+    python benchmarks/compare_peers.py [TURNS] [PEERS_PYTHON]
 
-The peers' scripts are expected in ../shared/tools/peers, and PEERS_PYTHON is an interpreter with
-their requirements. Without it only the floor runs, and without the scripts only commonwatt.
+The peers' scripts are in benchmarks/peers, and PEERS_PYTHON is the absolute path of an interpreter
+with their requirements. Without it, only the floor runs beside commonwatt.
 """
 
 import json
@@ -16,7 +16,7 @@ from pathlib import Path
 from measuring import COMMAND, measure_run
 
 TURNS = int(sys.argv[1]) if len(sys.argv) > 1 else 5
-PEERS = Path(__file__).parents[2] / "shared/tools/peers"
+PEERS = Path(__file__).parent / "peers"
 SCRIPTS = {
     "floor": ["floor_rounds.py"],
     "mango over MQTT": ["mango_rounds.py", "--transport", "mqtt"],
@@ -50,7 +50,7 @@ def seconds(command):
     return time.monotonic() - began
 
 
-names = [] if not PEERS.exists() else list(SCRIPTS) if len(sys.argv) > 2 else ["floor"]
+names = list(SCRIPTS) if len(sys.argv) > 2 else ["floor"]
 turns = [one_turn(names) for _ in range(TURNS)]
 for name in turns[0]:
     print(f"against {name}")
