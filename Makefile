@@ -4,7 +4,7 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.11 python3.12 python3.13 py
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: demo test test-slow test-lowest lint install
+.PHONY: demo test test-slow test-lowest lint docs install
 
 demo: .venv/has-product
 	$(BIN)/commonwatt run
@@ -23,6 +23,10 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual, in site/. A broken link or anchor fails the build.
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict
 
 install: .venv/has-product
 
