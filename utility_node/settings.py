@@ -7,29 +7,22 @@ from commonwatt.economics.billing import IncentiveRule
 from commonwatt.economics.cost import Cost, costs_by_period
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
-from commonwatt.limits import LARGEST_DEMAND, REDIAL_S
+from commonwatt.limits import REDIAL_S
 from commonwatt.protocol.messages import Terms
+from commonwatt.settings import MarketSettings
 from utility_node.negotiation.retries import USUAL_RETRY_S, Retries
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(MarketSettings):
+    """A scenario's public keys, in the forms that the utility works with."""
+
     cost: str
     game: Game = Game.INCENTIVE
     incentive: Incentive = Incentive.SURPLUS
     dynamics: Dynamics = Dynamics.BEST_RESPONSE
-    tolerance: float = 1e-8
-    max_rounds: int = 20_000
-    logit_noise: float = 0.02
-    h: str | None = None
     policy: Policy = Policy.ALL
-    deadline_ms: float = 100.0
-    quorum: float = 0.9
-    max_missed: int = 10
     retry_ms: float = 1000 * USUAL_RETRY_S
-    drop_after_s: float = 10.0
-    max_demand: float = LARGEST_DEMAND
-    periods: int = 1
     period_minutes: float = 60.0
     later_costs: tuple[str, ...] = ()  # as in the terms
     qos: int = 0

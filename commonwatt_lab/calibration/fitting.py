@@ -9,8 +9,11 @@ import numpy as np
 from commonwatt.economics.cost import cost_of
 from commonwatt.errors import InputError, located
 from commonwatt.expressions.operations import Floats
+from commonwatt.values import (
+    Number,
+    as_chance,
+)
 from commonwatt_lab.scenarios.generators import as_generators, read_generators
-from commonwatt_lab.scenarios.values import as_chance, between
 
 USUAL_PRICE, _PEAK_SHARE = 0.15, 0.8
 
@@ -25,12 +28,12 @@ class Assumptions:
 
     def check(self) -> None:
         with located("--elasticity"):
-            between(1e-4, 10, abs(self.elasticity))
+            Number(1e-4, 10)(abs(self.elasticity))
         with located("--cars"):
             as_chance(self.cars)
         for flag, value in (("--price", self.price), ("--scale", self.scale)):
             with located(flag):
-                between(1e-12, 1e12, 1 if value is None else value)
+                Number(1e-12, 1e12)(1 if value is None else value)
         if self.generators and self.price is not None:
             raise InputError(
                 "--price: with --generators, their costs set the price. Leave one out."

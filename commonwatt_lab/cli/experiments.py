@@ -23,33 +23,12 @@ CustomersOption = Annotated[
 ]
 
 
+@options.with_flags(options.EVERY_KEY)
 def run(
+    flags: options.Flags,
     scenario: ScenarioArgument = None,
     customers: CustomersOption = None,
-    game: options.GameOption = None,
-    incentive: options.IncentiveOption = None,
-    h: options.HOption = None,
-    dynamics: options.DynamicsOption = None,
-    logit_noise: options.LogitNoiseOption = None,
-    tolerance: options.ToleranceOption = None,
-    max_rounds: options.MaxRoundsOption = None,
-    policy: options.PolicyOption = None,
-    deadline_ms: options.DeadlineOption = None,
-    quorum: options.QuorumOption = None,
-    qos: options.QosOption = None,
-    drop_after_s: options.DropAfterOption = None,
-    max_demand: options.MaxDemandOption = None,
-    hosts: options.HostsOption = None,
-    aggregators: options.AggregatorsOption = None,
-    seed: Annotated[
-        int | None, typer.Option(help="Seeds the network, populations and Python (0).")
-    ] = None,
-    assignments: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set", help="Any scenario key, such as network.delay_ms=20.", metavar="KEY=VALUE"
-        ),
-    ] = None,
+    assignments: options.SetOption = None,
     broker: Annotated[
         str | None, typer.Option(help="auto (the default), embedded, mosquitto, or a URL.")
     ] = None,
@@ -78,24 +57,7 @@ def run(
         from commonwatt_lab.runs.running import Setup, conduct
         from commonwatt_lab.scenarios.placement import size_of
 
-        changes = read_assignments(assignments or []) | options.given_settings(
-            game=game,
-            incentive=incentive,
-            h=h,
-            dynamics=dynamics,
-            logit_noise=logit_noise,
-            tolerance=tolerance,
-            max_rounds=max_rounds,
-            policy=policy,
-            deadline_ms=deadline_ms,
-            quorum=quorum,
-            qos=qos,
-            drop_after_s=drop_after_s,
-            max_demand=max_demand,
-            hosts=hosts,
-            aggregators=aggregators,
-            seed=seed,
-        )
+        changes = read_assignments(assignments or []) | options.given_settings(flags)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         source = str(scenario or "Example 2")
         where = "auto" if broker is None else broker, TlsFiles.of(ca_file, cert_file, key_file)
@@ -122,28 +84,29 @@ def run(
         raise typer.Exit(FAILED)
 
 
+@options.with_flags(["incentive", "h", "periods", "period_minutes", "seed"])
 def solve(
+    flags: options.Flags,
     scenario: ScenarioArgument = None,
     customers: CustomersOption = None,
-    incentive: options.IncentiveOption = None,
-    h: options.HOption = None,
     today: Annotated[
         str | None,
         typer.Option(help="How customers behave today: strategic or price-taking.", metavar="NAME"),
     ] = None,
+    assignments: options.SetOption = None,
     bills: options.BillsOption = None,
     allow_python: options.AllowPythonOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Compute the equilibria of the three games centrally, and who would gain or lose."""
     with reporting_errors(as_json):
-        from commonwatt_lab.cli.choosing import choose_scenario
+        from commonwatt_lab.cli.choosing import choose_scenario, read_assignments
         from commonwatt_lab.cli.summaries import print_solution
         from commonwatt_lab.reference import solving
         from commonwatt_lab.results import to_content
         from commonwatt_lab.runs.bills import bill_columns, write_bills
 
-        changes = options.given_settings(incentive=incentive, h=h)
+        changes = read_assignments(assignments or []) | options.given_settings(flags)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         solved = solving.solve(chosen, today=today)
         if bills:

@@ -13,25 +13,16 @@ from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import reporting_errors
 
 
+@options.with_flags(options.EVERY_KEY)
 def serve(
+    flags: options.Flags,
     scenario: Annotated[
         Path | None,
         typer.Argument(
             help="The terms and first customers. Without one, none.", metavar="SCENARIO"
         ),
     ] = None,
-    game: options.GameOption = None,
-    incentive: options.IncentiveOption = None,
-    h: options.HOption = None,
-    dynamics: options.DynamicsOption = None,
-    policy: options.PolicyOption = None,
-    deadline_ms: options.DeadlineOption = None,
-    quorum: options.QuorumOption = None,
-    qos: options.QosOption = None,
-    drop_after_s: options.DropAfterOption = None,
-    max_demand: options.MaxDemandOption = None,
-    hosts: options.HostsOption = None,
-    aggregators: options.AggregatorsOption = None,
+    assignments: options.SetOption = None,
     trace: options.TraceOption = False,
     broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
     dashboard: Annotated[bool, typer.Option(help="Serve the dashboard on loopback.")] = True,
@@ -41,26 +32,14 @@ def serve(
 ) -> None:
     """Start a broker and a utility that stay up for agents to join."""
     with reporting_errors(), suppress(KeyboardInterrupt):
+        from commonwatt_lab.cli.choosing import read_assignments
         from commonwatt_lab.runtime.brokers import choose_broker
         from commonwatt_lab.runtime.live import serving
         from commonwatt_lab.runtime.live.discovery import claimed, market_folder
         from commonwatt_lab.scenarios.toml_file import load_scenario
         from utility_node.service import write_terms
 
-        changes = options.given_settings(
-            game=game,
-            incentive=incentive,
-            h=h,
-            dynamics=dynamics,
-            policy=policy,
-            deadline_ms=deadline_ms,
-            quorum=quorum,
-            qos=qos,
-            drop_after_s=drop_after_s,
-            max_demand=max_demand,
-            hosts=hosts,
-            aggregators=aggregators,
-        )
+        changes = read_assignments(assignments or []) | options.given_settings(flags)
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
         opening = serving.opening_for(loaded, changes, trace)
         with located("--broker"):

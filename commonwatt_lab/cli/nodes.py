@@ -16,6 +16,7 @@ from commonwatt_lab.cli.terminal import reporting_errors
 if TYPE_CHECKING:
     from commonwatt.transport.address import BrokerAddress
 
+_OF_CUSTOMERS = "seed", "hosts", "aggregators"
 BrokerOption = Annotated[
     str | None,
     typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASSWORD@HOST:PORT", metavar="URL"),
@@ -28,21 +29,10 @@ MarketOption = Annotated[
 ]
 
 
+@options.with_flags([key for key in options.EVERY_KEY if key not in _OF_CUSTOMERS])
 def utility(
+    flags: options.Flags,
     cost: Annotated[str, typer.Option(help="A convex expression in g.")] = "g^2 + g",
-    game: options.GameOption = None,
-    incentive: options.IncentiveOption = None,
-    h: options.HOption = None,
-    dynamics: options.DynamicsOption = None,
-    logit_noise: options.LogitNoiseOption = None,
-    tolerance: options.ToleranceOption = None,
-    max_rounds: options.MaxRoundsOption = None,
-    policy: options.PolicyOption = None,
-    deadline_ms: options.DeadlineOption = None,
-    quorum: options.QuorumOption = None,
-    qos: options.QosOption = None,
-    drop_after_s: options.DropAfterOption = None,
-    max_demand: options.MaxDemandOption = None,
     trace: options.TraceOption = False,
     customers: Annotated[
         int, typer.Option(min=1, help="The first settlement waits for this many. A feeder is one.")
@@ -69,21 +59,7 @@ def utility(
         from utility_node.market import Market
         from utility_node.service import live_storage, run_utility
 
-        given = options.given_settings(
-            game=game,
-            incentive=incentive,
-            h=h,
-            dynamics=dynamics,
-            logit_noise=logit_noise,
-            tolerance=tolerance,
-            max_rounds=max_rounds,
-            policy=policy,
-            deadline_ms=deadline_ms,
-            quorum=quorum,
-            qos=qos,
-            drop_after_s=drop_after_s,
-            max_demand=max_demand,
-        )
+        given = options.given_settings(flags)
         settings = bare_settings(cost, given, trace)
         settings.check_for_open_market()
         with located("--broker"):

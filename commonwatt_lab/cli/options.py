@@ -1,44 +1,20 @@
 """Options that several commands share."""
 
-from enum import StrEnum
+from collections.abc import Callable, Sequence
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import located
+from commonwatt.settings import QOS, ScenarioSettings
+from commonwatt.values import OneOf, keys_of
 
-
-def _choice(question: str, choices: type[StrEnum]) -> Any:
-    names = ", ".join(choices)
-    return typer.Option(help=f"{question}: {names}. The default is the first.", metavar="NAME")
-
-
-GameOption = Annotated[str | None, _choice("What customers maximise", Game)]
-IncentiveOption = Annotated[str | None, _choice("The incentive's rule", Incentive)]
-DynamicsOption = Annotated[str | None, _choice("How the equilibrium is sought", Dynamics)]
-PolicyOption = Annotated[str | None, _choice("What ends a round", Policy)]
-DeadlineOption = Annotated[float | None, typer.Option(help="For the deadline policy (100).")]
-QuorumOption = Annotated[
-    float | None, typer.Option(help="The share of members, for the quorum policy (0.9).")
-]
-DropAfterOption = Annotated[
-    float | None, typer.Option(help="Drop a customer that is silent for this long (10).")
-]
-MaxDemandOption = Annotated[
-    float | None, typer.Option(help="Expel a customer that would settle on more than this.")
-]
-HostsOption = Annotated[
-    int | None, typer.Option(help="So many processes carry the customers, each on its own login.")
-]
-AggregatorsOption = Annotated[
-    int | None, typer.Option(help="So many feeders carry the customers, and report only sums.")
-]
 BillsOption = Annotated[
     Path | None, typer.Option(help="Also write every bill to this CSV file.", metavar="FILE")
 ]
-QosOption = Annotated[int | None, typer.Option(help="MQTT's quality of service: 0 or 1.")]
 TraceOption = Annotated[
     bool, typer.Option("--trace", help="Record every customer's times in every round.")
 ]
@@ -49,18 +25,9 @@ DashboardPortOption = Annotated[
     int | None,
     typer.Option(min=0, max=65535, help="The dashboard's port (8050 or any free one)."),
 ]
-HOption = Annotated[
-    str | None,
-    typer.Option("--h", help="Your own incentive rule, such as p(1.1*x).", metavar="EXPR"),
-]
-LogitNoiseOption = Annotated[
-    float | None, typer.Option(help="The noise of the logit dynamic (0.02).")
-]
 OverwriteOption = Annotated[
     bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")
 ]
-ToleranceOption = Annotated[float | None, typer.Option(help="Relative accuracy to reach (1e-8).")]
-MaxRoundsOption = Annotated[int | None, typer.Option(help="Give up after this many (20000).")]
 AllowPythonOption = Annotated[
     bool, typer.Option("--allow-python", help="Run Python code that the scenario names.")
 ]
@@ -83,16 +50,63 @@ FolderOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
-def given_settings(**options: object) -> dict[str, Any]:
-    """The options that were given, checked as the scenario keys of the same names."""
-    from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_qos
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", help="Any scenario key, such as network.delay_ms=20.", metavar="KEY=VALUE"
+    ),
+]
+Flags = dict[str, object]  # by key; None if it was not given
+Command = Callable[..., None]
+_KEYS = keys_of(ScenarioSettings) | {"qos": (int, QOS)}
+EVERY_KEY = list(_KEYS)
 
+
+def with_flags(names: Sequence[str]) -> Callable[[Command], Command]:
+    """Gives a command a flag for each of these scenario keys. It gets them all as `flags`."""
+
+    def add_to(command: Command) -> Command:
+        @wraps(command)
+        def with_them(**given: object) -> None:
+            command(flags={name: given.pop(name) for name in names}, **given)
+
+        own = [each for each in signature(command).parameters.values() if each.name != "flags"]
+        parameters = [*own, *map(_flag, names)]
+        with_them.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        with_them.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_them
+
+    return add_to
+
+
+def _flag(name: str) -> Parameter:
+    kind, key = _KEYS[name]
+    text, default = key.description, getattr(ScenarioSettings, name, None)
+    if isinstance(key.check, OneOf):
+        text += f" One of: {', '.join(key.check.choices)}."
+    if default:
+        text += f" ({default if isinstance(default, str) else format(default, 'g')})"
+    metavar = "NAME" if isinstance(key.check, OneOf) else None
+    option = typer.Option(
+        _spelt(name),
+        help=text,
+        metavar=metavar,
+        rich_help_panel="Scenario keys",
+        show_default=False,
+    )
+    annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def _spelt(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def given_settings(flags: Flags) -> dict[str, Any]:
+    """The flags that were given, checked, as changes to a scenario."""
     settings = {}
-    for key, value in options.items():
+    for name, value in flags.items():
         if value is not None:
-            with located(f"--{key.replace('_', '-')}"):
-                if key == "qos":
-                    settings["network.qos"] = as_qos(value)
-                else:
-                    settings[key] = SETTING_CHECKS[key](value)
+            with located(_spelt(name)):
+                settings["network.qos" if name == "qos" else name] = _KEYS[name][1].check(value)
     return settings

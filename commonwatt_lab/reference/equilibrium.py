@@ -216,8 +216,10 @@ class Coupled:
 def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Coupled:
     """The negotiation's own method in one process, until `doubt` proves its answer."""
     texts, count = [cost.text for cost in costs], schedules.count
-    rules = game, Incentive.SURPLUS, Dynamics.ACCELERATED, _TOLERANCE
-    settings = Settings(texts[0], *rules, periods=len(costs), later_costs=later_costs(texts))
+    rules = game, Incentive.SURPLUS, Dynamics.ACCELERATED
+    settings = Settings(
+        texts[0], *rules, tolerance=_TOLERANCE, periods=len(costs), later_costs=later_costs(texts)
+    )
     search, planner = Admm(settings, [1] * count), Planner(schedules, settings.terms("", count))
     best, least_doubt, idle_checks = None, math.inf, 0
     for step in range(1, _MOST_STEPS + 1):

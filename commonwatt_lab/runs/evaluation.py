@@ -70,7 +70,7 @@ def evaluate(
         failure=failure,
         game=scenario.game,
         incentive_rule=rule,
-        dynamics=scenario.dynamics,
+        dynamics=Dynamics(scenario.dynamics).value,
         rounds=metrics.rounds,
         departed=departed,
         reference=Reference(

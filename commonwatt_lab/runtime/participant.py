@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from commonwatt.protocol.node import Node, Notice
 from commonwatt.protocol.topics import Topics, new_seat
@@ -15,12 +16,14 @@ from commonwatt_lab.runtime.emulation import Counters, ImperfectLink, SlowAnswer
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.network import Conditions, Dice
 from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, schedules_of, units_of
-from commonwatt_lab.scenarios.scenario import Scenario
 from customer_agent.customer import CustomerNode, Stopwatch
 from customer_agent.fleet.feeder import Feeder
 from customer_agent.plugins.plugin import PluginError, PluginOptions
 from customer_agent.preferences import DayPreferences, FeederPreferences, Principal
 from customer_agent.profile import Plugins
+
+if TYPE_CHECKING:
+    from commonwatt_lab.scenarios.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ def take_part(
 
 
 def participants_in(
-    scenario: Scenario, customers: Sequence[Customer], timed: bool, inputs_log: Path | None = None
+    scenario: "Scenario", customers: Sequence[Customer], timed: bool, inputs_log: Path | None = None
 ) -> list[Participant]:
     links = links_of(scenario)
     return [

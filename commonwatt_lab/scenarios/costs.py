@@ -10,11 +10,13 @@ from commonwatt.economics.cost import cost_of, later_costs
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND, MAX_COSTS_LENGTH
+from commonwatt.values import (
+    check_length,
+)
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of
-from commonwatt_lab.scenarios.generators import read_generators
+from commonwatt_lab.scenarios.generators import GeneratorTable, read_generators
 from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.placement import clock_of, everyone_in, schedules_of
-from commonwatt_lab.scenarios.values import check_length
 from customer_agent.devices.loads import Loads
 from customer_agent.fleet.crowd import Crowd
 from customer_agent.valuations.valuation import check_limits
@@ -54,7 +56,7 @@ def cost_texts(scenario: "Scenario") -> tuple[str, ...]:
         raise InputError("cost: give either a cost or generators.")
     if described := scenario.generators:
         with located("generators"):
-            units = described.get("demand_unit", "kWh"), described.get("scale", 1.0)
+            units = (table := GeneratorTable(**described)).demand_unit, table.scale
             return (
                 read_generators(described).supply(clock_of(scenario).hours, *units),
             ) * scenario.periods

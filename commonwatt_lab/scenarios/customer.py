@@ -2,25 +2,27 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from commonwatt.errors import InputError, located, quoted
-from commonwatt_lab.scenarios.loads import as_loads
-from commonwatt_lab.scenarios.network import as_own_network
-from commonwatt_lab.scenarios.points_csv import read_points
-from commonwatt_lab.scenarios.values import (
-    Problems,
+from commonwatt.values import (
+    Key,
     as_number,
     as_text,
     by_period,
+    check_keys,
     check_length,
+    checks_of,
     unwrapped,
 )
+from commonwatt_lab.scenarios.loads import as_loads, load_table
+from commonwatt_lab.scenarios.network import Conditions, as_own_network
+from commonwatt_lab.scenarios.points_csv import read_points
 from commonwatt_lab.tabular.text import read_text
 from customer_agent.customer import check_id
 from customer_agent.plugins.plugin import PluginName
@@ -115,17 +117,9 @@ def _is_by_period(valuation: object) -> bool:
     return isinstance(valuation, list | tuple) and any(isinstance(each, str) for each in valuation)
 
 
-CUSTOMER_CHECKS: dict[str, Callable[[object], object]] = {
-    "id": as_text,
-    "valuation": as_valuations,
-    "min": partial(by_period, as_number),
-    "max": partial(by_period, as_number),
-    "rule": as_text,
-    "network": as_own_network,
-    "loads": partial(as_loads, False),
-}
 _BY_PERIOD = "valuation", "min", "max"
-CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
+_as_amounts, _Amounts = partial(by_period, as_number), float | list[float]
+_Valuations = str | float | list[tuple[float, float]] | list[str | float]
 
 
 @dataclass(frozen=True)
@@ -140,24 +134,33 @@ class Customer:
     {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
     """
 
-    id: str
-    valuation: str | Sequence[Sequence[float]] | Sequence[str]
+    id: Annotated[str, Key("Any text, unique. Usually customer-N.", as_text, str | float)]
+    valuation: Annotated[
+        str | Sequence[Sequence[float]] | Sequence[str],
+        Key(
+            "What q is worth: an expression, points, a file or Python.", as_valuations, _Valuations
+        ),
+    ]
     _: KW_ONLY
-    min: float | Sequence[float] = 0.0
-    max: float | Sequence[float] | None = None
-    rule: str | None = None
-    network: Mapping[str, float] | None = field(default=None, hash=False)
-    loads: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
+    min: Annotated[
+        float | Sequence[float], Key("Load that cannot be shed.", _as_amounts, _Amounts)
+    ] = 0.0
+    max: Annotated[
+        float | Sequence[float] | None, Key("The most that it can use.", _as_amounts, _Amounts)
+    ] = None
+    rule: Annotated[str | None, Key("Its own update rule, as file.py:name.", as_text)] = None
+    network: Annotated[
+        Mapping[str, float] | None, Key("Conditions of its link alone.", as_own_network, Conditions)
+    ] = field(default=None, hash=False)
+    loads: Annotated[
+        Sequence[Mapping[str, Any]],
+        Key("Loads that can be shifted.", partial(as_loads, False), [load_table(False)]),
+    ] = field(default=(), hash=False)
     _profiles: tuple[Profile, ...] = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        problems = Problems()
-        for name, check in CUSTOMER_CHECKS.items():
-            if name not in ("max", "rule", "network") or getattr(self, name) is not None:
-                with problems.at(name):
-                    object.__setattr__(self, name, check(getattr(self, name)))
-        problems.raise_any()
+        check_keys(self, CUSTOMER_CHECKS)
         check_id(self.id)
         with located("rule"):
             rule = None if self.rule is None else read_plugin_name(self.rule)
@@ -175,6 +178,10 @@ class Customer:
         object.__setattr__(self, "_profiles", tuple(checked[row][0] for row in rows))
         plain = [valuation for _, valuation in checked.values()]
         object.__setattr__(self, "_plain", plain[0] if all(plain) else None)
+
+
+CUSTOMER_CHECKS = checks_of(Customer)
+CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
 
 
 def _checked_profile(*row: Any, rule: PluginName | None) -> tuple[Profile, Valuation | None]:

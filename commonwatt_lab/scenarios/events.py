@@ -3,12 +3,19 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 from commonwatt.errors import InputError, quoted
-from commonwatt_lab.scenarios.network import as_table
-from commonwatt_lab.scenarios.values import Check, Problems, as_text, between, one_of, whole
+from commonwatt.values import (
+    Key,
+    Number,
+    OneOf,
+    Problems,
+    Whole,
+    as_table,
+    as_text,
+    checks_of,
+)
 
 _MOST_EVENTS = 1000
 
@@ -23,20 +30,21 @@ class Action(StrEnum):
 
 
 _RESTARTS = Action.RESTART_BROKER, Action.RESTART_UTILITY
-_CHECKS: dict[str, Check] = {
-    "round": partial(whole, 1),
-    "do": partial(one_of, Action),
-    "customer": as_text,
-    "seconds": partial(between, 0, 3600),
-}
 
 
 @dataclass(frozen=True)
 class ScheduledEvent:
-    round: int  # it happens as this one ends, counted through the whole run
-    do: Action
-    customer: str | None = None
-    seconds: float | None = None  # of a freeze, which otherwise lasts, or of an outage
+    """A fault or a change of members, at a set moment."""
+
+    round: Annotated[int, Key("It happens as this round of the whole run ends.", Whole(1))]
+    do: Annotated[Action, Key("What happens.", OneOf(Action), str)]
+    customer: Annotated[str | None, Key("The id of whom it concerns.", as_text, str | float)] = None
+    seconds: Annotated[
+        float | None, Key("How long a freeze or an outage lasts.", Number(0, 3600))
+    ] = None
+
+
+_CHECKS = checks_of(ScheduledEvent)
 
 
 def as_events(value: object) -> tuple[dict[str, Any], ...]:

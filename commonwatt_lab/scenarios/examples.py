@@ -1,10 +1,10 @@
 """The paper's two examples. The second runs when no scenario is given."""
 
 from commonwatt.errors import located
+from commonwatt.values import Whole
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.population import Population
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, Scenario, check_count
-from commonwatt_lab.scenarios.values import whole
 
 PAPER_COST = "g^2 + g"
 _MOST_LISTED = 500
@@ -17,7 +17,7 @@ def paper_example(customers: int = 10) -> Scenario:
     """
     if isinstance(customers, bool) or not isinstance(customers, int):
         with located("customers"):
-            customers = whole(1, customers)
+            customers = Whole(1)(customers)
     if customers > MAX_CUSTOMERS:
         return example_2_as_population(customers)
     check_count(customers)

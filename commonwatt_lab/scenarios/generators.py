@@ -3,19 +3,25 @@
 import logging
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from commonwatt.economics.cost import supply_text
 from commonwatt.errors import InputError, quoted, suggest
 from commonwatt.expressions.operations import Floats
-from commonwatt_lab.scenarios.network import as_table
-from commonwatt_lab.scenarios.values import Check, as_text, between
+from commonwatt.values import (
+    Key,
+    Number,
+    as_table,
+    as_text,
+    checks_of,
+)
 from commonwatt_lab.tabular.tables import Columns
-from commonwatt_lab.tabular.text import as_code_page
+from commonwatt_lab.tabular.text import Encoding
 
 _IN_WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6}
 _MOST_UNITS = 500
@@ -30,13 +36,22 @@ def _as_unit(ending: str, value: object) -> str:
     return names[text.lower()]
 
 
-GENERATOR_CHECKS: dict[str, Check] = {
-    "file": lambda value: as_text(os.fspath(value) if isinstance(value, os.PathLike) else value),
-    "encoding": lambda value: as_code_page(as_text(value)),
-    "power_unit": partial(_as_unit, ""),
-    "demand_unit": partial(_as_unit, "h"),
-    "scale": partial(between, 1e-12, 1e12),
-}
+@dataclass(frozen=True)
+class GeneratorTable:
+    """Generators, whose least-cost dispatch gives the cost."""
+
+    file: Annotated[str, Key("A CSV file with a row for each.", as_text)]
+    encoding: Encoding = None
+    power_unit: Annotated[
+        str | None, Key("That of the table: W, kW or MW.", partial(_as_unit, ""))
+    ] = None
+    demand_unit: Annotated[
+        str, Key("That of the demands: Wh, kWh or MWh.", partial(_as_unit, "h"))
+    ] = "kWh"
+    scale: Annotated[float, Key("Multiplies their size.", Number(1e-12, 1e12))] = 1.0
+
+
+GENERATOR_CHECKS = checks_of(GeneratorTable)
 
 
 def as_generators(value: object) -> dict[str, Any] | None:

@@ -4,17 +4,26 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from datetime import time
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Annotated, Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.values import (
+    Check,
+    Key,
+    Number,
+    Whole,
+    as_chance,
+    as_table,
+    as_text,
+    checks_of,
+    unwrapped,
+)
 from commonwatt_lab.scenarios.distributions import as_distribution, uniforms
-from commonwatt_lab.scenarios.network import as_table
-from commonwatt_lab.scenarios.values import Check, as_chance, as_text, between, unwrapped, whole
 from customer_agent.devices.loads import Loads
 
 _TIME = re.compile(r"\s*([0-9]{1,2}):([0-5][0-9])(:00)?\s*")
@@ -70,7 +79,7 @@ def _as_amount(drawn: bool, value: object) -> float | str:
     if drawn and isinstance(value, str):
         as_distribution(value)
         return as_text(value)
-    return between(0, LARGEST_DEMAND, value)
+    return Number(0, LARGEST_DEMAND)(value)
 
 
 def _as_time(drawn: bool, value: object) -> float | str:
@@ -79,15 +88,29 @@ def _as_time(drawn: bool, value: object) -> float | str:
     if isinstance(value, str):
         as_distribution(value) if drawn and "(" in value else hour_of(value)
         return as_text(value)
-    return between(0, 24, value)
+    return Number(0, 24)(value)
 
 
-def load_checks(drawn: bool) -> dict[str, Check]:
+@cache
+def load_table(drawn: bool) -> Any:
     """A population's loads are `drawn`: they go to a share of it, and may have distributions."""
-    checks: dict[str, Check] = {"name": as_text, "day": partial(whole, 1)}
-    checks |= dict.fromkeys(("energy", "power"), partial(_as_amount, drawn))
-    checks |= dict.fromkeys(("from", "until"), partial(_as_time, drawn))
-    return checks | ({"share": as_chance} if drawn else {})
+    amount, moment = partial(_as_amount, drawn), partial(_as_time, drawn)
+    keys = {
+        "name": Annotated[str, Key("Names it in messages and studies.", as_text, str | float)],
+        "day": Annotated[int, Key("The one day on which it comes, if not on all.", Whole(1))],
+        "energy": Annotated[float | str, Key("How much it needs.", amount)],
+        "power": Annotated[float | str, Key("The most that it takes in an hour.", amount)],
+        "from": Annotated[float | str, Key('When it may start, such as "18:00".', moment)],
+        "until": Annotated[float | str, Key("When it must be done.", moment)],
+    }
+    if drawn:
+        keys["share"] = Annotated[float, Key("The share of the customers that have it.", as_chance)]
+    return TypedDict("DrawnLoad" if drawn else "Load", keys, total=False)  # type: ignore[operator]
+
+
+@cache
+def load_checks(drawn: bool) -> dict[str, Check]:
+    return checks_of(load_table(drawn))
 
 
 def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:

@@ -6,23 +6,24 @@ import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from commonwatt.economics.rules import Policy
-from commonwatt.errors import InputError, located, quoted, suggest
-from commonwatt_lab.scenarios.values import (
-    Check,
-    Problems,
+from commonwatt.errors import InputError, located, quoted
+from commonwatt.settings import HOUR_MS, QOS
+from commonwatt.values import (
+    Key,
+    Number,
     as_chance,
-    as_qos,
+    as_table,
     as_text,
-    between,
-    describe,
+    checks_of,
     unwrapped,
 )
 from utility_node.negotiation.retries import attempts_within
 from utility_node.settings import Settings
 
+_as_time = Number(0, HOUR_MS)
 LONGEST_TAIL = 100  # in multiples of tail_ms
 _UNIFORMS = struct.Struct("<8Q")
 
@@ -47,16 +48,20 @@ class Fate(NamedTuple):
 
 @dataclass(frozen=True)
 class Conditions:
-    delay_ms: float = 0.0
-    jitter_ms: float = 0.0
-    tail_ms: float = 0.0
-    tail_shape: float = 1.5
-    loss: float = 0.0
-    duplicate: float = 0.0
-    reorder: float = 0.0
-    reorder_ms: float = 10.0
-    slow_ms: float = 0.0
-    slow_chance: float = 1.0
+    """Of one customer's link. They act on each message, in both directions."""
+
+    delay_ms: Annotated[float, Key("The delay each way.", _as_time)] = 0.0
+    jitter_ms: Annotated[float, Key("The delay varies evenly by this much.", _as_time)] = 0.0
+    tail_ms: Annotated[float, Key("The median of a further, heavy-tailed delay.", _as_time)] = 0.0
+    tail_shape: Annotated[float, Key("Lower makes the tail heavier.", Number(0.5, 100))] = 1.5
+    loss: Annotated[float, Key("The chance that a message is lost.", as_chance)] = 0.0
+    duplicate: Annotated[float, Key("The chance that a message arrives twice.", as_chance)] = 0.0
+    reorder: Annotated[float, Key("The chance that a message is overtaken.", as_chance)] = 0.0
+    reorder_ms: Annotated[
+        float, Key("How long an overtaken message is held.", Number(0.001, HOUR_MS))
+    ] = 10.0
+    slow_ms: Annotated[float, Key("How long the customer takes to answer.", _as_time)] = 0.0
+    slow_chance: Annotated[float, Key("The share of answers that take so long.", as_chance)] = 1.0
 
     @property
     def touch_messages(self) -> bool:
@@ -99,33 +104,7 @@ class Conditions:
 
 
 _MOST_GROUPS = 100
-_time = partial(between, 0, 3_600_000)
-CONDITION_CHECKS: dict[str, Check] = {
-    "delay_ms": _time,
-    "jitter_ms": _time,
-    "tail_ms": _time,
-    "tail_shape": partial(between, 0.5, 100),
-    "loss": as_chance,
-    "duplicate": as_chance,
-    "reorder": as_chance,
-    "reorder_ms": partial(between, 0.001, 3_600_000),
-    "slow_ms": _time,
-    "slow_chance": as_chance,
-}
-
-
-def as_table(checks: Mapping[str, Check], value: object) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"expected a table, found {describe(value)}. Write {{delay_ms = 20}}.")
-    table, problems = {}, Problems()
-    for key, given in value.items():
-        if key not in checks:
-            problems.add(f"{key!s:.60}: unknown key. {suggest(str(key), checks)}")
-            continue
-        with problems.at(key):
-            table[str(key)] = checks[key](given)
-    problems.raise_any()
-    return table
+CONDITION_CHECKS = checks_of(Conditions)
 
 
 def _as_ids(value: object) -> list[str]:
@@ -150,13 +129,32 @@ def _as_groups(value: object) -> dict[str, Any]:
     return groups
 
 
-GROUP_CHECKS: dict[str, Check] = {"customers": _as_ids, "share": as_chance, **CONDITION_CHECKS}
-NETWORK_CHECKS: dict[str, Check] = {
-    **CONDITION_CHECKS,
-    "qos": as_qos,
-    "rate_limit": partial(between, 2, math.inf),
-    "groups": _as_groups,
-}
+@dataclass(frozen=True)
+class Group(Conditions):
+    """Some customers, whose conditions differ from the whole network's."""
+
+    customers: Annotated[
+        list[str] | None, Key("The ids of its members.", _as_ids, list[str | float] | str | float)
+    ] = None
+    share: Annotated[
+        float | None, Key("Its share of all customers, if it lists none.", as_chance)
+    ] = None
+
+
+@dataclass(frozen=True)
+class Network(Conditions):
+    """The conditions of every link, and what holds for the whole market."""
+
+    qos: Annotated[int, QOS] = 0
+    rate_limit: Annotated[
+        float | None, Key("So many messages a second reach the utility.", Number(2, math.inf))
+    ] = None
+    groups: Annotated[dict[str, Group] | None, Key("Groups of customers, by name.", _as_groups)] = (
+        None
+    )
+
+
+GROUP_CHECKS, NETWORK_CHECKS = checks_of(Group), checks_of(Network)
 as_network: Callable[[object], dict[str, Any]] = partial(as_table, NETWORK_CHECKS)
 as_own_network: Callable[[object], dict[str, Any]] = partial(as_table, CONDITION_CHECKS)
 

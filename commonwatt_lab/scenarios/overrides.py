@@ -1,28 +1,30 @@
 """Changes to a scenario, by the dotted names of its keys: network.loss, customers.mill.max."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from commonwatt.economics.rules import Incentive
+from commonwatt.economics.cost import later_costs
+from commonwatt.economics.rules import Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt.settings import SETTING_CHECKS, with_implied
+from commonwatt.values import (
+    Check,
+    Whole,
+    as_text,
+    by_period,
+    check_length,
+)
 from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.generators import GENERATOR_CHECKS
-from commonwatt_lab.scenarios.loads import load_checks
+from commonwatt_lab.scenarios.loads import load_checks, usual_minutes
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import Scenario
-from commonwatt_lab.scenarios.values import (
-    SETTING_CHECKS,
-    Check,
-    as_text,
-    by_period,
-    whole,
-    with_implied,
-)
 from utility_node.settings import Settings, public_settings
 
 COST, COUNT = "utility.cost", "customers"
@@ -33,7 +35,7 @@ _PLAIN: dict[str, Check] = {
     COST: partial(by_period, as_text),
     **{f"{_GENERATORS}{key}": check for key, check in GENERATOR_CHECKS.items() if key != "file"},
     "events": as_events,
-    COUNT: partial(whole, 1),
+    COUNT: Whole(1),
     **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
 }
 _OF_A_CUSTOMER: dict[str, Check] = {
@@ -74,8 +76,22 @@ def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
 
 def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Settings:
     """The utility's settings where there is no scenario to change."""
-    qos = changes.get("network.qos", 0)
-    return public_settings(cost=cost, qos=qos, trace=trace, **with_implied(dict(changes)))
+    known = *SETTING_CHECKS, COST, "network.qos", "network.rate_limit"
+    if others := [key for key in changes if key not in known]:
+        raise InputError(f"{others[0]}: this key needs a scenario. Name a scenario's file.")
+    keys = with_implied({key.rpartition(".")[2]: value for key, value in changes.items()})
+    periods, costs = keys.get("periods", 1), keys.pop("cost", cost)
+    with located(COST):
+        check_length(costs, periods)
+    costs = [costs] if isinstance(costs, str) else costs
+    usual: dict[str, Any] = {"period_minutes": usual_minutes(periods)}
+    if periods > 1 and keys.get("policy", Policy.ALL) == Policy.ALL:
+        usual["dynamics"] = Dynamics.PROBE
+    if keys.get("rate_limit") == math.inf:
+        del keys["rate_limit"]
+    return public_settings(
+        cost=costs[0], later_costs=later_costs(costs), trace=trace, **usual | keys
+    )
 
 
 def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -16,20 +16,21 @@ from commonwatt.expressions.expression import template
 from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.parser import FUNCTIONS, with_numbers
 from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH, MAX_POPULATION
-from commonwatt_lab.scenarios.distributions import as_distribution
-from commonwatt_lab.scenarios.loads import Clock, as_loads, loads_for
-from commonwatt_lab.scenarios.values import (
-    Check,
-    Problems,
+from commonwatt.values import (
+    Key,
+    Whole,
     as_number,
     as_process_count,
     as_text,
     by_period,
+    check_keys,
     check_length,
-    whole,
+    checks_of,
 )
+from commonwatt_lab.scenarios.distributions import as_distribution
+from commonwatt_lab.scenarios.loads import Clock, as_loads, load_table, loads_for
 from commonwatt_lab.tabular.tables import Columns
-from commonwatt_lab.tabular.text import as_code_page
+from commonwatt_lab.tabular.text import Encoding
 from customer_agent.customer import check_id
 from customer_agent.fleet.crowd import Crowd, Numbered
 from customer_agent.valuations.valuation import check_limits, parse_valuation
@@ -70,26 +71,8 @@ def _as_limit(value: object) -> object:
     return as_text(value) if isinstance(value, str) else by_period(as_number, value)
 
 
-def _as_count(value: object) -> int:
-    if (count := whole(1, value)) > MAX_POPULATION:
-        raise InputError(f"that is more than {MAX_POPULATION:,}, the limit. Use fewer.")
-    return count
-
-
-POPULATION_CHECKS: dict[str, Check] = {
-    "name": as_text,
-    "valuation": as_text,
-    "count": _as_count,
-    "file": as_text,
-    "encoding": lambda value: as_code_page(as_text(value)),
-    "parameters": _as_parameters,
-    "min": _as_limit,
-    "max": _as_limit,
-    "loads": partial(as_loads, True),
-    "seed": partial(whole, 0),
-    "hosts": as_process_count,
-    "aggregators": as_process_count,
-}
+_as_count = Whole(1, MAX_POPULATION, "that is more than {1:,}, the limit. Use fewer.")
+_Amounts = float | str | list[float]
 
 
 @dataclass(frozen=True)
@@ -105,27 +88,34 @@ class Population:
     of the `loads` is as a Customer's, but may have distributions and go to a `share` of them.
     """
 
-    name: str
-    valuation: str
+    name: Annotated[str, Key("Its customers are NAME-1, NAME-2 and so on.", as_text, str | float)]
+    valuation: Annotated[str, Key("An expression in q and the parameters.", as_text, str | float)]
     _: KW_ONLY
-    count: int | None = None
-    file: str | None = None
-    encoding: str | None = None
-    parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    min: float | str | Sequence[float] | None = None
-    max: float | str | Sequence[float] | None = None
-    loads: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
-    seed: int | None = None
-    hosts: int | None = None
-    aggregators: int | None = None
+    count: Annotated[int | None, Key("How many they are.", _as_count)] = None
+    file: Annotated[
+        str | None, Key("A CSV file with a row for each, instead of a count.", as_text)
+    ] = None
+    encoding: Encoding = None
+    parameters: Annotated[
+        Mapping[str, Any],
+        Key("Numbers, lists or distributions, by name.", _as_parameters, dict[str, _Amounts]),
+    ] = field(default_factory=dict, hash=False)
+    min: Annotated[
+        float | str | Sequence[float] | None, Key("Load that cannot be shed.", _as_limit, _Amounts)
+    ] = None
+    max: Annotated[
+        float | str | Sequence[float] | None, Key("The most that each uses.", _as_limit, _Amounts)
+    ] = None
+    loads: Annotated[
+        Sequence[Mapping[str, Any]],
+        Key("Loads that can be shifted.", partial(as_loads, True), [load_table(True)]),
+    ] = field(default=(), hash=False)
+    seed: Annotated[int | None, Key("For its draws, if not the scenario's.", Whole(0))] = None
+    hosts: Annotated[int | None, Key("So many processes carry them.", as_process_count)] = None
+    aggregators: Annotated[int | None, Key("So many feeders carry them.", as_process_count)] = None
 
     def __post_init__(self) -> None:
-        problems = Problems()
-        for key, check in POPULATION_CHECKS.items():
-            if (value := getattr(self, key)) is not None or key in ("name", "valuation"):
-                with problems.at(key):
-                    object.__setattr__(self, key, check(value))
-        problems.raise_any()
+        check_keys(self, POPULATION_CHECKS)
         with located("name"):
             check_id(self.name)
             if len(self.name) > (longest := MAX_ID_LENGTH - 20):
@@ -136,6 +126,9 @@ class Population:
             raise InputError(
                 "hosts: aggregators are given too. Choose one, or make two populations."
             )
+
+
+POPULATION_CHECKS = checks_of(Population)
 
 
 _SPREAD = 8

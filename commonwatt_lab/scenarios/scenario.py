@@ -1,24 +1,37 @@
 """A scenario. It checks itself when it is made."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import field
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import field_validator
 
 from commonwatt.economics.billing import IncentiveRule
 from commonwatt.economics.cost import Cost, cost_of, later_costs
-from commonwatt.economics.rules import Dynamics, Incentive
+from commonwatt.economics.rules import Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import MAX_POPULATION
+from commonwatt.settings import ScenarioSettings
+from commonwatt.values import (
+    Key,
+    Problems,
+    as_text,
+    by_period,
+    check_length,
+)
 from commonwatt_lab.scenarios.costs import check_cost, check_day_costs, cost_texts
 from commonwatt_lab.scenarios.customer import (
     Customer,
     lists_of,
 )
-from commonwatt_lab.scenarios.events import as_events, check_events, timetable
-from commonwatt_lab.scenarios.generators import as_generators
+from commonwatt_lab.scenarios.events import ScheduledEvent, as_events, check_events, timetable
+from commonwatt_lab.scenarios.generators import GeneratorTable, as_generators
+from commonwatt_lab.scenarios.models import model
 from commonwatt_lab.scenarios.network import (
     Conditions,
+    Network,
     as_network,
     check_rate,
     check_workable,
@@ -34,74 +47,72 @@ from commonwatt_lab.scenarios.placement import (
     units_of,
 )
 from commonwatt_lab.scenarios.population import Population, crowd_of
-from commonwatt_lab.scenarios.values import (
-    SETTING_CHECKS,
-    Check,
-    Problems,
-    as_text,
-    by_period,
-    check_length,
-)
 from customer_agent.fleet.crowd import Crowd
 from customer_agent.preferences import EXACT
 from utility_node.settings import Settings, public_settings
 
 MAX_CUSTOMERS = 100_000
-TABLE_CHECKS: dict[str, Check] = {"network": as_network, "events": as_events}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Scenario:
+def as_costs(value: object) -> object:
+    return by_period(lambda text: cost_of(as_text(text)).text, value)
+
+
+def _all_made(kind: type, call: str, value: Any) -> tuple[Any, ...]:
+    made = tuple(value)
+    if not all(isinstance(each, kind) for each in made):
+        raise InputError(f"make each one with {call}.")
+    return made
+
+
+_as_customers = partial(_all_made, Customer, "Customer(id, valuation)")
+_as_populations = partial(_all_made, Population, "Population(name, valuation)")
+
+
+class _Usual(str):
+    """A default that depends on other keys. `dataclasses.replace` hands it back, to be renewed."""
+
+
+@model
+class Scenario(ScenarioSettings):
     """A market to solve or run. The fields are the keys of a scenario file.
 
     Vary one with `dataclasses.replace(scenario, game="strategic")`.
     """
 
-    cost: str | Sequence[str] | None = None
-    generators: Mapping[str, Any] | None = field(default=None, hash=False)
-    periods: int = 1
-    period_minutes: float | None = None
-    customers: Sequence[Customer] = ()
-    populations: Sequence[Population] = ()
-    game: str = Settings.game.value
-    incentive: str = Settings.incentive.value
-    dynamics: str = ""  # best-response, unless there are periods or generators
-    tolerance: float = Settings.tolerance
-    max_rounds: int = Settings.max_rounds
-    seed: int = 0
-    logit_noise: float = Settings.logit_noise
-    h: str | None = None
-    policy: str = Settings.policy.value
-    deadline_ms: float = Settings.deadline_ms
-    quorum: float = Settings.quorum
-    max_missed: int = Settings.max_missed
-    retry_ms: float | None = None
-    drop_after_s: float = Settings.drop_after_s
-    max_demand: float = Settings.max_demand
-    hosts: int = 0
-    aggregators: int = 0
-    network: Mapping[str, Any] = field(default_factory=dict, hash=False)
-    events: Sequence[Mapping[str, Any]] = field(default=(), hash=False)
-    _costs: tuple[str, ...] = field(init=False, repr=False, compare=False)
-    _crowds: list[Crowd] = field(init=False, repr=False, compare=False)
+    cost: Annotated[
+        str | Sequence[str] | None,
+        Key("A convex expression in g, or one for each period.", as_costs, str | float | list[str]),
+    ] = None
+    generators: Annotated[
+        Mapping[str, Any] | None,
+        Key("Generators, instead of a cost.", as_generators, GeneratorTable | str),
+    ] = field(default=None, hash=False)
+    customers: Annotated[
+        Sequence[Customer], Key("Listed one by one.", _as_customers, [Customer])
+    ] = ()
+    populations: Annotated[
+        Sequence[Population], Key("Many customers of one kind.", _as_populations, [Population])
+    ] = ()
+    network: Annotated[Mapping[str, Any], Key("Emulated conditions.", as_network, Network)] = field(
+        default_factory=dict, hash=False
+    )
+    events: Annotated[
+        Sequence[Mapping[str, Any]], Key("Scheduled faults.", as_events, [ScheduledEvent])
+    ] = field(default=(), hash=False)
+    if TYPE_CHECKING:
+        _costs: tuple[str, ...] = field(init=False)
+        _crowds: list[Crowd] = field(init=False)
+
+    @field_validator("dynamics", mode="wrap")
+    @classmethod
+    def _left_open(cls, given: object, check: Callable[[object], str]) -> str:
+        return "" if not given or isinstance(given, _Usual) else check(given)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "customers", tuple(self.customers))
-        if not all(isinstance(customer, Customer) for customer in self.customers):
-            raise InputError("customers: make each one with Customer(id, valuation).")
-        object.__setattr__(self, "populations", tuple(self.populations))
-        if not all(isinstance(population, Population) for population in self.populations):
-            raise InputError("populations: make each one with Population(name, valuation).")
-        object.__setattr__(self, "dynamics", self.dynamics or _usual_dynamics(self).value)
+        if not self.dynamics:
+            object.__setattr__(self, "dynamics", _Usual(_usual_dynamics(self)))
         problems = Problems()
-        for name, check in {
-            "cost": as_costs,
-            "generators": as_generators,
-            **SETTING_CHECKS,
-            **TABLE_CHECKS,
-        }.items():
-            with problems.at(name):
-                object.__setattr__(self, name, check(getattr(self, name)))
         if self.customers or not self.populations:
             check_count(len(self.customers))
         places = (f"customer {number}" for number in range(1, len(self.customers) + 1))
@@ -136,10 +147,6 @@ class Scenario:
             check_rate(settings, sum(share.members for share in shares_of(self)))
 
 
-def as_costs(value: object) -> object:
-    return None if value is None else by_period(lambda text: cost_of(as_text(text)).text, value)
-
-
 def costs_of(scenario: Scenario) -> list[Cost]:
     return list(map(cost_of, scenario._costs))
 
@@ -147,17 +154,16 @@ def costs_of(scenario: Scenario) -> list[Cost]:
 def _usual_dynamics(scenario: Scenario) -> Dynamics:
     if has_loads(scenario):
         return Dynamics.ACCELERATED
-    if any(each.rule for each in scenario.customers):
+    if scenario.policy != Policy.ALL or any(each.rule for each in scenario.customers):
         return Dynamics.BEST_RESPONSE
-    return Dynamics.PROBE if scenario.periods != 1 or scenario.generators else Settings.dynamics
+    return Dynamics.PROBE if scenario.periods > 1 or scenario.generators else Settings.dynamics
 
 
 def _check_periods(scenario: Scenario) -> None:
     if has_loads(scenario) and scenario.periods > 1 and scenario.dynamics != Dynamics.ACCELERATED:
         raise InputError(
             f"dynamics: {scenario.dynamics} treats each period apart, so it cannot place "
-            "loads that "
-            "couple them. Use accelerated."
+            "loads that couple them. Use accelerated."
         )
     for number, customer in enumerate(scenario.customers, start=1):
         with located(f"customers: number {number}"):

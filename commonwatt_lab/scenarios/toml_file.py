@@ -2,39 +2,48 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt.settings import SETTING_CHECKS, with_implied
+from commonwatt.values import (
+    Key,
+    Problems,
+    Whole,
+    as_table,
+    as_text,
+    checks_of,
+)
 from commonwatt_lab.scenarios.customer import CUSTOMER_KEYS, Customer, Origin
 from commonwatt_lab.scenarios.customers_csv import read_customers
-from commonwatt_lab.scenarios.generators import as_generators
-from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_table
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import (
-    TABLE_CHECKS,
     Scenario,
-    as_costs,
     check_count,
     find_duplicates,
 )
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, Check, Problems, as_text, with_implied
-from commonwatt_lab.tabular.text import as_code_page, read_text
+from commonwatt_lab.tabular.text import Encoding, as_code_page, read_text
 
 SCENARIO_FORMAT = 1
-_TOP_KEYS = (
-    "format",
-    "encoding",
-    *SETTING_CHECKS,
-    "customers_file",
-    "utility",
-    "customers",
-    "populations",
-    *TABLE_CHECKS,
-)
-_UTILITY_CHECKS: dict[str, Check] = {"cost": as_costs, "generators": as_generators}
+UTILITY_KEYS = "cost", "generators"
+
+
+@dataclass(frozen=True)
+class FileKeys:
+    """The keys that only a scenario's file has."""
+
+    format: Annotated[int, Key("The version of this format.", Whole(1), Literal[1])] = 1
+    encoding: Encoding = None
+    customers_file: Annotated[str | None, Key("A CSV file of more customers.", as_text)] = None
+
+
+_CHECKS = checks_of(FileKeys) | checks_of(Scenario)
+_TOP_KEYS = *(key for key in _CHECKS if key not in UTILITY_KEYS), "utility"
+_UTILITY_CHECKS = {key: _CHECKS[key] for key in UTILITY_KEYS}
 _WHERE_KEYS_BELONG = {
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
@@ -87,9 +96,9 @@ class _Reader:
                 with self._problems.at(f"{self._place(key)}: {key}"):
                     settings[key] = check(self._content[key])
         settings |= self._utility()
-        for key in TABLE_CHECKS.keys() & self._content.keys():
+        for key in {"network", "events"} & self._content.keys():
             try:
-                settings[key] = TABLE_CHECKS[key](self._content[key])
+                settings[key] = _CHECKS[key](self._content[key])
             except InputError as error:
                 self._problems.add(*(self._placed(f"{key}: {each}") for each in error.problems))
         placed = self._listed_customers() + self._filed_customers(self._code_page())

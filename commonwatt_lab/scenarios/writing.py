@@ -7,11 +7,11 @@ from typing import Any
 
 import tomli_w
 
+from commonwatt.settings import SETTING_CHECKS
 from commonwatt_lab.scenarios.customer import Customer, lists_of, profile_of, profiles_of
 from commonwatt_lab.scenarios.population import Population
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import SCENARIO_FORMAT
-from commonwatt_lab.scenarios.values import SETTING_CHECKS
 from customer_agent.plugins.plugin import PluginName
 
 

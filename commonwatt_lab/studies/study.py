@@ -4,27 +4,62 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 from commonwatt.errors import InputError, quoted, suggest
+from commonwatt.values import (
+    Key,
+    Problems,
+    Whole,
+    as_text,
+    checks_of,
+)
 from commonwatt_lab.scenarios.customer import Origin
 from commonwatt_lab.scenarios.examples import example_2
+from commonwatt_lab.scenarios.models import model
 from commonwatt_lab.scenarios.overrides import COUNT, changed, checked
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_document import TomlDocument
 from commonwatt_lab.scenarios.toml_file import read_scenario
-from commonwatt_lab.scenarios.values import Problems, as_text, whole
+from commonwatt_lab.tabular.text import Encoding
 
 STUDY_FORMAT = 1
 MAX_RUNS = 10_000
 _SCENARIO, _CUSTOMERS_FILE = "scenario", "customers_file"
-_TOP_KEYS = ("format", "encoding", _SCENARIO, "repeats", "set", "sweep")
 Cell = dict[str, Any]  # one value of each swept key
+
+
+def _as_section(name: str, value: object) -> object:
+    if not isinstance(value, dict):
+        raise InputError(f"start this section with a line [{name}].")
+    return value
+
+
+@model
+class StudyFile:
+    """The keys of a study's file."""
+
+    format: Annotated[int, Key("The version of this format.", Whole(1), Literal[1])] = STUDY_FORMAT
+    encoding: Encoding = None
+    scenario: Annotated[str | None, Key("Its file. Without one, Example 2.", as_text)] = None
+    repeats: Annotated[int, Key("Runs of each cell, each with the next seed.", Whole(1))] = 1
+    set: Annotated[
+        dict[str, Any], Key("Scenario keys, each with a value.", partial(_as_section, "set"))
+    ] = field(default_factory=dict)
+    sweep: Annotated[
+        dict[str, Any], Key("Scenario keys, each with a list.", partial(_as_section, "sweep"))
+    ] = field(default_factory=dict)
+
+
+_TOP_KEYS = list(checks_of(StudyFile))
 
 
 @dataclass
 class Study:
+    """A scenario for each combination of the swept values."""
+
     path: Path
     repeats: int
     fixed: dict[str, Any]
@@ -87,15 +122,17 @@ def load_study(path: Path, allow_python: bool) -> Study:
         remedy = f"{suggest(key, _TOP_KEYS)} A scenario's keys go under [set] or [sweep]."
         problems.add(f"{place(key)}: unknown key {quoted(key)}. {remedy}")
     study = Study(path, 1, {}, {}, allow_python)
-    with problems.at(f"{place('repeats')}: repeats"):
-        study.repeats = whole(1, content.get("repeats", 1))
-    if _SCENARIO in content:
-        with problems.at(place(_SCENARIO)):
-            study.fixed[_SCENARIO] = _checked(_SCENARIO, content[_SCENARIO])
+    try:
+        file = StudyFile(**{key: content[key] for key in _TOP_KEYS if key in content})
+    except InputError as error:
+        problems.add(*(f"{place(each.partition(':')[0])}: {each}" for each in error.problems))
+    else:
+        study.repeats, study.fixed = (
+            file.repeats,
+            {_SCENARIO: file.scenario} if file.scenario else {},
+        )
     for section in ("set", "sweep"):
-        if not isinstance(table := content.get(section, {}), dict):
-            problems.add(f"{place(section)}: start this section with a line [{section}].")
-            continue
+        table = content[section] if isinstance(content.get(section), dict) else {}
         for key, value in _flattened(table):
             with problems.at(place(section, *key.split("."))):
                 if section == "set":

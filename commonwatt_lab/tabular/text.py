@@ -7,9 +7,10 @@ import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Annotated, TextIO
 
 from commonwatt.errors import InputError, located, quoted
+from commonwatt.values import Key, as_text
 
 MAX_FILE_BYTES = 20_000_000
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
@@ -97,3 +98,9 @@ def marked_encoding(data: bytes) -> str | None:
     if max(even, odd) > min(len(data), 2000) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+Encoding = Annotated[
+    str | None,
+    Key("The code page, if not UTF-8 or UTF-16.", lambda value: as_code_page(as_text(value))),
+]

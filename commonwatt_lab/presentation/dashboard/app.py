@@ -25,12 +25,16 @@ from commonwatt.economics.rules import Game
 from commonwatt.errors import CommonwattError, InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH
 from commonwatt.market_folder import MarketFolder
+from commonwatt.settings import SETTING_CHECKS
+from commonwatt.values import (
+    as_number,
+    as_text,
+)
 from commonwatt_lab.presentation.dashboard.guests import MOST_GUESTS, Guests
 from commonwatt_lab.presentation.dashboard.view import MarketView
 from commonwatt_lab.presentation.pages import asset, chart_library, render
 from commonwatt_lab.scenarios.costs import check_cost
 from commonwatt_lab.scenarios.customer import Customer, is_expression, plain_valuation, profile_of
-from commonwatt_lab.scenarios.values import SETTING_CHECKS, as_number, as_text
 from utility_node.service import read_terms, write_terms
 
 _POINTS = 120

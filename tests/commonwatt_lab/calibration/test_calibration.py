@@ -43,7 +43,9 @@ def swiss_day():
 
 def test_tutorial_as_written(tmp_path):
     shutil.copytree(EXAMPLE, tmp_path / "examples/day")
-    commands = re.search(r"```sh\n(.*?)```", (ROOT / "docs/guides/meter-data.md").read_text(), re.S)[1]
+    commands = re.search(
+        r"```sh\n(.*?)```", (ROOT / "docs/guides/meter-data.md").read_text(), re.S
+    )[1]
     for line in (lines := commands.replace("\\\n", "").splitlines()):
         done = commonwatt(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
         assert done.returncode == 0, done.stderr

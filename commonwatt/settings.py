@@ -1,0 +1,117 @@
+"""A scenario's plain keys.
+
+Each is declared here once, and so becomes an argument of `Scenario`, a key of its file, a flag, a
+key for `--set` and studies, and an entry in the schema and the manual.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+from commonwatt.errors import InputError
+from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS, SMALLEST_DEMAND
+from commonwatt.values import (
+    Key,
+    Number,
+    OneOf,
+    Whole,
+    as_number,
+    as_process_count,
+    as_text,
+    checks_of,
+)
+
+HOUR_MS = 3_600_000
+_as_share = Number(0, 1, "Use a share of the members, such as 0.9.", above=True)
+_as_periods = Whole(1, MAX_PERIODS, "{:,} are more than {}, the limit. Use fewer, longer ones.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarketSettings:
+    """The keys that the utility is told just as they are."""
+
+    h: Annotated[str | None, Key("Your own incentive rule, such as p(1.1*x).", as_text)] = None
+    tolerance: Annotated[float, Key("The relative accuracy to reach.", Number(1e-12, 0.1))] = 1e-8
+    max_rounds: Annotated[int, Key("Give up after this many rounds.", Whole(1))] = 20_000
+    logit_noise: Annotated[
+        float, Key("The noise of the logit dynamic, in units of price.", Number(1e-300, 1e300))
+    ] = 0.02
+    deadline_ms: Annotated[
+        float, Key("How long a round lasts under the policy deadline.", Number(0.1, HOUR_MS))
+    ] = 100.0
+    quorum: Annotated[
+        float, Key("The share of members that ends a round under the policy quorum.", _as_share)
+    ] = 0.9
+    max_missed: Annotated[
+        int, Key("Wait for a member that has missed this many rounds in a row.", Whole(1))
+    ] = 10
+    drop_after_s: Annotated[
+        float, Key("Drop a customer that is silent for this long.", Number(0.1, 3600))
+    ] = 10.0
+    max_demand: Annotated[
+        float,
+        Key("Expel a customer that would settle on more.", Number(SMALLEST_DEMAND, LARGEST_DEMAND)),
+    ] = LARGEST_DEMAND
+    periods: Annotated[int, Key("How many periods are negotiated together.", _as_periods)] = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScenarioSettings(MarketSettings):
+    """Adds the keys that the lab keeps to itself, or converts for the utility."""
+
+    game: Annotated[str, Key("What customers maximise.", OneOf(Game))] = Game.INCENTIVE.value
+    incentive: Annotated[str, Key("The incentive's rule.", OneOf(Incentive))] = (
+        Incentive.SURPLUS.value
+    )
+    dynamics: Annotated[
+        str,
+        Key(
+            "How the equilibrium is sought. Usually best-response, but probe with periods or "
+            "generators, and accelerated with loads.",
+            OneOf(Dynamics),
+        ),
+    ] = ""
+    policy: Annotated[str, Key("What ends a round.", OneOf(Policy))] = Policy.ALL.value
+    retry_ms: Annotated[
+        float | None,
+        Key(
+            "When to ask a silent member again. Usually fitted to the network.", Number(1, HOUR_MS)
+        ),
+    ] = None
+    period_minutes: Annotated[
+        float | None,
+        Key("A period's length. Usually an hour, or its share of a day.", Number(1, 1440)),
+    ] = None
+    seed: Annotated[int, Key("Seeds the network, populations and Python code.", Whole(0))] = 0
+    hosts: Annotated[
+        int, Key("So many processes carry the customers, each on its own login.", as_process_count)
+    ] = 0
+    aggregators: Annotated[
+        int, Key("So many feeders carry the customers, and report only sums.", as_process_count)
+    ] = 0
+
+
+def _as_qos(value: object) -> int:
+    if as_number(value) not in (0, 1):
+        raise InputError(f"QoS {as_number(value):g} is not offered. Use 0 or 1.")
+    return int(as_number(value))
+
+
+QOS = Key("MQTT's quality of service: 0 or 1.", _as_qos, Literal[0, 1])
+SETTING_CHECKS = checks_of(ScenarioSettings)
+
+
+def with_implied(settings: dict[str, Any]) -> dict[str, Any]:
+    """Whoever gives a rule's or a policy's own setting, and names none, means that one."""
+    implied: dict[str, Any] = {}
+    if settings.get("h") is not None:
+        implied["incentive"] = Incentive.CUSTOM.value
+    for key, other in (("hosts", "aggregators"), ("aggregators", "hosts")):
+        if settings.get(key):
+            implied[other] = 0
+    if "policy" not in settings and {"deadline_ms", "quorum"} <= settings.keys():
+        raise InputError("quorum: deadline_ms is given too. Say which applies, with policy.")
+    for key, policy in (("deadline_ms", Policy.DEADLINE), ("quorum", Policy.QUORUM)):
+        if key in settings:
+            implied["policy"] = policy.value
+    return implied | settings
