@@ -1,9 +1,8 @@
 """Reads columns of a recorded CSV file, also after a spreadsheet has saved it."""
 
-import csv
-import math
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -12,60 +11,52 @@ import numpy as np
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt.files import from_cell
-from commonwatt_lab.tabular.tables import HEADER_WITHIN_ROWS, SEPARATORS
+from commonwatt_lab.tabular.numbers import parse_number
+from commonwatt_lab.tabular.tables import HEADER_WITHIN_ROWS, find_header, rows_in
 from commonwatt_lab.tabular.text import open_text
 
 _REMEDY = "Restore the file that the run wrote, or run again."
 
 
 class RecordedTable:
+    """A file of any size, row by row."""
+
     def __init__(self, path: Path) -> None:
         self._path, self._separator = path, ","
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         with open_text(self._path) as file:
-            skipped, self._separator, header = self._find_header(file)
-            reader = csv.reader(file, delimiter=self._separator)
-            cut_at = None
-            try:
-                for cells in reader:
-                    cells = [cell.strip() for cell in cells]
-                    if not any(cells) or [cell.lower() for cell in cells] == header:
-                        continue
-                    if cut_at or any(cells[len(header) :]):
-                        raise csv.Error("the cells do not fit the columns")
-                    if len(cells) < len(header):  # the last row may be half written
-                        cut_at = reader.line_num
-                    else:
-                        yield skipped + reader.line_num, dict(zip(header, cells, strict=False))
-            except csv.Error as error:
-                line = skipped + (cut_at or reader.line_num)
-                raise InputError(f"{self._path}, line {line}: {error}. {_REMEDY}") from None
-
-    def _find_header(self, lines: Iterator[str]) -> tuple[int, str, list[str]]:
-        for number, line in enumerate(islice(lines, HEADER_WITHIN_ROWS), start=1):
-            for separator in SEPARATORS:
-                header = [cell.strip(' "\r\n\t\xa0').lower() for cell in line.split(separator)]
-                if "round" in header and len(header) > 1:
-                    return number, separator, header
-        raise InputError(f"{self._path}: no header with the column round was found. {_REMEDY}")
+            start = "".join(islice(file, HEADER_WITHIN_ROWS))
+            self._separator, (first, header) = find_header(
+                start, self._path, {"round"}, str.lower, f"It has the column round. {_REMEDY}"
+            )
+            file.seek(0)
+            header, cut_at = [cell.lower() for cell in header], None
+            for line, cells in rows_in(file, self._separator, f"{self._path}, line"):
+                if line <= first or [cell.lower() for cell in cells] == header:
+                    continue
+                if cut_at or any(cells[len(header) :]):
+                    place = f"{self._path}, line {cut_at or line}"
+                    raise InputError(f"{place}: the cells do not fit the columns. {_REMEDY}")
+                if len(cells) < len(header):  # the last row may be half written
+                    cut_at = line
+                else:
+                    yield line, dict(zip(header, cells, strict=False))
 
     def number(self, cell: str, name: str, line: int) -> float:
-        try:  # where commas separate the cells, one in a number would separate thousands
-            return (
-                float(cell if self._separator == "," else cell.replace(",", "."))
-                if cell
-                else math.nan
-            )
-        except ValueError:
-            place = f"{self._path}, line {line}: {name}"
-            raise InputError(f"{place}: {quoted(cell)} is not a number. {_REMEDY}") from None
+        """NaN for an empty cell. We never write thousands, so 1,500 is a decimal."""
+        with suppress(ValueError):
+            return float(cell or "nan")
+        if self._separator != "," and (number := parse_number(cell)):
+            return number[0]
+        place = f"{self._path}, line {line}: {name}"
+        raise InputError(f"{place}: {quoted(cell)} is not a number. {_REMEDY}")
 
 
 class RecordedColumns:
     """The named columns of numbers, with NaN for an empty cell, and one column of ids.
 
-    RecordedColumns that the file lacks are left out, as an earlier release wrote fewer.
+    Columns that the file lacks are left out, as an earlier release wrote fewer.
     """
 
     def __init__(self, path: Path, numbers: Sequence[str], ids: str) -> None:

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
 from itertools import chain, count, islice
@@ -24,18 +24,29 @@ HEADER_WITHIN_ROWS = 50
 Row = tuple[int, list[str]]  # its line number and its cells
 
 
-def read_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+def rows_in(
+    lines: Iterable[str], separator: str, place: str = "line", most_lines: float = math.inf
+) -> Iterator[Row]:
+    """The rows that are not blank, trimmed. One may span `most_lines`: an open quote would
+    otherwise swallow rows unseen."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
+            if reader.line_num >= line + most_lines:
+                raise csv.Error
             if any(trimmed := [cell.strip() for cell in cells]):
                 yield line, trimmed
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(
-            f"{path}, line {line}: a cell runs on for too long. Close its quotes, or shorten it."
+            f"{place} {line}: a cell runs on for too long. Close its quotes, or shorten it."
         ) from None
+
+
+def read_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
+    """The rows of a file that has been read whole."""
+    return rows_in(io.StringIO(text), separator, f"{path}, line")
 
 
 def find_header(

@@ -1,13 +1,15 @@
 """The one place where users' files become text, however they were saved."""
 
 import codecs
+import io
 import logging
 import re
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Annotated, TextIO
+from typing import Annotated, BinaryIO, TextIO
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.values import Key, as_text
@@ -68,25 +70,54 @@ def as_code_page(name: str) -> str:
 
 
 def _decode(data: bytes, path: Path, code_page: str | None) -> str:
-    marked = marked_encoding(data)
-    try:
-        return data.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-    place = f"{path}, line {line}"
-    remedy = 'the file as UTF-8, or name its code page in the scenario: encoding = "cp1250".'
-    if not code_page and (declared := _DECLARED.search(data)):
+    encoding, line = find_encoding(io.BytesIO(data), code_page=code_page)
+    if line and not code_page and (declared := _DECLARED.search(data)):
         with located(f"{path}: encoding"):
             code_page = as_code_page(declared[1].decode())
-    partly_utf8 = not data.decode("utf-8", "ignore").isascii()
-    if not marked and (code_page or not partly_utf8):
-        with suppress(UnicodeError):
-            text = data.decode(code_page or "cp1252")
-            if not code_page:  # a wrong guess can only garble names
-                guess = "not UTF-8, so read as Windows-1252"
-                _log.warning("%s: %s. If names look wrong, save %s", place, guess, remedy)
-            return text
-    raise InputError(f"{place}: the text cannot be decoded. Save {remedy}")
+        return _decode(data, path, code_page)
+    place = f"{path}, line {line}"
+    remedy = 'the file as UTF-8, or name its code page in the scenario: encoding = "cp1250".'
+    if encoding is None:
+        raise InputError(f"{place}: the text cannot be decoded. Save {remedy}")
+    if line and not code_page:
+        guess = "not UTF-8, so read as Windows-1252"
+        _log.warning("%s: %s. If names look wrong, save %s", place, guess, remedy)
+    return data.decode(encoding)
+
+
+def find_encoding(
+    file: BinaryIO, named: str | None = None, code_page: str | None = None
+) -> tuple[str | None, int | None]:
+    """The encoding of the whole file, if any fits, and the line at which the first choice failed.
+
+    The first choice is what the file's start shows, or else `named`, or else UTF-8. After UTF-8
+    comes `code_page`, or a guess of Windows-1252, which can only garble names.
+    """
+    stated = marked_encoding(file.read(2000)) or named
+    if (line := _undecodable_line(file, stated or "utf-8")) is None:
+        return stated or "utf-8", None
+    # No guess if a part is UTF-8: one customer would go by two names.
+    if stated or not (code_page or all(map(str.isascii, _chunks(file, "utf-8", "ignore")))):
+        return None, line
+    second = code_page or "cp1252"
+    return None if _undecodable_line(file, second) else second, line
+
+
+def _chunks(file: BinaryIO, encoding: str, errors: str = "strict") -> Iterator[str]:
+    file.seek(0)
+    return codecs.iterdecode(iter(partial(file.read, 1 << 16), b""), encoding, errors)
+
+
+def _undecodable_line(file: BinaryIO, encoding: str) -> int | None:
+    line = 1
+    try:
+        for text in _chunks(file, encoding):
+            line += text.count("\n")
+    except UnicodeDecodeError as error:
+        return line + error.object.count(b"\n", 0, error.start)
+    except UnicodeError:
+        return line
+    return None
 
 
 def marked_encoding(data: bytes) -> str | None:

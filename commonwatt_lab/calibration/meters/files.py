@@ -25,8 +25,8 @@ from commonwatt_lab.calibration.meters.records import (
     moment_name,
 )
 from commonwatt_lab.calibration.meters.rows import (
-    find_encoding,
     find_separator,
+    meter_encoding,
     text_rows,
     workbook_rows,
 )
@@ -70,7 +70,7 @@ def read_file(path: Path, settings: MeterSettings, note: Note) -> FileSeries:
         if start == b"PK\x03\x04":
             separator, rows = "", partial(workbook_rows, path, settings.sheet, note)
         else:
-            encoding = find_encoding(path, settings.encoding, note)
+            encoding = meter_encoding(path, settings.encoding, note)
             separator = find_separator(path, encoding)
             rows = partial(text_rows, path, encoding, separator)
         numbers = Numbers(settings.decimal_mark, separator)

@@ -1,6 +1,5 @@
 """The rows of a text file or an .xlsx sheet, one at a time: meter files are too large to hold."""
 
-import codecs
 import csv
 import re
 import warnings
@@ -17,30 +16,28 @@ from commonwatt.errors import InputError, quoted
 from commonwatt.formatting import some_of
 from commonwatt_lab.calibration.meters.cells import is_number
 from commonwatt_lab.calibration.meters.records import Note
-from commonwatt_lab.tabular.tables import Row
-from commonwatt_lab.tabular.text import marked_encoding
+from commonwatt_lab.tabular.tables import Row, rows_in
+from commonwatt_lab.tabular.text import find_encoding, marked_encoding
 
-_CHUNK_BYTES = 1 << 16
 _SAMPLE_LINES = 120
 _ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?(\s*[km]?wh?)?|[^,]*", re.IGNORECASE)
 
 
-def find_encoding(path: Path, named: str | None, note: Note) -> str:
+def meter_encoding(path: Path, named: str | None, note: Note) -> str:
     with path.open("rb") as file:
-        start = file.read(2000)
-    marked = marked_encoding(start)
-    if not marked and not named and b"\0" in start:
-        raise InputError("this is not a text file. Save it as CSV or .xlsx.")
-    encoding = marked or named or "utf-8"
-    if (line := _undecodable_line(path, encoding)) is None:
-        return encoding
-    if not marked and not named and _may_be_cp1252(path):
+        stated = marked_encoding(start := file.read(2000)) or named
+        if not stated and b"\0" in start:
+            raise InputError("this is not a text file. Save it as CSV or .xlsx.")
+        file.seek(0)
+        encoding, line = find_encoding(file, named)
+    if encoding is None:
+        raise InputError(
+            f"near line {line}: the text is not {stated or 'utf-8'}. "
+            "Name its encoding, as in --encoding cp1250, or save it as UTF-8."
+        )
+    if line:
         note("The text is not UTF-8, so it was read as Windows-1252 (see --encoding).")
-        return "cp1252"  # a wrong guess can only garble names
-    raise InputError(
-        f"near line {line}: the text is not {encoding}. "
-        "Name its encoding, as in --encoding cp1250, or save it as UTF-8."
-    )
+    return encoding
 
 
 def find_separator(path: Path, encoding: str) -> str:
@@ -64,42 +61,7 @@ def find_separator(path: Path, encoding: str) -> str:
 def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None, None]:
     with path.open(encoding=encoding) as file:
         # Files that were joined have a byte-order mark at each joint.
-        lines = (line.strip("\ufeff\x1a") for line in file)
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        line = 1
-        try:
-            for cells in reader:
-                if reader.line_num > line + 5:  # an open quote would swallow rows unseen
-                    raise csv.Error
-                if any(trimmed := [cell.strip() for cell in cells]):
-                    yield line, trimmed
-                line = reader.line_num + 1
-        except csv.Error:
-            raise InputError(
-                f"line {line}: a cell runs on for too long. Close its quotes, or shorten it."
-            ) from None
-
-
-def _may_be_cp1252(path: Path) -> bool:
-    """Not if part of it is UTF-8: one meter would go by two names."""
-    with path.open(encoding="utf-8", errors="ignore") as file:
-        partly_utf8 = not all(map(str.isascii, iter(lambda: file.read(_CHUNK_BYTES), "")))
-    return not partly_utf8 and _undecodable_line(path, "cp1252") is None
-
-
-def _undecodable_line(path: Path, encoding: str) -> int | None:
-    decoder = codecs.getincrementaldecoder(encoding)()
-    line = 1
-    with path.open("rb") as file:
-        try:
-            while chunk := file.read(_CHUNK_BYTES):
-                line += decoder.decode(chunk).count("\n")
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError as error:
-            return line + error.object.count(b"\n", 0, error.start)
-        except UnicodeError:
-            return line
-    return None
+        yield from rows_in((line.strip("\ufeff\x1a") for line in file), separator, most_lines=6)
 
 
 MAX_UNPACKED_BYTES = 300_000_000

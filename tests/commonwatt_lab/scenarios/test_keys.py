@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import jsonschema
 import pytest
-from support import ROOT, LiveMarket, commonwatt, wait_for
+from support import ROOT, LiveMarket, commonwatt
 
 from commonwatt import InputError
 from commonwatt.settings import SETTING_CHECKS
@@ -87,7 +87,7 @@ def test_flags_make_a_day_without_a_scenario(start):
     market = LiveMarket(start, "--periods", 2, "--set", costs, "--no-dashboard")
     start("agent", "--id", "a", "--valuation", "7*q")
     assert market.settled("a")["g"] == pytest.approx([3, 2])
-    assert wait_for(market.status)["dynamics"] == "probe"
+    assert json.loads(market.folder.terms.read_text())["dynamics"] == "probe"
     refused = commonwatt("serve", "--set", "network.loss=0.1")
     assert (refused.returncode, "needs a scenario" in refused.stderr) == (2, True)
 
