@@ -1,4 +1,4 @@
-# A live market. See docs/live-market.md.
+# A live market. See docs/guides/live-market.md.
 #   SCENARIO          a scenario file to run, in place of three made-up customers
 #   ALLOW_PYTHON=1    lets that file name Python code
 #   TRACE=1           records every customer's times in every round

@@ -1,5 +1,5 @@
 // A customer in plain Node, with no packages and nothing from commonwatt. It follows
-// docs/protocol.md, and values q at ALPHA * log(1 + q).
+// docs/reference/protocol.md, and values q at ALPHA * log(1 + q).
 //
 //   node examples/agent.mjs "$(commonwatt invite)" ID ALPHA
 import { randomBytes } from "node:crypto";

@@ -8,7 +8,7 @@ import numpy as np
 
 from commonwatt.economics.cost import Cost, SupplyCurve
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt.economics.series import Series
+from commonwatt.economics.series import Series, total_of
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
 from commonwatt.expressions.operations import Floats
@@ -151,8 +151,8 @@ def draw_up_periods(
     if len(periods) == 1:
         return periods[0]
     return Accounts(
-        g=[each.g for each in periods],
-        price=[each.price for each in periods],
+        g=[total_of(each.g) for each in periods],
+        price=[total_of(each.price) for each in periods],
         cost=exact_sum([each.cost for each in periods]),
         utility_balance=exact_sum([each.utility_balance for each in periods]),
         payments=list(map(exact_sum, zip(*(each.payments for each in periods), strict=True))),

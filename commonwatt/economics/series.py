@@ -1,29 +1,35 @@
 """Demands and prices by period: their sums, and what "relative" means for them."""
 
 import math
-from typing import Any
+import operator
 
 import numpy as np
 
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND
 
-Series = Any  # float | list[float], which the number of periods decides and no type checker knows
+Series = float | list[float]  # in messages and results: a list only if there are several periods
+
+
+def by_periods(series: Series) -> list[float]:
+    """A value for each period, even if there is only one."""
+    return series if isinstance(series, list) else [series]
 
 
 def total_of(series: Series) -> float:
+    """The sum over the periods."""
     return math.fsum(series) if isinstance(series, list) else float(series)
 
 
 def turnover(g: Series, price: Series) -> float:
-    if isinstance(g, list):
-        return math.fsum(each * cost for each, cost in zip(g, price, strict=True))
-    return float(g * price)
+    """What the demand costs at these prices."""
+    return math.fsum(map(operator.mul, by_periods(g), by_periods(price)))
 
 
 def mean_price(g: Series, price: Series) -> float:
+    """Weighted by demand, if there is any."""
     if not isinstance(g, list):
-        return float(price)
+        return total_of(price)
     return turnover(g, price) / total_of(g) if any(g) else total_of(price) / len(g)
 
 

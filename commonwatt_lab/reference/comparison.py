@@ -5,7 +5,7 @@ import numpy as np
 from commonwatt.economics.billing import IncentiveRule, exact_sum
 from commonwatt.economics.cost import shortage_of
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt.economics.series import total_of
+from commonwatt.economics.series import by_periods, total_of
 from commonwatt.errors import InputError
 from commonwatt.expressions.operations import Floats
 from commonwatt.rows import column, rows_of
@@ -79,17 +79,18 @@ def day_of(solver: Solver, today: Game) -> Day:
     outcomes = {game: solver.outcome_in(game) for game in reversed(Game)}
     curves = {}
     for game, outcome in outcomes.items():
-        peak_period = int(np.argmax(np.array(outcome.g) >= max(outcome.g) * (1 - 1e-6)))
-        peak = max(outcome.g) / solver.clock.hours
+        g = by_periods(outcome.g)
+        peak_period = int(np.argmax(np.array(g) >= max(g) * (1 - 1e-6)))
+        peak = max(g) / solver.clock.hours
         at = solver.clock.label(peak_period)
         curves[game.value] = Curve(
-            outcome.g,
-            sum(outcome.g),
+            g,
+            sum(g),
             peak,
             at,
             outcome.cost,
             outcome.surplus,
-            *shortage_of(solver.costs, outcome.g),
+            *shortage_of(solver.costs, g),
         )
     before, after = outcomes[today].customers, outcomes[Game.INCENTIVE].customers
     slack = 1e-9 * outcomes[today].cost / len(before)

@@ -24,7 +24,7 @@ from customer_agent.valuations.valuation import check_limits
 
 def check_loads_fit(loads: Loads, spare: Floats, clock: Clock) -> None:
     """`spare` is each period's capacity beyond the minimum loads. It is a question of flow."""
-    if not loads or (loads.evenly().sum(axis=0) <= spare).all():
+    if not loads or (loads.opening().sum(axis=0) <= spare).all():
         return
     from scipy import sparse
     from scipy.optimize import linprog
@@ -80,7 +80,7 @@ def check_day_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
     least, most = (
         each.reshape(-1, clock.periods).sum(axis=0) for each in (fleet.least, fleet.most)
     )
-    most = np.maximum(np.minimum(most + loads.room.sum(axis=0), LARGEST_DEMAND), least)
+    most = np.maximum(np.minimum(most + loads.most.sum(axis=0), LARGEST_DEMAND), least)
     for text in dict.fromkeys(texts):
         periods = np.flatnonzero([each == text for each in texts])
         for period in dict.fromkeys(
@@ -94,7 +94,8 @@ def check_day_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
     ]:
         customer, period = divmod(int(entry), clock.periods)
         raise _unbounded(texts[period], everyone_in(scenario).ids[customer])
-    check_loads_fit(loads, np.array([cost_of(text).capacity for text in texts]) - least, clock)
+    if isinstance(loads, Loads):
+        check_loads_fit(loads, np.array([cost_of(text).capacity for text in texts]) - least, clock)
 
 
 def check_cost(text: str, customers: Sequence[Customer], crowds: Sequence[Crowd] = ()) -> None:

@@ -130,11 +130,11 @@ def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
 
 def loads_for(ids: Sequence[str], described: Described, clock: Clock, *occasion: object) -> Loads:
     """Each load comes every day, unless it names its day."""
-    sets = [Loads.none(clock.periods)]
+    sets = []
     for number, load in enumerate(described, start=1):
         with located(f"loads: number {number}"):
             sets += _one_kind(ids, load, clock, (*occasion, "load", number))
-    return Loads.joined(sets, [0] * len(sets))
+    return Loads.none(clock.periods).joined(sets, [0] * len(sets))
 
 
 def owners_among(customers: int, share: float) -> int:

@@ -45,7 +45,7 @@ class Listed:
         return self.profiles[index][0]
 
     def schedules(self, load: Loader) -> Schedules:
-        periods, valuations = self.loads.room.shape[1], []
+        periods, valuations = self.loads.periods, []
         for name, own in zip(self.ids, self.profiles, strict=True):
             made = {key: load(name, each) for key, each in {id(p): p for p in own}.items()}
             valuations += [made[id(each)] for each in own] * (periods // len(own))
@@ -70,7 +70,8 @@ class Mixed:
 
     def schedules(self, load: Loader) -> Schedules:
         parts = [schedules_of(each, load) for each in self._sets if len(each.ids)]
-        loads = Loads.joined([each.loads for each in parts], [each.count for each in parts])
+        first, *others = (each.loads for each in parts)
+        loads = first.joined(others, [each.count for each in parts])
         return Schedules(Fleet.joined([each.fleet for each in parts]), loads)
 
 
@@ -150,7 +151,7 @@ def everyone_in(scenario: "Scenario", customers: Sequence[Customer] | None = Non
 
 
 def _listed(scenario: "Scenario", customers: Sequence[Customer]) -> Listed:
-    sets, sizes, before = [Loads.none(scenario.periods)], [], 0
+    sets, sizes, before = [], [], 0
     for index, each in enumerate(customers):
         if each.loads:
             with located(f"customers: number {scenario.customers.index(each) + 1}"):
@@ -158,7 +159,7 @@ def _listed(scenario: "Scenario", customers: Sequence[Customer]) -> Listed:
             sizes.append(index - before)
             before = index
     ids, profiles = [each.id for each in customers], list(map(profiles_of, customers))
-    return Listed(ids, profiles, Loads.joined(sets, sizes))
+    return Listed(ids, profiles, Loads.none(scenario.periods).joined(sets, sizes))
 
 
 def crowds_of(scenario: "Scenario") -> list[Crowd]:

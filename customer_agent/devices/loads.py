@@ -1,16 +1,17 @@
 """Loads that couple periods: so much energy, somewhere in a window, under a power limit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from commonwatt.expressions.operations import Floats, Indices
+from customer_agent.devices.devices import Devices
 
 
 @dataclass(frozen=True, eq=False)
-class Loads:
-    owners: Indices  # the position of each load's customer
+class Loads(Devices):
+    """Deferrable loads, such as cars that charge overnight."""
+
     energy: Floats
     room: Floats  # the most that each can take in each period
 
@@ -18,31 +19,20 @@ class Loads:
     def none(cls, periods: int) -> "Loads":
         return cls(np.empty(0, np.intp), np.empty(0), np.empty((0, periods)))
 
-    @classmethod
-    def joined(cls, sets: Sequence["Loads"], sizes: Sequence[int]) -> "Loads":
-        """Of groups of so many customers, one group after another."""
-        offsets = np.cumsum([0, *sizes])
-        owners = [each.owners + offset for each, offset in zip(sets, offsets, strict=False)]
-        energy, room = [each.energy for each in sets], [each.room for each in sets]
-        return cls(np.concatenate(owners), np.concatenate(energy), np.concatenate(room))
+    @property
+    def periods(self) -> int:
+        return int(self.room.shape[1])
 
-    def __len__(self) -> int:
-        return len(self.owners)
+    @property
+    def movable(self) -> Floats:
+        return np.sign(self.room)
 
-    def part(self, span: slice) -> "Loads":
-        kept = (self.owners >= span.start) & (self.owners < span.stop)
-        return Loads(self.owners[kept] - span.start, self.energy[kept], self.room[kept])
+    @property
+    def most(self) -> Floats:
+        return self.room
 
-    def among(self, present: np.typing.NDArray[np.bool_]) -> "Loads":
-        kept, places = present[self.owners], np.cumsum(present) - 1
-        return Loads(places[self.owners[kept]], self.energy[kept], self.room[kept])
-
-    def by_owner(self, amounts: Floats, customers: int) -> Floats:
-        sums = np.zeros((customers, self.room.shape[1]))
-        np.add.at(sums, self.owners, amounts)
-        return sums
-
-    def evenly(self) -> Floats:
+    def opening(self) -> Floats:
+        """Each is spread evenly over its window."""
         share = self.energy / np.maximum(self.room.sum(axis=1), np.finfo(float).tiny)
         schedules: Floats = self.room * np.minimum(share, 1.0)[:, None]
         return schedules

@@ -57,7 +57,7 @@ class Crowd:
 
     @property
     def periods(self) -> int:
-        return int(self.loads.room.shape[1])
+        return self.loads.periods
 
     def part(self, span: slice) -> "Crowd":
         entries = slice(span.start * self.periods, span.stop * self.periods)

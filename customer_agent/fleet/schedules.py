@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.expressions.operations import Floats
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.devices import Devices
 from customer_agent.fleet.fleet import Fleet
 
 
@@ -29,11 +29,11 @@ def mixed(plans: Sequence[Plan], weights: Sequence[float]) -> Plan:
 @dataclass(frozen=True, eq=False)
 class Schedules:
     fleet: Fleet  # with an entry for each customer and period, customer by customer
-    loads: Loads
+    loads: Devices
 
     @property
     def periods(self) -> int:
-        return int(self.loads.room.shape[1])
+        return self.loads.periods
 
     @property
     def count(self) -> int:
@@ -48,7 +48,7 @@ class Schedules:
         return Schedules(self.fleet.among(present.repeat(self.periods)), self.loads.among(present))
 
     def opening(self) -> Plan:
-        return Plan(self.fleet.least.reshape(-1, self.periods), self.loads.evenly())
+        return Plan(self.fleet.least.reshape(-1, self.periods), self.loads.opening())
 
     def demands(self, plan: Plan) -> Floats:
         return plan.own + self.loads.by_owner(plan.loads, self.count) if self.loads else plan.own
@@ -80,5 +80,5 @@ class Schedules:
     @cached_property
     def _movers(self) -> Floats:
         free = (self.fleet.least < self.fleet.most).reshape(-1, self.periods)
-        loads = self.loads.by_owner(np.sign(self.loads.room), self.count)
+        loads = self.loads.by_owner(self.loads.movable, self.count)
         return np.maximum(free + loads, 1.0)

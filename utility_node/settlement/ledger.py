@@ -8,6 +8,7 @@ import numpy as np
 
 from commonwatt.economics.billing import Accounts
 from commonwatt.economics.cost import Cost
+from commonwatt.economics.series import by_periods
 from commonwatt.errors import quoted
 from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
@@ -79,10 +80,14 @@ class Ledger:
     def bills(self, token: str, accounts: Accounts) -> dict[str, AnyBill]:
         """By seat. A feeder's is the sum of its customers'."""
         bills: dict[str, AnyBill] = {}
+        g, price = by_periods(accounts.g), by_periods(accounts.price)
         for seat, span in self._spans.items():
             q = np.minimum(self.demands[span].sum(axis=0), LARGEST_DEMAND).tolist()
             money = math.fsum(accounts.incentives[span]), math.fsum(accounts.payments[span])
             standing = accounts.standing_charge * (span.stop - span.start)
-            rest = accounts.g, accounts.price, *money, standing or None
-            bills[seat] = PeriodBill(token, q, *rest) if len(q) > 1 else Bill(token, q[0], *rest)
+            rest = *money, standing or None
+            if len(q) > 1:
+                bills[seat] = PeriodBill(token, q, g, price, *rest)
+            else:
+                bills[seat] = Bill(token, q[0], g[0], price[0], *rest)
         return bills

@@ -9,6 +9,7 @@ import numpy as np
 from commonwatt.economics.billing import IncentiveRule, draw_up, exact_sum
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
+from commonwatt.economics.series import total_of
 from commonwatt.errors import RunError
 from commonwatt.expressions.expression import Expression
 from commonwatt.limits import LARGEST_DEMAND
@@ -74,7 +75,7 @@ def ratios(method: Method, sizes: Iterable[int]) -> list[Row]:
         rows.append(
             {
                 "n": count,
-                "demand_ratio": nash.g / best.g,
+                "demand_ratio": total_of(nash.g) / total_of(best.g),
                 "efficiency_ratio": nash.surplus / best.surplus,
             }
         )
