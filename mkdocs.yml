@@ -59,6 +59,7 @@ nav:
       - reference/commands.md
       - reference/python.md
       - reference/scenarios.md
+      - reference/keys.md
       - reference/meters.md
       - reference/recordings.md
       - reference/model.md

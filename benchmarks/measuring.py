@@ -30,15 +30,17 @@ def rounds_in(path):
     return 0
 
 
-def measure_run(*arguments, pss_at=None):
+def measure_run(*arguments, pss_at=None, source=None):
     """Memory is that of all processes after round `pss_at` or, with none, its peak over the run.
 
     A round is the time between the ends of two rounds. Start-up is from launch to the first's end.
+    `source` is the folder of another version to run.
     """
     with tempfile.TemporaryDirectory() as name:
         out, began = Path(name), time.monotonic()
         command = [*COMMAND, "run", *map(str, arguments), "--out", out]
-        with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        with psutil.Popen(command, cwd=source, **quiet) as run:
             startup_s = pss = 0
             while run.poll() is None:
                 if not startup_s and rounds_in(out / "rounds.csv") > 0:
