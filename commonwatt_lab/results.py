@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
-from commonwatt.economics.series import Series
 from commonwatt.rows import Rows, finite
+from commonwatt.series import Series
 
 RESULT_FORMAT = 1
 

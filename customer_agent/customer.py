@@ -1,15 +1,15 @@
-"""The customer's state machine."""
+"""The state machine of a member: one customer, or a feeder that answers for many."""
 
+import json
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from msgspec.structs import replace
 
-from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.errors import InputError, quoted
-from commonwatt.expressions.operations import Floats
 from commonwatt.formatting import figure
 from commonwatt.limits import MAX_ID_LENGTH
 from commonwatt.protocol.messages import (
@@ -24,6 +24,8 @@ from commonwatt.protocol.messages import (
     Goodbye,
     Hello,
     Impasse,
+    Itemise,
+    Items,
     Message,
     PeriodBill,
     PeriodReport,
@@ -39,8 +41,9 @@ from commonwatt.protocol.messages import (
     tag_of,
 )
 from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
+from commonwatt.series import Floats, mean_price, total_of, turnover
 from customer_agent.dynamics.responder import Responder
-from customer_agent.preferences import EXACT, Preferences, Principal
+from customer_agent.preferences import EXACT, FeederPreferences, Preferences, Principal
 
 _NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S, _PROMPT_HELLOS = 2.0, 10
@@ -312,3 +315,42 @@ class Stopwatch(Layer):
         if self._last is None or self._last.occasion != report.occasion:
             self._last = replace(report, compute_ms=round(took_ms, 4))
         return self._last
+
+
+_PAGE_BYTES, _BYTES_PER_DEMAND = 25_000, 25
+
+
+class Feeder(CustomerNode):
+    """A member that reports its customers' sum, and lists them once the rounds are over."""
+
+    def __init__(
+        self, feeder_id: str, customers: FeederPreferences, period_minutes: float | None = None
+    ) -> None:
+        super().__init__(feeder_id, customers, len(customers.ids), period_minutes)
+        self._customers = customers
+
+    def received(self, delivery: Delivery, now: float) -> list[Output]:
+        if not isinstance(request := delivery.message, Itemise):
+            return super().received(delivery, now)
+        if (responder := self._responders.get(request.negotiation)) is None:
+            return []
+        starts, demands = self._page_starts, responder.demands
+        pages: list[Output] = []
+        for page in (each for each in request.pages if each < len(starts) - 1):
+            span = slice(starts[page], starts[page + 1])
+            rows = list(self._customers.ids[span]), demands[span].ravel().tolist()
+            pages.append(Post(Items(request.negotiation, page, len(starts) - 1, *rows)))
+        return pages
+
+    @cached_property
+    def _page_starts(self) -> list[int]:
+        """With the end of the last page."""
+        ids, per_row = self._customers.ids, _BYTES_PER_DEMAND * self._customers.schedules.periods
+        starts, room = [0], _PAGE_BYTES
+        for index, name in enumerate(ids):
+            plain = name.isascii() and name.replace("-", "").isalnum()
+            size = per_row + (len(name) + 3 if plain else len(json.dumps(name)) + 1)
+            if (room := room - size) < 0:
+                starts.append(index)
+                room = _PAGE_BYTES - size
+        return [*starts, len(ids)]

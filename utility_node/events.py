@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from commonwatt.economics.billing import Accounts
 from commonwatt.economics.rules import Dynamics
-from commonwatt.economics.series import Series, mean_price, total_of
 from commonwatt.errors import quoted
 from commonwatt.formatting import counted, figure, some_of
 from commonwatt.protocol.messages import AnyBill, Fault
 from commonwatt.protocol.node import Notice
+from commonwatt.series import Series, mean_price, total_of
 from utility_node.settings import Settings
 
 

@@ -20,10 +20,10 @@ from commonwatt.protocol.node import (
     PeriodicTasks,
     Post,
     Tasks,
+    rate_limited,
 )
 from commonwatt.protocol.topics import DEFAULT_MARKET, Topics, new_token
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.bottleneck import rate_limited
 from commonwatt.transport.session import ConnectionOptions, Observer, run_node
 from utility_node.market import Market
 from utility_node.membership.enrolment import UTILITY_LOGIN, Logins, enrolment_server

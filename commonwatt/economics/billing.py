@@ -8,12 +8,11 @@ import numpy as np
 
 from commonwatt.economics.cost import Cost, SupplyCurve
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt.economics.series import Series, total_of
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
-from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.parser import Vocabulary, parse
 from commonwatt.expressions.tape import Tape
+from commonwatt.series import Floats, Series, total_of
 
 _BALANCED_NEEDS = 3  # the others' demands must have a variance
 _MOST_COST_CALLS = 10

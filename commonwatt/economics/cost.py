@@ -10,13 +10,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from commonwatt.economics.rules import Game
-from commonwatt.economics.series import Series
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.expression import Expression
-from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.shape import Survey, first, grid
 from commonwatt.expressions.tape import Tape
 from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS
+from commonwatt.series import Floats, Series
 
 Share = TypeVar("Share", float, Floats)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
-from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.parser import Vocabulary, parse
 from commonwatt.expressions.tape import Tape
+from commonwatt.series import Floats
 
 
 class Expression:

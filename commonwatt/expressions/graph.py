@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from commonwatt.expressions.operations import ON_FLOATS, Floats
-from commonwatt.expressions.tape import Step, Tape
+from commonwatt.expressions.tape import ON_FLOATS, Step, Tape
+from commonwatt.series import Floats
 
 VARIABLE, ZERO, ONE = 0, 1, 2
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from commonwatt.expressions.expression import Expression
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 
 _OFFSETS = np.geomspace(1e-9, 1e18, 27 * 50 + 1)
 _SLACK = 1e-9

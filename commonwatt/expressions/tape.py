@@ -1,12 +1,53 @@
 """A formula as a list of steps, to evaluate or invert it for one number or for an array."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonwatt.expressions.operations import ON_ARRAYS, ON_FLOATS, Floats, Indices
+from commonwatt.series import Floats, Indices
+
+# Fast, but these raise where the array versions give an infinity or NaN.
+ON_FLOATS: dict[str, Callable[..., float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+    "neg": operator.neg,
+    "log": math.log,
+    "log1p": math.log1p,
+    "exp": math.exp,
+    "sqrt": math.sqrt,
+    "tanh": math.tanh,
+    "cosh": math.cosh,
+    "min": min,
+    "max": max,
+    "if_positive": lambda test, value: value if test > 0 else 0.0,
+    "if_zero": lambda test, value: value if test == 0 else 0.0,
+}
+
+ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "neg": np.negative,
+    "log": np.log,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "tanh": np.tanh,
+    "cosh": np.cosh,
+    "min": np.minimum,
+    "max": np.maximum,
+    "if_positive": lambda test, value: np.where(test > 0, value, 0.0),
+    "if_zero": lambda test, value: np.where(test == 0, value, 0.0),
+}
+
 
 _BESIDE_ZERO = 1e-100
 _JITTER = 1e-12  # thousands of times one rounding error

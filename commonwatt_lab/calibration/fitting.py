@@ -8,7 +8,7 @@ import numpy as np
 
 from commonwatt.economics.cost import cost_of
 from commonwatt.errors import InputError, located
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 from commonwatt.values import (
     Number,
     as_chance,

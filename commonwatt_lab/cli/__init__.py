@@ -7,7 +7,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from commonwatt import __version__
 from commonwatt.terminal import prepare_output
-from commonwatt_lab.cli import calibration, experiments, markets, nodes, studies
+from commonwatt_lab.cli import calibration, experiments, markets, nodes
 
 
 class _Command(TyperCommand):
@@ -39,8 +39,8 @@ for command in (
     experiments.run,
     experiments.solve,
     calibration.calibrate,
-    studies.study,
-    studies.report,
+    experiments.study,
+    experiments.report,
     experiments.paper,
     markets.serve,
     nodes.agent,

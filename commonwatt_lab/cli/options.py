@@ -12,6 +12,8 @@ from commonwatt.errors import located
 from commonwatt.settings import QOS, ScenarioSettings
 from commonwatt.values import OneOf, keys_of
 
+_PANEL = "Scenario keys"
+
 BillsOption = Annotated[
     Path | None, typer.Option(help="Also write every bill to this CSV file.", metavar="FILE")
 ]
@@ -53,7 +55,10 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.
 SetOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", help="Any scenario key, such as network.delay_ms=20.", metavar="KEY=VALUE"
+        "--set",
+        help="Any key, such as network.delay_ms=20.",
+        metavar="KEY=VALUE",
+        rich_help_panel=_PANEL,
     ),
 ]
 Flags = dict[str, object]  # by key; None if it was not given
@@ -91,7 +96,7 @@ def _flag(name: str) -> Parameter:
         _spelt(name),
         help=text,
         metavar=metavar,
-        rich_help_panel="Scenario keys",
+        rich_help_panel=_PANEL,
         show_default=False,
     )
     annotation = Annotated[kind | None, option]  # type: ignore[valid-type]

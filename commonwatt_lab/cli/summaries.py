@@ -1,4 +1,4 @@
-"""Runs, solutions and a market's status, as a person reads them in a terminal."""
+"""Runs, solutions, studies and a market's status, as a person reads them in a terminal."""
 
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,20 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from commonwatt.economics.rules import Game, Policy
-from commonwatt.economics.series import mean_price, total_of, turnover
 from commonwatt.files import printable
 from commonwatt.formatting import counted, figure
 from commonwatt.rows import column
-from commonwatt_lab.formatting import SIMULATED_NOTE, day_rows, faulty, spread_rows
+from commonwatt.series import mean_price, total_of, turnover
+from commonwatt_lab.formatting import (
+    SIMULATED_NOTE,
+    day_rows,
+    faulty,
+    name_cell,
+    outcome_of,
+    plain,
+    spread_rows,
+    with_interval,
+)
 from commonwatt_lab.results import Day, Outcome, RunResult, Solution
 
 CUSTOMERS_SHOWN = 12
@@ -281,3 +290,35 @@ def _print_check(console: Console, solution: Solution) -> None:
                 names = printable(", ".join(ids[:CUSTOMERS_SHOWN]))
                 more = f" and {len(ids) - CUSTOMERS_SHOWN:,} more" * (len(ids) > CUSTOMERS_SHOWN)
                 console.print(f"Under {name}: {names}{more} would rather consume nothing{why}.")
+
+
+_CELLS_SHOWN, _FAILURES_SHOWN = 60, 10
+
+
+def print_study(content: dict[str, Any], saved: Path) -> None:
+    console, cells = new_console(), content["cells"]
+    size = f"{counted(len(cells), 'cell')} of {counted(content['repeats'], 'run')} each"
+    console.print(printable(f"{content['name']}: {size}"), style="bold")
+    if content["simulated"]:
+        console.print(SIMULATED_NOTE, style="yellow")
+    keys = map(printable, content["keys"])
+    shown = {"rounds": "Rounds", "settle_ms": "Time to settle, ms", "messages": "Messages"}
+    if any(cell["peak"] for cell in cells):
+        shown = {"rounds": "Rounds", "peak": "Peak", "cost": "Cost", "surplus": "Surplus"}
+    table = new_table(*keys, "Converged", *shown.values())
+    for cell in cells[:_CELLS_SHOWN]:
+        table.add_row(
+            *(printable(plain(value)) for value in cell["values"].values()),
+            outcome_of(cell),
+            *(with_interval(cell, name) for name in shown),
+        )
+    console.print()
+    console.print(table)
+    if len(cells) > _CELLS_SHOWN:
+        console.print(f"and {len(cells) - _CELLS_SHOWN:,} more")
+    console.print(
+        "\nMeans of the runs that settled" + ", ± a 95% interval" * (content["repeats"] > 1) + "."
+    )
+    for cell in [each for each in cells if each["failure"]][:_FAILURES_SHOWN]:
+        console.print(printable(f"{name_cell(cell['values'])}: {cell['failure']}"))
+    console.print(printable(f"Saved in {saved}. For charts: commonwatt report {saved.parent}"))

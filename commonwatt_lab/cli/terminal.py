@@ -4,10 +4,15 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import Any
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
 
-from commonwatt.files import json_pieces
+from commonwatt.files import json_pieces, printable
 from commonwatt.terminal import exiting_on_error, tell
+from commonwatt_lab.formatting import name_cell
+
+if TYPE_CHECKING:
+    from commonwatt_lab.studies.sweeping import Progress
 
 _PLAIN_PROGRESS_EVERY_S = 2.0
 
@@ -45,6 +50,42 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
             shown_at = time.monotonic()
 
     yield show
+
+
+@contextmanager
+def progress_bar(simulated: bool) -> Iterator[Callable[["Progress"], None]]:
+    """A bar on a terminal; elsewhere, a line every few seconds."""
+    from rich import progress as bars
+    from rich.console import Console
+    from rich.table import Column
+
+    console = Console(stderr=True)
+    on_terminal = console.is_terminal and not console.is_dumb_terminal
+    one_line = Column(no_wrap=True, overflow="ellipsis", ratio=1)
+    text = bars.TextColumn("{task.description}", markup=False, table_column=one_line)
+    bar = bars.Progress(bars.BarColumn(20), text, console=console, transient=True, expand=True)
+    task, shown_at = bar.add_task(""), -_PLAIN_PROGRESS_EVERY_S
+
+    def show(now: "Progress") -> None:
+        nonlocal shown_at
+        if time.monotonic() < shown_at + (0.1 if on_terminal else _PLAIN_PROGRESS_EVERY_S):
+            return
+        shown_at, left = time.monotonic(), now.seconds_left
+        time_left = (
+            "time left not known yet" if left is None else f"{timedelta(0, round(left))} left"
+        )
+        runs = f"{now.done}/{now.total} {'simulated ' * simulated}runs"
+        line = printable(f"{runs}, {time_left}: {name_cell(now.cell)}; {now.detail}")
+        if on_terminal:
+            bar.update(task, description=line, completed=now.done, total=now.total)
+        else:
+            tell(line)
+
+    if on_terminal:
+        with bar:
+            yield show
+    else:
+        yield show
 
 
 def reporting_errors(as_json: bool = False) -> AbstractContextManager[None]:

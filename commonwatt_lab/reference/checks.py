@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from commonwatt.economics.cost import Cost
-from commonwatt.economics.series import demand_scales
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats, demand_scales
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.plugins.plugin import PluginError
 

@@ -12,10 +12,9 @@ from commonwatt.economics.billing import exact_sum
 from commonwatt.economics.cost import Cost, Quote, later_costs
 from commonwatt.economics.kinks import quote_along
 from commonwatt.economics.rules import Dynamics, Game, Incentive
-from commonwatt.economics.series import relative_gap
 from commonwatt.errors import RunError
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
+from commonwatt.series import Floats, relative_gap
 from customer_agent.dynamics.planner import Planner
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Plan, Schedules

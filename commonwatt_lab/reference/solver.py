@@ -18,11 +18,10 @@ from commonwatt.economics.billing import (
 )
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt.economics.series import Series, as_series, totals_of
 from commonwatt.errors import InputError, quoted
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND
 from commonwatt.rows import rows_of
+from commonwatt.series import Floats, Series, as_series, totals_of
 from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
 from commonwatt_lab.reference.equilibrium import (
     Coupled,

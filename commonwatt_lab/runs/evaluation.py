@@ -7,9 +7,8 @@ import numpy as np
 
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.errors import RunError, quoted
-from commonwatt_lab.reference.comparison import day_of
 from commonwatt_lab.reference.solver import solver_for, unrepeatable
-from commonwatt_lab.reference.solving import usual_today, warn_of_shortage
+from commonwatt_lab.reference.solving import day_of, usual_today, warn_of_shortage
 from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
 from commonwatt_lab.runtime.metrics import RunMetrics
 from commonwatt_lab.scenarios.customer import plain_valuation

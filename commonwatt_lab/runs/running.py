@@ -27,12 +27,13 @@ from commonwatt_lab.runs.folder import (
     PROVENANCE,
     RESULT,
     RunFolder,
+    about_broker,
+    provenance_of,
 )
-from commonwatt_lab.runs.provenance import about_broker, provenance_of
 from commonwatt_lab.runtime.brokers import choose_broker
 from commonwatt_lab.runtime.launcher import launch
 from commonwatt_lab.runtime.launcher.job import Job
-from commonwatt_lab.runtime.launcher.watch import Pids, Watch
+from commonwatt_lab.runtime.launcher.launch import Pids, Watch
 from commonwatt_lab.runtime.metrics import RunMetrics, ShowStatus
 from commonwatt_lab.runtime.participant import participants_in
 from commonwatt_lab.runtime.preflight import check_broker

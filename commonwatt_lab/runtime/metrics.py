@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from commonwatt.errors import quoted
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 from commonwatt_lab.results import Latency
 from commonwatt_lab.runtime.emulation import Count
 from utility_node.events import RoundClosed

@@ -16,8 +16,7 @@ from commonwatt_lab.runtime.emulation import Counters, ImperfectLink, SlowAnswer
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.network import Conditions, Dice
 from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, schedules_of, units_of
-from customer_agent.customer import CustomerNode, Stopwatch
-from customer_agent.fleet.feeder import Feeder
+from customer_agent.customer import CustomerNode, Feeder, Stopwatch
 from customer_agent.plugins.plugin import PluginError, PluginOptions
 from customer_agent.preferences import DayPreferences, FeederPreferences, Principal
 from customer_agent.profile import Plugins

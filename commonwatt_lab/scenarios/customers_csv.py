@@ -12,7 +12,7 @@ from commonwatt.values import (
 )
 from commonwatt_lab.scenarios.customer import Customer, Origin, is_expression
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, check_count
-from commonwatt_lab.tabular.formulas import Decimals
+from commonwatt_lab.tabular.numbers import Decimals
 from commonwatt_lab.tabular.tables import (
     find_header,
     read_rows,

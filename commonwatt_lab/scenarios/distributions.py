@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.errors import InputError, quoted, suggest
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 
 _CALL = re.compile(r"\s*(\w+)\s*\(([^,;()]+)[,;]([^,;()]+)\)\s*")
 _ARGUMENTS = {

@@ -12,7 +12,7 @@ import numpy as np
 
 from commonwatt.economics.cost import supply_text
 from commonwatt.errors import InputError, quoted, suggest
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 from commonwatt.values import (
     Key,
     Number,

@@ -10,8 +10,8 @@ from typing import Annotated, Any, NamedTuple, TypedDict
 import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.series import Floats
 from commonwatt.values import (
     Check,
     Key,

@@ -13,9 +13,9 @@ import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.expressions.expression import template
-from commonwatt.expressions.operations import Floats
 from commonwatt.expressions.parser import FUNCTIONS, with_numbers
 from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH, MAX_POPULATION
+from commonwatt.series import Floats
 from commonwatt.values import (
     Key,
     Whole,

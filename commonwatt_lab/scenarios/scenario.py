@@ -21,7 +21,7 @@ from commonwatt.values import (
     by_period,
     check_length,
 )
-from commonwatt_lab.scenarios.costs import check_cost, check_day_costs, cost_texts
+from commonwatt_lab.scenarios.costs import check_costs, cost_texts
 from commonwatt_lab.scenarios.customer import (
     Customer,
     lists_of,
@@ -129,10 +129,7 @@ class Scenario(ScenarioSettings):
         if has_loads(self):
             shares_of(self)  # which places a load that cannot be met
         with located("generators" if self.generators else "cost"):
-            if self.periods > 1:
-                check_day_costs(self, self._costs)
-            else:
-                check_cost(self._costs[0], self.customers, self._crowds)
+            check_costs(self, self._costs)
         with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             for text in dict.fromkeys(self._costs):

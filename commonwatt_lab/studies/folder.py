@@ -16,12 +16,19 @@ from commonwatt import __version__
 from commonwatt.errors import InputError
 from commonwatt.files import as_cell, to_json, write_whole, writing_to
 from commonwatt_lab.results import RESULT_FORMAT
-from commonwatt_lab.runs.folder import COPIES, PROVENANCE, RESULT, STUDY, read_stored
-from commonwatt_lab.runs.provenance import machine, versions
+from commonwatt_lab.runs.folder import (
+    COPIES,
+    PROVENANCE,
+    RESULT,
+    STUDY,
+    machine,
+    read_stored,
+    versions,
+)
 from commonwatt_lab.runs.running import Setup
 from commonwatt_lab.scenarios.customer import python_files
 from commonwatt_lab.scenarios.scenario import Scenario
-from commonwatt_lab.scenarios.writing import to_toml
+from commonwatt_lab.scenarios.toml_file import to_toml
 from commonwatt_lab.studies.statistics import METRICS, Run, summarise
 from commonwatt_lab.studies.study import Study
 from customer_agent.plugins.host import digest_of

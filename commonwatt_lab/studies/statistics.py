@@ -9,7 +9,7 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from commonwatt.economics.series import mean_price, total_of
+from commonwatt.series import mean_price, total_of
 
 _CONFIDENCE = 0.95
 METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
-from commonwatt.expressions.operations import Floats
 from commonwatt.files import from_cell
 from commonwatt.limits import MAX_POPULATION
+from commonwatt.series import Floats
 from commonwatt_lab.tabular.numbers import Notation
 from commonwatt_lab.tabular.text import read_text
 

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from commonwatt.expressions.operations import Floats, Indices
+from commonwatt.series import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from commonwatt.expressions.operations import Floats, Indices
+from commonwatt.series import Floats, Indices
 from customer_agent.devices.devices import Devices
 
 

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from commonwatt.economics.best_response import best_demand
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.kinks import KinkPremiums
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import AnyReport, AnySignal, Signal, SignalKind, Terms, report_of
+from commonwatt.series import Floats
 from customer_agent.dynamics.responder import Responder
 from customer_agent.fleet.fleet import Fleet
 

@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 
 from commonwatt.economics.cost import costs_by_period
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.protocol.messages import (
     MOST_WEIGHTS,
@@ -15,6 +14,7 @@ from commonwatt.protocol.messages import (
     SignalKind,
     Terms,
 )
+from commonwatt.series import Floats
 from customer_agent.dynamics.aggregate import between, within_one_report
 from customer_agent.dynamics.responder import Responder
 from customer_agent.fleet.schedules import Plan, Schedules, mixed

@@ -10,7 +10,6 @@ from commonwatt.economics.best_response import Gain, best_demand, comparable
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.economics.rules import Game
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.protocol.messages import (
     AnyReport,
@@ -21,6 +20,7 @@ from commonwatt.protocol.messages import (
     Terms,
     report_of,
 )
+from commonwatt.series import Floats
 from customer_agent.dynamics.stepper import STEPPERS, Stepper
 from customer_agent.valuations.valuation import Valuation
 

@@ -7,7 +7,7 @@ from typing import overload
 import numpy as np
 
 from commonwatt.expressions.expression import template
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 from customer_agent.devices.loads import Loads
 from customer_agent.fleet.fleet import Curves, Fleet
 from customer_agent.fleet.schedules import Schedules

@@ -10,9 +10,9 @@ import numpy as np
 
 from commonwatt.economics.cost import Quote
 from commonwatt.economics.rules import Game
-from commonwatt.expressions.operations import Floats, Indices
 from commonwatt.expressions.tape import Tape, stack, undo
 from commonwatt.limits import SMALLEST_DEMAND
+from commonwatt.series import Floats, Indices
 from customer_agent.valuations.valuation import Valuation
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 from customer_agent.devices.devices import Devices
 from customer_agent.fleet.fleet import Fleet
 

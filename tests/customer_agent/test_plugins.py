@@ -111,8 +111,10 @@ open("pids", "a").write(f"{helper.pid} ")"""
 @pytest.mark.parametrize("place", [{}, {"hosts": 1}, {"aggregators": 1}])
 def test_python_valuations_over_several_periods(write, place):
     by_period = [write("return 9*q - q*q", "night"), write("return 13*q - q*q", "day"), "5*q - q^2"]
-    customers = [Customer("a", by_period), Customer("b", "9*q - q^2")]
-    result = run(Scenario("g^2 + g", customers, periods=3, **place), simulated=bool(place))
+    customers = [Customer("a", list(map(str, by_period))), Customer("b", "9*q - q^2")]
+    result = run(
+        Scenario(cost="g^2 + g", customers=customers, periods=3, **place), simulated=bool(place)
+    )
     a, b = (each.q for each in result.customers)  # slope − 2q = 2g + 1
     assert a == pytest.approx([4 / 3, 8 / 3, 0], abs=1e-5)
     assert b == pytest.approx([4 / 3, 2 / 3, 2], abs=1e-5)
@@ -123,8 +125,8 @@ def test_rule_has_a_memory_for_each_period(write, tmp_path):
     body = f"""assert q.memory.setdefault('mine', q.period) == q.period
     open({str(tmp_path / "seen")!r}, 'a').write(str(q.period))
     return q.suggested"""
-    customer = Customer("a", ["7*q", "9*q"], rule=write(body))
-    result = run(Scenario("g^2 + g", [customer], periods=2), simulated=True)
+    customer = Customer("a", ["7*q", "9*q"], rule=str(write(body)))
+    result = run(Scenario(cost="g^2 + g", customers=[customer], periods=2), simulated=True)
     assert result.g == pytest.approx([3, 4])
     assert set((tmp_path / "seen").read_text()) == {"1", "2"}
 

@@ -12,7 +12,6 @@ from support import commonwatt, commonwatt_json, scenario_of
 
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt_lab import run
-from customer_agent.dynamics.evolutionary import POPULATION_DYNAMICS
 from utility_node.events import RoundClosed
 from utility_node.market import Market
 from utility_node.settings import Settings
@@ -113,7 +112,9 @@ def test_logit_reaches_its_own_rest_point(game, count, noise):
     assert outcome.demands == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.parametrize("dynamics", POPULATION_DYNAMICS)
+@pytest.mark.parametrize(
+    "dynamics", [Dynamics.REPLICATOR, Dynamics.SMITH, Dynamics.BNN, Dynamics.LOGIT]
+)
 @pytest.mark.parametrize("unit", [1e-3, 1e6])
 def test_no_overflow_on_a_steep_cost(dynamics, unit):
     customers = [(f"1e9*sqrt(q/{unit})", 0, 5000 * unit)] * 3  # exp overflows long before the max

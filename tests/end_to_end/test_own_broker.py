@@ -147,7 +147,7 @@ def test_client_certificates_are_logins(mosquitto, recipe, tmp_path, start):
         return commonwatt(*flags, env=os.environ | env, cwd=tmp_path).stderr.splitlines()[-1]
 
     assert "name one with --cert-file" in refusal()
-    assert "put that in COMMONWATT_KEY_PASSWORD" in refusal(*certificate("ann"))
+    assert "Put its password in COMMONWATT_KEY_PASSWORD" in refusal(*certificate("ann"))
     assert "utility.crt: it holds no key in PEM form" in refusal("--cert-file", "utility.crt")
     assert "ann.key: it holds no certificate" in refusal("--cert-file", "ann.key")
     assert "none.key: cannot be read" in refusal(*certificate("ann")[:3], "none.key")

@@ -7,7 +7,6 @@ import jsonschema
 import pytest
 from support import ROOT, wait_for, write_scenario
 
-from commonwatt.protocol.schemas import write_schemas
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
 
@@ -71,10 +70,3 @@ def test_rounds_carry_one_number_and_nothing_carries_a_valuation(
     assert (distinct["signal"], distinct["report"]) == (result["rounds"], 3 * result["rounds"])
     billed = {fields["payment"] for name, fields in messages if name == "bill"}
     assert billed == {customer["payment"] for customer in result["customers"]}
-
-
-def test_published_schemas_are_current(tmp_path):
-    """If this fails: python -m commonwatt.protocol.schemas docs/schemas"""
-    write_schemas(tmp_path)
-    fresh, published = ({f.name: f.read_bytes() for f in d.iterdir()} for d in (tmp_path, SCHEMAS))
-    assert fresh == published

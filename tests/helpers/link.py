@@ -5,9 +5,8 @@ from collections import defaultdict
 from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.node import Post
 from commonwatt_lab.runtime.simulation.broker import SimulatedBroker
-from customer_agent.customer import CustomerNode
+from customer_agent.customer import CustomerNode, Feeder
 from customer_agent.devices.loads import Loads
-from customer_agent.fleet.feeder import Feeder
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.preferences import FeederPreferences, Preferences

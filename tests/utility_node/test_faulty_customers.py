@@ -198,7 +198,7 @@ def test_customer_frozen_in_a_quiet_market_is_named_then_dropped_then_rejoins(dr
     link.run(until=lambda: link.heard(Slow))
     assert link.heard(Left) == []
     link.run(until=lambda: link.heard(Left))
-    assert 0.6 * drop_after_s <= link.now - began <= drop_after_s + 1e-9
+    assert 0.6 * drop_after_s <= link.now - began <= drop_after_s + 0.25  # a repeat can wait
     link.run()
     assert last_settlement(link) == pytest.approx({"a": 2})
     link.nodes[link.seats["b"]] = frozen  # it has missed being dropped

@@ -13,8 +13,7 @@ from support import ByHand, LiveMarket, commonwatt_json, read_table, wait_for, w
 from commonwatt import InputError
 from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Report
-from commonwatt.protocol.node import Post
-from commonwatt.transport.bottleneck import Bottleneck
+from commonwatt.protocol.node import Bottleneck, Post
 from commonwatt_lab import Customer, paper_example, run
 from commonwatt_lab.runtime.participant import wire
 from commonwatt_lab.scenarios.network import Conditions, Dice

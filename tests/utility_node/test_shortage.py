@@ -210,7 +210,10 @@ def test_live_market_refuses_by_name_and_goes_on(start, tmp_path, flags):
     live = LiveMarket(start, tmp_path / "market.toml", "--no-dashboard")
     live.settled("home")
     for stem, cause in [
-        ("big", "need 70 in periods 1, 4, but beside the earlier members' the generators can"),
+        (
+            "big",
+            "need 70 in periods 1, 4 together, but beside the earlier members'",
+        ),
         ("hourly", "periods last 360 minutes, and this customer's 60"),
     ]:
         refused = commonwatt("host", tmp_path / f"{stem}.toml", *flags)

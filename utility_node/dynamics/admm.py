@@ -18,9 +18,9 @@ import numpy as np
 from commonwatt.economics.best_response import best_demand
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.rules import Dynamics, Game
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND
 from commonwatt.protocol.messages import MOST_WEIGHTS, Broadcast, SignalKind
+from commonwatt.series import Floats
 from utility_node.dynamics.probe import Probe
 from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings

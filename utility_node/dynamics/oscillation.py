@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from commonwatt.economics.series import demand_scales, relative_gap
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats, demand_scales, relative_gap
 
 _FIRST_MARK = 16  # a customer's own rule may try things out at first
 

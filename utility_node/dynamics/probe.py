@@ -10,10 +10,9 @@ import numpy as np
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.kinks import quote_along
 from commonwatt.economics.rules import Dynamics
-from commonwatt.economics.series import relative_gap
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import Broadcast, Call, SignalKind
+from commonwatt.series import Floats, relative_gap
 from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 

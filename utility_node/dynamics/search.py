@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from commonwatt.economics.rules import Dynamics, Registry
-from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import Broadcast, SignalKind
+from commonwatt.series import Floats
 from utility_node.settings import Settings
 
 

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.economics.rules import Dynamics
-from commonwatt.economics.series import relative_gap
-from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import Broadcast, SignalKind
+from commonwatt.series import Floats, relative_gap
 from utility_node.dynamics.oscillation import Cycle, CycleFinder, OscillationMonitor
 from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings

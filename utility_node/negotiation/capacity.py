@@ -13,7 +13,7 @@ import numpy as np
 
 from commonwatt.economics.cost import NOTICEABLE, later_costs
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 from utility_node.dynamics.admm import Admm
 from utility_node.dynamics.search import search_for
 from utility_node.membership.roster import Member

@@ -7,9 +7,9 @@ from dataclasses import replace
 from commonwatt.economics.billing import draw_up_periods
 from commonwatt.economics.cost import shortage_of, shortage_warnings
 from commonwatt.economics.rules import Dynamics
-from commonwatt.economics.series import total_of
 from commonwatt.protocol.messages import AnyBill, AnyReport, Fault, Items
 from commonwatt.protocol.node import Output
+from commonwatt.series import total_of
 from utility_node.dynamics.search import search_for
 from utility_node.events import Concluded, Opened, RoundClosed
 from utility_node.membership.roster import Member

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.economics.rules import Policy
-from commonwatt.economics.series import mean_price, total_of, totals_of
-from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import (
     MOST_BUSY,
     AnyReport,
@@ -22,6 +20,7 @@ from commonwatt.protocol.messages import (
     tag_of,
 )
 from commonwatt.protocol.node import Output, Post
+from commonwatt.series import Floats, mean_price, total_of, totals_of
 from utility_node.dynamics.search import Search
 from utility_node.events import ReportUsed, RoundClosed, Slow
 from utility_node.membership.roster import Member

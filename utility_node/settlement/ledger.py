@@ -8,11 +8,10 @@ import numpy as np
 
 from commonwatt.economics.billing import Accounts
 from commonwatt.economics.cost import Cost
-from commonwatt.economics.series import by_periods
 from commonwatt.errors import quoted
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.protocol.messages import AnyBill, Bill, PeriodBill
+from commonwatt.series import Floats, by_periods
 from utility_node.membership.roster import Member
 from utility_node.settlement.statements import Statements
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from commonwatt.expressions.operations import Floats
 from commonwatt.protocol.messages import MOST_PAGES_ASKED, Fault, Itemise, Items
 from commonwatt.protocol.node import Output, Post
+from commonwatt.series import Floats
 from utility_node.membership.roster import Member
 from utility_node.negotiation.retries import RetryTimer
 from utility_node.settings import Settings

@@ -8,13 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.expressions.operations import Floats
-from commonwatt_lab.calibration.meters import clock_changes, columns, headings
+from commonwatt.series import Floats
+from commonwatt_lab.calibration.meters import columns, headings
 from commonwatt_lab.calibration.meters.cells import Numbers
 from commonwatt_lab.calibration.meters.options import MeterSettings
 from commonwatt_lab.calibration.meters.records import DAY, Ints, Note, Track, Tracks
 from commonwatt_lab.calibration.meters.stamps import Stamps, split_stamp
 from commonwatt_lab.calibration.meters.table import MeterTable
+from commonwatt_lab.calibration.meters.timing import may_go_forward
 
 Groups: TypeAlias = "dict[tuple[str, str], tuple[array[int], array[float]]]"
 
@@ -186,7 +187,7 @@ def _numbered_days(
     for row in np.flatnonzero((lengths != DAY) & ~np.isnan(block).all(axis=1)):
         if lengths[row] > DAY:
             stamps[row, offsets >= 180] -= 60
-        elif lengths[row] == DAY - 60 and clock_changes.may_go_forward(midnights[row] // DAY):
+        elif lengths[row] == DAY - 60 and may_go_forward(midnights[row] // DAY):
             stamps[row, offsets >= 120] += 60
         else:
             continue

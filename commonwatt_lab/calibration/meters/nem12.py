@@ -14,10 +14,9 @@ import numpy as np
 from commonwatt.errors import InputError, quoted
 from commonwatt.formatting import some_of
 from commonwatt_lab.calibration.meters import headings
-from commonwatt_lab.calibration.meters.cells import Numbers, is_number
+from commonwatt_lab.calibration.meters.cells import Numbers, is_number, kwh_per_unit
 from commonwatt_lab.calibration.meters.options import MeterSettings
 from commonwatt_lab.calibration.meters.records import DAY, Note, Series
-from commonwatt_lab.calibration.meters.units import kwh_per_unit
 from commonwatt_lab.tabular.tables import Row
 
 _Days = dict[tuple[str, str, int], tuple["array[int]", "array[float]"]]  # by site, channel, length

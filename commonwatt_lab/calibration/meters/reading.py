@@ -14,7 +14,6 @@ import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.formatting import counted, some_of
-from commonwatt_lab.calibration.meters import clock_changes
 from commonwatt_lab.calibration.meters.files import check_files, read_file
 from commonwatt_lab.calibration.meters.options import MAX_DAYS, MeterOptions, MeterSettings
 from commonwatt_lab.calibration.meters.records import (
@@ -32,6 +31,7 @@ from commonwatt_lab.calibration.meters.repairs import (
     repaired,
     why_unusable,
 )
+from commonwatt_lab.calibration.meters.timing import may_go_forward
 
 
 def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
@@ -179,7 +179,7 @@ def _coverage(meters: Collection[list[Series]]) -> tuple[Counter[int], set[int]]
         for day, length in own.items():
             covered[day] += min(length, DAY)
             present[day] += 1
-            full[day] += length >= DAY or (length == DAY - 60 and clock_changes.may_go_forward(day))
+            full[day] += length >= DAY or (length == DAY - 60 and may_go_forward(day))
     most = max(present.values(), default=0)
     return covered, {day for day, count in full.items() if 2 * count > most}
 

@@ -11,7 +11,7 @@ from datetime import date
 import numpy as np
 from numpy.typing import NDArray
 
-from commonwatt.expressions.operations import Floats
+from commonwatt.series import Floats
 
 DAY = 1440
 Ints = NDArray[np.int64]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from commonwatt.expressions.operations import Floats
 from commonwatt.formatting import counted, some_of
-from commonwatt_lab.calibration.meters import clock_changes
+from commonwatt.series import Floats
 from commonwatt_lab.calibration.meters.records import DAY, Series
+from commonwatt_lab.calibration.meters.timing import may_go_forward
 from commonwatt_lab.formatting import rough
 
 _SHORT_GAP_MINUTES = 60
@@ -56,7 +56,7 @@ def lay_out(meter: list[Series], days: range) -> Grid:
 
 def clocks_went_forward(grid: Grid, days: range) -> bool:
     for day, readings in zip(days, grid.kwh.reshape(len(days), -1), strict=True):
-        if clock_changes.may_go_forward(day):
+        if may_go_forward(day):
             gap = np.flatnonzero(np.isnan(readings[: 240 // grid.minutes]))
             if len(gap) * grid.minutes == 60 and gap[-1] - gap[0] == len(gap) - 1:
                 return True

@@ -33,8 +33,8 @@ from commonwatt.values import (
 from commonwatt_lab.presentation.dashboard.guests import MOST_GUESTS, Guests
 from commonwatt_lab.presentation.dashboard.view import MarketView
 from commonwatt_lab.presentation.pages import asset, chart_library, render
-from commonwatt_lab.scenarios.costs import check_cost
 from commonwatt_lab.scenarios.customer import Customer, is_expression, plain_valuation, profile_of
+from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.service import read_terms, write_terms
 
 _POINTS = 120
@@ -52,7 +52,7 @@ def read_form(fields: dict[str, Any], cost: str) -> Customer:
     name = fields.get("id") or f"guest-{secrets.token_hex(2)}"
     least, most = (_limit(key, fields.get(key)) for key in ("min", "max"))
     customer = Customer(name, valuation, min=least or 0.0, max=most)
-    check_cost(cost, [customer])
+    Scenario(cost=cost, customers=[customer])  # which checks that its demand has a bound
     return customer
 
 

@@ -6,17 +6,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from commonwatt.economics.series import mean_price, total_of
 from commonwatt.errors import CommonwattError, RunError
 from commonwatt.market_folder import MarketFolder, fetch
+from commonwatt.series import mean_price, total_of
 from commonwatt_lab.formatting import cost_in_words, faulty
 from commonwatt_lab.presentation.dashboard.feed import RoundFeed
 from commonwatt_lab.presentation.dashboard.metrics import Metrics
 from commonwatt_lab.presentation.reports.day_cards import day_cards
 from commonwatt_lab.presentation.reports.layout import Card
-from commonwatt_lab.reference.comparison import day_of
 from commonwatt_lab.reference.solver import solver_for
-from commonwatt_lab.reference.solving import usual_today
+from commonwatt_lab.reference.solving import day_of, usual_today
 from commonwatt_lab.results import Day
 from commonwatt_lab.runs.bills import bills_text, settled_columns
 from commonwatt_lab.scenarios.scenario import Scenario

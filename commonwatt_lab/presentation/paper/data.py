@@ -9,10 +9,10 @@ import numpy as np
 from commonwatt.economics.billing import IncentiveRule, draw_up, exact_sum
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
-from commonwatt.economics.series import total_of
 from commonwatt.errors import RunError
 from commonwatt.expressions.expression import Expression
 from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.series import total_of
 from commonwatt_lab.reference.solver import Solver
 from commonwatt_lab.results import Outcome
 from commonwatt_lab.runs.running import run

@@ -10,7 +10,7 @@ from commonwatt.errors import InputError
 from commonwatt.files import write_whole, writing_to
 from commonwatt_lab.formatting import name_cell
 from commonwatt_lab.presentation.pages import asset, chart_library, render
-from commonwatt_lab.presentation.reports import run_charts, run_tables
+from commonwatt_lab.presentation.reports import run_cards
 from commonwatt_lab.presentation.reports.day_cards import day_cards, load_chart, read_day
 from commonwatt_lab.presentation.reports.layout import Card, Section
 from commonwatt_lab.presentation.reports.recording import Recording, read_recording
@@ -93,18 +93,18 @@ def _about(runs: Sequence[Recording], title: str, note: str = "") -> list[Sectio
     several = len(runs) > 1
     failures = [f"{run.name}: {failure}" for run in runs if (failure := _failure(run))]
     failures += [f"{run.name}: {each}" for run in runs for each in run.result.get("warnings", ())]
-    bars = run_charts.side_by_side(runs) if several and not note else []  # a study has its own
-    sections = [Section(title, [*run_tables.facts(runs), *bars], note, failures)]
+    bars = run_cards.side_by_side(runs) if several and not note else []  # a study has its own
+    sections = [Section(title, [*run_cards.facts(runs), *bars], note, failures)]
     for run in runs[:_DAYS_SHOWN]:
         if cards := _day_of(run.result):
             sections.append(Section("The day" + f": {run.label}" * several, cards))
     if any(run.rounds for run in runs):
         sections += [
-            Section("Convergence", run_charts.convergence(runs)),
-            Section("Latency", run_charts.latency(runs)),
+            Section("Convergence", run_cards.convergence(runs)),
+            Section("Latency", run_cards.latency(runs)),
         ]
-    tables = {"Events": run_tables.events} if any(run.events for run in runs) else {}
-    tables |= {"Stragglers": run_tables.stragglers, "Bills": run_tables.bills}
+    tables = {"Events": run_cards.events} if any(run.events for run in runs) else {}
+    tables |= {"Stragglers": run_cards.stragglers, "Bills": run_cards.bills}
     for name, card in tables.items():
         cards = [card(run, run.label, several and run is not runs[0]) for run in runs]
         sections.append(Section(name, cards))

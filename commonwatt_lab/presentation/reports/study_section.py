@@ -13,7 +13,7 @@ from commonwatt_lab.presentation.reports.layout import (
     spans_decades,
     y_scale,
 )
-from commonwatt_lab.presentation.reports.run_tables import (
+from commonwatt_lab.presentation.reports.run_cards import (
     describe_machine,
     describe_versions,
     spelt_out,

@@ -1,15 +1,19 @@
-"""Starts child processes, forked where that is safe, and ties them to their parent."""
+"""Starts child processes, tied to their parent, if this machine can hold so many."""
 
 import ctypes
 import multiprocessing
 import os
+import re
 import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
+
+from commonwatt.errors import RunError
 
 _PR_SET_PDEATHSIG = 1
 
@@ -138,3 +142,68 @@ class Spawner:
             return os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
         except ChildProcessError:
             return False
+
+
+_SPARE_DESCRIPTORS = 32
+# Rather too little than too much: a run that would fit must not be refused.
+_BASE_MIB, _FORKED_MIB, _SPAWNED_MIB = 100, 3, 40
+
+
+def check_resources(processes: int, connections: int, forked: bool) -> None:
+    """`connections` are those to a broker of our own."""
+    if (limit := _descriptor_limit()) < (needed := connections + _SPARE_DESCRIPTORS):
+        raise RunError(
+            f"the broker needs {needed:,} file descriptors, and the limit is {limit:,}. "
+            f"Raise it (ulimit -n {needed}), or use fewer customers."
+        )
+    needed_mib = _BASE_MIB + processes * (_FORKED_MIB if forked else _SPAWNED_MIB)
+    if (free_mib := free_memory() / 2**20) < needed_mib:
+        raise RunError(
+            f"{processes:,} processes need at least {needed_mib:,} MiB of memory, and "
+            f"{free_mib:,.0f} MiB are free. Free some, or use fewer customers."
+        )
+
+
+def allow_all_descriptors() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(OSError, ValueError):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (max(soft, min(_descriptor_limit(), 65_536)), hard)
+            )
+
+
+def _descriptor_limit() -> int:
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    return 10_240 if hard == resource.RLIM_INFINITY else hard  # all that macOS really gives
+
+
+def free_memory(root: Path = Path("/")) -> float:
+    """In bytes: the least that the machine and any enclosing control group have left."""
+    room = [float("inf")]
+    with suppress(OSError):
+        text = (root / "proc/meminfo").read_text()
+        if kibibytes := re.findall(r"^(?:MemAvailable|SwapFree): +(\d+)", text, re.MULTILINE):
+            room.append(1024 * sum(map(int, kibibytes)))
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                for each in (Path(group), *Path(group).parents):
+                    room += _room_in(root / "sys/fs/cgroup" / controllers / each.relative_to("/"))
+    return min(room)
+
+
+def _room_in(group: Path) -> list[float]:
+    for limit, used in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
+        with suppress(OSError, ValueError, KeyError):  # "max" is no number, and no limit
+            statistics = dict(
+                line.split() for line in (group / "memory.stat").read_text().splitlines()
+            )
+            return [int((group / limit).read_text()) - int(statistics[used])]
+    return []

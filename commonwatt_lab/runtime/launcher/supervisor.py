@@ -28,8 +28,7 @@ from commonwatt.transport.session import ConnectionOptions, Session
 from commonwatt_lab.runtime.brokers import LocalBroker, local_broker, new_passwords
 from commonwatt_lab.runtime.launcher.job import JOB, Job, News, emit, take
 from commonwatt_lab.runtime.launcher.nodes import ControlPipe, be_node
-from commonwatt_lab.runtime.launcher.processes import Child, Spawner
-from commonwatt_lab.runtime.launcher.resources import allow_all_descriptors
+from commonwatt_lab.runtime.launcher.processes import Child, Spawner, allow_all_descriptors
 from commonwatt_lab.scenarios.events import Action, ScheduledEvent, latecomers
 from customer_agent.customer import CustomerNode
 from customer_agent.preferences import Preferences

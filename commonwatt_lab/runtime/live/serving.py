@@ -11,7 +11,7 @@ from commonwatt.market_folder import MarketFolder, beat, store
 from commonwatt.protocol.topics import DEFAULT_MARKET
 from commonwatt_lab.runtime.launcher import launch
 from commonwatt_lab.runtime.launcher.job import Job, News
-from commonwatt_lab.runtime.launcher.watch import Pids
+from commonwatt_lab.runtime.launcher.launch import Pids
 from commonwatt_lab.runtime.participant import Participant, participants_in
 from commonwatt_lab.scenarios.events import ScheduledEvent, timetable
 from commonwatt_lab.scenarios.examples import PAPER_COST

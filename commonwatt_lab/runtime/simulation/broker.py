@@ -7,9 +7,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from commonwatt.protocol.node import Delivery, Node, Notice, Output, Post
+from commonwatt.protocol.node import Delivery, Node, Notice, Output, Post, rate_limited
 from commonwatt.protocol.topics import Topics
-from commonwatt.transport.bottleneck import rate_limited
 from commonwatt.transport.session import Reconnected, next_pause
 from commonwatt_lab.scenarios.events import Action, ScheduledEvent
 from commonwatt_lab.scenarios.network import Dice

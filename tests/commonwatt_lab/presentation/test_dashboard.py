@@ -18,7 +18,7 @@ from commonwatt import InputError
 from commonwatt.market_folder import MarketFolder
 from commonwatt_lab import Customer
 from commonwatt_lab.presentation.dashboard import guests
-from commonwatt_lab.presentation.dashboard.guard import Guard, neighbours
+from commonwatt_lab.presentation.dashboard.server import Guard, neighbours
 
 
 def url_in(text):

@@ -38,7 +38,9 @@ def test_periods_without_loads_need_not_wait_for_everyone(policy, simulated):
     customers = [Customer(str(row), [f"{s}*q - 2*q^2" for s in row]) for row in slopes]
     customers[0] = replace(customers[0], network={"delay_ms": 12})
     rounds = {"policy": policy, "quorum": 0.7, "deadline_ms": 10}
-    result = run(Scenario("g^2 + g", customers, periods=2, **rounds), simulated=simulated)
+    result = run(
+        Scenario(cost="g^2 + g", customers=customers, periods=2, **rounds), simulated=simulated
+    )
     g = (slopes - 1).sum(axis=0) / 12  # slope − 4q = 2g + 1
     assert np.array([each.q for each in result.customers]) == pytest.approx(
         (slopes - 1 - 2 * g) / 4, rel=1e-5

@@ -148,7 +148,7 @@ def test_crashed_feeder_takes_its_customers_with_it():
 )
 def test_behind_a_feeder_each_customer_follows_the_dynamic(dynamics, periods):
     customers = [Customer(f"c{n}", f"{n}*q - 4*q^2", max=3) for n in (9, 10, 12)]
-    apart = Scenario("0.2*g^2 + g", customers, dynamics=dynamics, periods=periods)
+    apart = Scenario(cost="0.2*g^2 + g", customers=customers, dynamics=dynamics, periods=periods)
     alone, fed = (run(each, simulated=True) for each in (apart, replace(apart, aggregators=2)))
     assert (fed.converged, fed.rounds) == (alone.converged, alone.rounds)
     assert np.array([each.q for each in fed.customers]) == pytest.approx(

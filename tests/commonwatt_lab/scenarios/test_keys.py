@@ -14,7 +14,7 @@ from support import ROOT, LiveMarket, commonwatt
 from commonwatt import InputError
 from commonwatt.settings import SETTING_CHECKS
 from commonwatt_lab import Scenario, paper_example
-from commonwatt_lab.presentation.key_reference import files
+from commonwatt_lab.presentation.schemas import files
 
 TOML_FILES = sorted([*ROOT.glob("examples/**/*.toml"), *ROOT.glob("tests/stored/**/*.toml")])
 
@@ -24,7 +24,7 @@ def schema(kind):
 
 
 def test_manual_has_the_keys_as_they_are_declared():
-    """To renew it: python -m commonwatt_lab.presentation.key_reference docs"""
+    """To renew it: python -m commonwatt_lab.presentation.schemas docs"""
     assert files() == {name: (ROOT / "docs" / name).read_text(encoding="utf-8") for name in files()}
 
 

@@ -1,6 +1,7 @@
-"""Writes the JSON Schemas of scenario and study files, and the manual's page of their keys.
+"""Writes the manual's generated files: the JSON Schemas of messages, scenarios and studies, and the
+page of keys.
 
-python -m commonwatt_lab.presentation.key_reference docs
+python -m commonwatt_lab.presentation.schemas docs
 """
 
 import json
@@ -13,8 +14,10 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
+from msgspec.json import schema_components
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
+from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY
 from commonwatt.values import Key, Number, OneOf, Whole, keys_of
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.scenario import Scenario
@@ -22,6 +25,7 @@ from commonwatt_lab.scenarios.toml_file import UTILITY_KEYS, FileKeys
 from commonwatt_lab.studies.study import StudyFile
 
 Schema = dict[str, Any]
+_DIALECT = "https://json-schema.org/draft/2020-12/schema"
 _CLOSED = ConfigDict(extra="forbid")
 _NAMES = {"string": "text", "integer": "whole number", "object": "table", "array": "list"}
 _PLACES = {
@@ -145,11 +149,21 @@ def _page(found: dict[str, Schema]) -> Iterator[str]:
         yield ""
 
 
+def _message_schema(message: type) -> Schema:
+    definitions = schema_components([message])[1]
+    schema = {"$schema": _DIALECT, **definitions.pop(message.__name__)}
+    schema["required"].remove("v")  # a message without it is taken as version 1
+    return schema | ({"$defs": definitions} if definitions else {})
+
+
 def files() -> dict[str, str]:
     """Their text, by their paths within the manual."""
     found = schemas()
+    places = {f"files/{name}.json": each for name, each in found.items()}
+    for message in (*FROM_CUSTOMERS, *FROM_UTILITY):
+        places[f"schemas/{message.name}.json"] = _message_schema(message)
     texts = {
-        f"files/{name}.json": json.dumps(each, indent=2) + "\n" for name, each in found.items()
+        at: json.dumps(each, indent=2, ensure_ascii=False) + "\n" for at, each in places.items()
     }
     return texts | {"reference/keys.md": "\n".join(_page(found))}
 

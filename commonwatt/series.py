@@ -1,13 +1,15 @@
-"""Demands and prices by period: their sums, and what "relative" means for them."""
+"""Arrays, and demands and prices by period: their sums, and what "relative" means for them."""
 
 import math
 import operator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from commonwatt.expressions.operations import Floats
 from commonwatt.limits import NEGLIGIBLE_DEMAND
 
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
 Series = float | list[float]  # in messages and results: a list only if there are several periods
 
 
