@@ -16,7 +16,7 @@ _FORMULA_SIGNS = ("=", "+", "-", "@")
 def write_whole(
     path: Path, text: str | Iterable[str], *, private: bool = False, durable: bool = False
 ) -> None:
-    """A reader sees the old file or the new one, never part of one."""
+    """Replace a file. A reader sees the old file or the new one, never part of one."""
     partial = path.with_name(f".{path.name}.partial")
     descriptor = os.open(
         partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600 if private else 0o666
@@ -30,11 +30,12 @@ def write_whole(
 
 
 def to_json(content: dict[str, Any]) -> str:
+    """A result as JSON text."""
     return "".join(json_pieces(content)).rstrip()
 
 
 def json_pieces(content: dict[str, Any]) -> Iterator[str]:
-    """The text, with its last newline. A table with an `as_json` of its own is written by that."""
+    """A result as JSON text, piece by piece. A table with an `as_json` is written by that."""
     tables, mark = [], f"table-{secrets.token_hex(8)}"
 
     def set_aside(table: Any) -> str:
@@ -65,11 +66,13 @@ def as_cell(text: str) -> str:
 
 
 def from_cell(cell: str) -> str:
+    """The text that `as_cell` was given."""
     return cell.removeprefix("'")
 
 
 @contextmanager
 def writing_to(folder: Path, failure: type[CommonwattError] = RunError) -> Iterator[None]:
+    """Turn a failure to write into an error that names the folder."""
     try:
         yield
     except OSError as error:
@@ -79,7 +82,7 @@ def writing_to(folder: Path, failure: type[CommonwattError] = RunError) -> Itera
 
 @contextmanager
 def locked(folder: Path, if_taken: str, mode: int = 0o777) -> Iterator[None]:
-    """Makes the folder, with `mode`, if it does not exist."""
+    """Hold a folder's lock, or raise `if_taken`. Makes the folder, with `mode`, if need be."""
     from filelock import FileLock, Timeout  # slow to import, and `status` does without
 
     lock = FileLock(folder / "lock")

@@ -18,9 +18,11 @@ def figure(value: float | None, among: float = 0.0) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 round" and "1,200 rounds"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def some_of(ids: Collection[str], shown: int = 5) -> str:
+    """The first few ids, quoted, and how many more there are."""
     names = ", ".join(map(quoted, islice(ids, shown)))
     return names + f" and {len(ids) - shown:,} more" * (len(ids) > shown)

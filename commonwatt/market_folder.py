@@ -15,38 +15,48 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class MarketFolder:
+    """The paths within a live market's folder."""
+
     root: Path
 
     @property
     def broker(self) -> Path:
+        """The broker's configuration."""
         return self.root / "broker"
 
     @property
     def secrets(self) -> Path:
+        """The key from which all passwords derive."""
         return self.root / "secrets"
 
     @property
     def join(self) -> Path:
+        """How a customer gets a login."""
         return self.root / "join" / "join.json"
 
     @property
     def terms(self) -> Path:
+        """The utility's settings, which it follows while it runs."""
         return self.root / "terms" / "terms.json"
 
     @property
     def results(self) -> Path:
+        """The journal, the logs and the records."""
         return self.root / "results"
 
     @property
     def status(self) -> Path:
+        """The market's state and members."""
         return self.results / "status.json"
 
     @property
     def settlements(self) -> Path:
+        """A JSON file for each settlement."""
         return self.results / "settlements"
 
 
 def store(path: Path, content: dict[str, Any], *, private: bool, durable: bool = False) -> None:
+    """Write a JSON file, with the version of its format."""
     with writing_to(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
         text = json_pieces({"format": FORMAT, **content})
@@ -69,5 +79,6 @@ def fetch(path: Path) -> dict[str, Any] | None:
 
 
 def beat() -> None:
+    """Show a container's health check that this process is at work."""
     if path := os.environ.get("COMMONWATT_HEARTBEAT"):
         Path(path).touch()

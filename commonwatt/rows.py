@@ -13,7 +13,10 @@ _CHUNK = 20_000
 
 
 class Rows(Sequence[Row], Generic[Row]):
-    """Makes each row, as `make(**cells)`, only when it is asked for."""
+    """A table that is kept as columns.
+
+    Makes each row, as `make(**cells)`, only when it is asked for.
+    """
 
     def __init__(self, make: Callable[..., Row], columns: Mapping[str, Any]) -> None:
         self._make, self.columns = make, columns
@@ -43,6 +46,7 @@ class Rows(Sequence[Row], Generic[Row]):
         return all(mine == theirs for mine, theirs in zip(self, other, strict=True))
 
     def as_json(self) -> Iterator[str]:
+        """The table as a JSON list, piece by piece."""
         yield "["
         for start in range(0, len(self), _CHUNK):
             cells = self._cells(slice(start, start + _CHUNK))
@@ -60,17 +64,18 @@ class Rows(Sequence[Row], Generic[Row]):
 
 
 def rows_of(make: Callable[..., Row], **columns: Any) -> Sequence[Row]:
-    """A plain list, unless that would be too large."""
+    """Rows from columns: a plain list, unless that would be too large."""
     rows = Rows(make, columns)
     return rows if len(rows) > MOST_LISTED else list(rows)
 
 
 def column(rows: Sequence[Any], name: str) -> Sequence[Any]:
+    """One attribute of every row."""
     return rows.columns[name] if isinstance(rows, Rows) else [getattr(row, name) for row in rows]
 
 
 def finite(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
+    """The same content with None for each infinity and NaN, which JSON lacks."""
     if isinstance(value, dict):
         return {key: finite(each) for key, each in value.items()}
     if isinstance(value, list):

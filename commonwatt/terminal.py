@@ -31,7 +31,7 @@ class _Pipe(FileIO):
 
 
 def prepare_output() -> None:
-    """Neither a narrow code page nor a closed pipe then ends a command."""
+    """Keep a narrow code page or a closed pipe from ending a command."""
     for name in ("stdout", "stderr"):
         if not isinstance(stream := getattr(sys, name), TextIOWrapper):
             continue
@@ -42,15 +42,17 @@ def prepare_output() -> None:
 
 
 def tell(text: str) -> None:
+    """Print news, to standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def say(text: str) -> None:
+    """Print a result, to standard output."""
     print(printable(text), flush=True)
 
 
 def narrate(notice: "Notice") -> None:
-    """Results go to standard output, and other news to standard error."""
+    """Print a notice: a result to standard output, and other news to standard error."""
     if text := notice.describe():
         (say if notice.is_result else tell)(text)
 

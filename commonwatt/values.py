@@ -24,6 +24,7 @@ class Problems:
         return bool(self._found)
 
     def add(self, *problems: str) -> None:
+        """Note faults. Past a screenful, raise at once."""
         self._found += problems
         if len(self._found) > _MOST_SHOWN:
             more = "there are more problems. Correct these first."
@@ -39,6 +40,7 @@ class Problems:
             self.add(*error.problems)
 
     def raise_any(self) -> None:
+        """Raise InputError if any fault was noted."""
         if self._found:
             raise InputError(*self._found)
 
@@ -47,7 +49,7 @@ Check = Callable[[object], Any]
 
 
 def as_text(value: object) -> str:
-    """A number will do: `id = 7` and `valuation = 0` mean what they say."""
+    """Check text. A number will do: `id = 7` and `valuation = 0` mean what they say."""
     if isinstance(value, str):
         return str.__str__(value)  # of a subclass such as numpy's, which cannot be sent
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -69,6 +71,7 @@ def unwrapped(value: object) -> object:
 
 
 def as_number(value: object) -> float:
+    """Check a number, of any type."""
     if isinstance(value := unwrapped(value), bool) or not isinstance(value, numbers.Real):
         remedy = "Write one such as 0.05, with no quotes and no unit."
         raise InputError(f"expected a number, found {describe(value)}. {remedy}")
@@ -144,15 +147,16 @@ def by_period(check: Check, value: object) -> Any:
 
 
 def check_length(value: object, periods: int) -> None:
+    """Refuse a list that has not one entry for each period."""
     if isinstance(value, tuple) and len(value) != periods:
         raise InputError(
             f"the list has {len(value)} entries, but periods = {periods}. Give one for each "
-            "period, "
-            "or a single one for all."
+            "period, or a single one for all."
         )
 
 
 def describe(value: object) -> str:
+    """What kind of value this is, for a message."""
     if isinstance(value, str):
         return f"the text {quoted(str(value))}"
     names = {bool: "true or false", dict: "a table", list: "a list", type(None): "nothing"}
@@ -201,7 +205,7 @@ def keys_of(table: type) -> dict[str, tuple[Any, Key]]:
 
 
 def checks_of(table: type) -> dict[str, Check]:
-    """For readers that name the line of each fault, and for single keys such as a flag's."""
+    """Each key's check, for readers that name the line of a fault, and for single flags."""
     return {name: key.check_for(kind) for name, (kind, key) in keys_of(table).items()}
 
 

@@ -20,10 +20,12 @@ def faulty(rejected: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
 
 
 def plain(value: object) -> str:
+    """A key's value, without the noise in a float's last digits."""
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def name_cell(values: Mapping[str, object]) -> str:
+    """A study's cell, named by its swept values."""
     named = ", ".join(f"{key} = {plain(value)}" for key, value in values.items())
     return named or "the scenario"
 
@@ -37,7 +39,7 @@ def rough(value: float, like: float | None = None) -> str:
 
 
 def day_rows(day: "Day") -> list[list[str]]:
-    """With a header."""
+    """A table of the three games' energy, peak, cost and surplus. The first row is its header."""
     curves, today = day.games.values(), day.games[day.today]
 
     def row(title: str, name: str) -> list[str]:
@@ -58,6 +60,7 @@ def day_rows(day: "Day") -> list[list[str]]:
 
 
 def spread_rows(day: "Day") -> list[list[str]]:
+    """A table of the changes in members' bills and surplus. The first row is its header."""
     rows = [["Change of", "lowest", "10%", "median", "90%", "highest", "rises for", "falls for"]]
     for title, spread in (("bill", day.payment_changes), ("surplus", day.surplus_changes)):
         like = max(map(abs, spread.percentiles)) / 10
@@ -67,16 +70,21 @@ def spread_rows(day: "Day") -> list[list[str]]:
 
 
 def cost_in_words(text: str) -> str:
+    """A cost's formula, or "generators" in the place of a long supply curve."""
     return "generators" if text.startswith("supply(") else text
 
 
 def outcome_of(cell: Mapping[str, Any]) -> str:
-    """A run that lost customers has settled a smaller market, which the reader must know."""
+    """How many of a cell's runs converged.
+
+    A run that lost customers has settled a smaller market, which the reader must know.
+    """
     smaller = f", {cell['with_departures']} with departures" * bool(cell["with_departures"])
     return f"{cell['converged']} of {cell['runs']}{smaller}"
 
 
 def with_interval(cell: Mapping[str, Any], name: str) -> str:
+    """A cell's mean of one figure, ± its confidence interval."""
     mean, high = cell[name], cell[f"{name}_high"]
     if mean is None:
         return "–"

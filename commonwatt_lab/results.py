@@ -12,6 +12,8 @@ RESULT_FORMAT = 1
 
 @dataclass(frozen=True)
 class CustomerResult:
+    """One customer's demand and bill."""
+
     id: str
     q: Series
     payment: float  # after the incentive, and with any standing charge
@@ -21,6 +23,8 @@ class CustomerResult:
 
 @dataclass(frozen=True)
 class Outcome:
+    """The demands in one game, with the price, the cost and the bills."""
+
     g: Series
     price: Series
     surplus: float  # all valuations less the cost
@@ -46,7 +50,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Spread:
-    """Of the members' changes, from today's tariff to the incentive."""
+    """How the members' changes, from today's tariff to the incentive, are distributed."""
 
     mean: float
     rising: int
@@ -56,6 +60,8 @@ class Spread:
 
 @dataclass(frozen=True)
 class Day:
+    """The three games over several periods, and the changes that the incentive brings."""
+
     period_minutes: float
     today: str
     games: dict[str, Curve]
@@ -75,6 +81,8 @@ class Change:
 
 @dataclass(frozen=True)
 class RuleEffects:
+    """Who gains and who loses under one incentive rule, against today."""
+
     utility_balance: float
     customers_gain: float  # the sum of the changes in surplus
     gainers: int
@@ -137,6 +145,8 @@ class Reference:
 
 @dataclass(frozen=True)
 class Latency:
+    """Percentiles of the rounds' durations, in milliseconds."""
+
     p50: float
     p95: float
     p99: float
@@ -154,13 +164,18 @@ class LinkCounts:
 
 @dataclass(frozen=True)
 class Straggler:
+    """A member that rounds waited for."""
+
     id: str
     rounds: int  # in which it was the slowest
 
 
 @dataclass(frozen=True)
 class RunResult(Outcome):
-    """Unless `converged`, the figures are those of the last round and `failure` says why."""
+    """What a run reached, how close that is to the reference, and what it took.
+
+    Unless `converged`, the figures are those of the last round and `failure` says why.
+    """
 
     converged: bool
     billed: bool  # the utility saw the demands come to rest, at the equilibrium or not
@@ -199,7 +214,7 @@ def failure_to_dict(failure: object) -> dict[str, Any]:
 
 
 def to_content(result: Solution | RunResult, listed: bool = False) -> dict[str, Any]:
-    """Unless `listed`, long tables stay as they are, for `json_pieces` to write."""
+    """A result as JSON's types. Unless `listed`, long tables are left for `json_pieces`."""
 
     def plain(value: Any) -> Any:
         if is_dataclass(value):

@@ -29,7 +29,7 @@ def _stop_at_end_of_input() -> None:
 
 
 def main(arguments: list[str]) -> None:
-    """Until its input closes, or its market does."""
+    """Be the customer, until its input closes or its market does."""
     try:
         (folder,) = arguments
         given = json.loads(sys.stdin.buffer.readline())

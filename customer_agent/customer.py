@@ -60,7 +60,7 @@ class Admitted(Notice):
 
 @dataclass(frozen=True)
 class Dropped(Notice):
-    """The utility took it for gone. It asks to join again."""
+    """The utility took this customer for gone. It asks to join again."""
 
     reason: str
 
@@ -71,7 +71,7 @@ class Dropped(Notice):
 
 @dataclass(frozen=True)
 class Failed(Notice):
-    """It has finished, and its market has not closed."""
+    """The customer has had to stop, though its market has not closed."""
 
     reason: str
 
@@ -126,6 +126,7 @@ class NotBilled(Notice):
 
 
 def check_id(customer_id: str) -> None:
+    """Refuse an id that no message could carry."""
     if not customer_id.strip():
         raise InputError("the id is empty. Give the customer a name.")
     if len(customer_id) > MAX_ID_LENGTH:
@@ -135,7 +136,9 @@ def check_id(customer_id: str) -> None:
 
 
 class CustomerNode:
-    """Once `finished`, `failure` says why, unless the market closed on a settlement.
+    """A member of the market, as a node.
+
+    Once `finished`, `failure` says why, unless the market closed on a settlement.
 
     With no preferences it leaves as soon as it is welcomed, so that nobody waits for it.
     With `period_minutes`, its amounts and times hold only for periods of that length.
@@ -290,7 +293,10 @@ def _check_period(theirs: float | None, own: float | None) -> None:
 
 
 class Stopwatch(Layer):
-    """Only a duration is sent, so no two clocks need to agree."""
+    """Adds its computing time to each report.
+
+    Only a duration is sent, so no two clocks need to agree.
+    """
 
     def __init__(self, inner: Node, clock: Callable[[], float]) -> None:
         super().__init__(inner)

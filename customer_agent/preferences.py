@@ -30,15 +30,18 @@ class Principal(Protocol):
         """The user's own update rule."""
 
     def responder(self, terms: Terms) -> Responder:
-        """Raises InputError if it cannot take part on these terms."""
+        """What answers for it in one negotiation.
+
+        Raises InputError if it cannot take part on these terms.
+        """
 
     def worth(self, responder: Responder) -> float | None:
-        """Of the last answer."""
+        """What the last answer is worth to it."""
 
 
 @dataclass(frozen=True)
 class Preferences:
-    """One customer's, which hold alike in any number of periods."""
+    """One customer's valuation and rule, which hold alike in any number of periods."""
 
     valuation: Valuation
     rule: Rule | None = None
@@ -56,7 +59,7 @@ class Preferences:
 
 @dataclass(frozen=True)
 class DayPreferences:
-    """One customer's, where they vary by period or include loads."""
+    """One customer's preferences, where they vary by period or include loads."""
 
     schedules: Schedules
     rule: Rule | None = None
@@ -76,7 +79,7 @@ class DayPreferences:
 
 @dataclass(frozen=True)
 class FeederPreferences:
-    """Those of a feeder's customers. `each` makes them one by one, as a host would have them."""
+    """The preferences of a feeder's customers. `each` makes one's own, as a host would."""
 
     ids: Sequence[str]
     schedules: Schedules

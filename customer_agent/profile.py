@@ -26,6 +26,8 @@ class Filled:
 
 @dataclass(frozen=True)
 class Profile:
+    """A customer's valuation, limits and rule, in a form that can be sent to its process."""
+
     valuation: str | Filled | Points | PluginName
     least: float = 0.0
     most: float | None = None
@@ -56,14 +58,17 @@ class Plugins:
         self._start = cache(lambda name: stack.enter_context(closing(Plugin(name, options))))
 
     def valuation(self, profile: Profile) -> Valuation:
+        """The checked valuation. Starts its Python, if it has any."""
         if not isinstance(profile.valuation, PluginName):
             return cast(Valuation, profile.plain_valuation())
         return function_valuation(self._start(profile.valuation), profile.least, profile.most)
 
     def rule(self, profile: Profile) -> Rule | None:
+        """The update rule, if there is one."""
         return self._start(profile.rule).rule if profile.rule else None
 
     def preferences(self, profile: Profile) -> Preferences:
+        """The valuation and the rule together."""
         limit = profile.most if profile.most is not None and profile.most < LARGEST_DEMAND else None
         return Preferences(self.valuation(profile), self.rule(profile), limit)
 

@@ -21,13 +21,16 @@ NAMED_WAIT_S = 120.0  # for a market that is known by its folder, and may still 
 
 
 def enrol(folder: MarketFolder, published: bool = False) -> BrokerAddress | None:
-    """None if that market is not running. `published` asks for the address outside compose."""
+    """Get a new login from a live market.
+
+    None if that market is not running. `published` asks for the address outside compose.
+    """
     if (join := fetch(folder.join)) is None:
         return None
     try:
-        with closing(HTTPConnection(join["desk"], timeout=10)) as desk:
-            desk.request("POST", "/", headers={"Authorization": f"Bearer {join['token']}"})
-            response = desk.getresponse()
+        with closing(HTTPConnection(join["desk"], timeout=10)) as server:
+            server.request("POST", "/", headers={"Authorization": f"Bearer {join['token']}"})
+            response = server.getresponse()
             answer = json.loads(response.read())
     except (OSError, HTTPException, ValueError):
         return None
@@ -40,6 +43,7 @@ def enrol(folder: MarketFolder, published: bool = False) -> BrokerAddress | None
 
 
 def not_running(folder: MarketFolder) -> RunError:
+    """The error for a market that is not there."""
     return RunError(
         f"no market is running in {folder.root}. "
         "Start it with `commonwatt serve` or `docker compose up`."
@@ -47,12 +51,14 @@ def not_running(folder: MarketFolder) -> RunError:
 
 
 def await_login(folder: MarketFolder) -> BrokerAddress:
+    """Get a login from a market that may still be starting, or raise RunError."""
     if address := await_market(folder, NAMED_WAIT_S):
         return address
     raise not_running(folder)
 
 
 def await_market(folder: MarketFolder, seconds: float) -> BrokerAddress | None:
+    """Get a login within so many seconds, or None."""
     deadline = time.monotonic() + seconds
     while (address := enrol(folder)) is None and time.monotonic() < deadline:
         time.sleep(0.2)
@@ -66,7 +72,7 @@ def run_customer(
     options: ConnectionOptions,
     tasks: Tasks = lambda _: (),
 ) -> None:
-    """In the foreground, printing what happens, until its market closes or it is refused."""
+    """Drive a customer, printing what happens, until its market closes or it is refused."""
 
     def all_tasks(now: float) -> Sequence[Output]:
         if customer.is_member:

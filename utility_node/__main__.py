@@ -17,7 +17,7 @@ from utility_node.service import serve_market
 
 
 def main(arguments: list[str]) -> None:
-    """Under compose, COMMONWATT_PORT is the port at which the host reaches the broker."""
+    """Run the utility. Under compose, COMMONWATT_PORT is the broker's port on the host."""
     if len(arguments) != 2:
         raise InputError("write python -m utility_node FOLDER URL, or use `commonwatt utility`.")
     folder, broker = MarketFolder(Path(arguments[0])), BrokerAddress.parse(arguments[1])

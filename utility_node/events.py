@@ -52,7 +52,7 @@ class Left(Notice):
 
 @dataclass(frozen=True)
 class Slow(Notice):
-    """These will be dropped unless they answer."""
+    """These members are late, and will be dropped unless they answer."""
 
     ids: list[str]
 
@@ -64,7 +64,7 @@ class Slow(Notice):
 
 @dataclass(frozen=True)
 class Missing(Notice):
-    """These are awaited, and will be given up on."""
+    """These customers are awaited, and will be given up on unless they connect."""
 
     ids: list[str]
 
@@ -100,7 +100,8 @@ class Flapping(Notice):
 
 @dataclass(frozen=True)
 class Rejected(Notice):
-    """The first of its kind from this sender. `Market.rejected` has the counts."""
+    """A message was rejected, the first of its kind from this sender. `Market.rejected` counts
+    all."""
 
     name: str
     fault: Fault
@@ -113,6 +114,8 @@ class Rejected(Notice):
 
 @dataclass(frozen=True)
 class Receipted(Notice):
+    """A member has confirmed its bill."""
+
     id: str
     negotiation: str
 
@@ -150,7 +153,7 @@ class ReportUsed(NamedTuple):
 
 @dataclass(frozen=True)
 class RoundClosed(Notice):
-    """But for `reports`, these are the columns of rounds.csv."""
+    """A round has ended. But for `reports`, these are the columns of rounds.csv."""
 
     round: int
     customers: int

@@ -76,7 +76,9 @@ TRANSITIONS = {
 
 
 class Market:
-    """Negotiates once `expected` customers are members, and those `invited` have come or been given
+    """The utility, as a node.
+
+    Negotiates once `expected` customers are members, and those `invited` have come or been given
     up on; then again whenever the members change.
 
     With `once`, it closes after the first outcome; `failure` then says why, if nothing settled.
@@ -143,6 +145,7 @@ class Market:
         return sorted(self._roster.members[seat].id for seat in seats)
 
     def change_terms(self, settings: Settings, now: float) -> None:
+        """Take up other settings, and negotiate again."""
         if settings != self.settings:
             self.settings = settings
             self._abort()
@@ -158,7 +161,7 @@ class Market:
             )
 
     def give_up_on(self, ids: Iterable[str], cause: str, now: float) -> list[Output]:
-        """If any of these is awaited, it will not come."""
+        """Stop waiting for these customers, who will not come."""
         return self._scheduler.give_up_on(ids, cause, now)
 
     def received(self, delivery: Delivery, now: float) -> list[Output]:

@@ -37,8 +37,11 @@ SECOND_UTILITY = "another utility is running this market. Stop it, or name anoth
 
 
 class SoleUtility(Layer):
-    """A newcomer says nothing but its claim until others have had time to object. It yields to one
-    that is established; between equals, the lower token yields."""
+    """Keeps a second utility from running the same market.
+
+    A newcomer says nothing but its claim until others have had time to object. It yields to one
+    that is established; between equals, the lower token yields.
+    """
 
     def __init__(self, inner: Node, token: str) -> None:
         super().__init__(inner)
@@ -76,10 +79,12 @@ class SoleUtility(Layer):
 
 
 def write_terms(folder: MarketFolder, settings: Settings) -> None:
+    """Set the terms of the market in this folder."""
     store(folder.terms, asdict(settings), private=False)
 
 
 def read_terms(folder: MarketFolder) -> Settings:
+    """The terms of the market in this folder."""
     if (terms := fetch(folder.terms)) is None:
         raise RunError(f"{folder.terms} is missing. Start the market again.")
     return public_settings(**terms)
@@ -90,19 +95,25 @@ SERVICES_WAIT_S = 120.0  # for a broker that starts along with the market
 
 @dataclass(frozen=True)
 class Storage:
+    """All that the utility writes. `first` sees each notice before anything is written."""
+
     journal: Journal
     records: Records | None
     event_log: EventLog | None
     first: Observer = lambda _: None
 
     def note(self, notice: Notice) -> None:
-        """A settlement is in the journal when this returns, which is before any bill goes out."""
+        """Record a notice.
+
+        A settlement is in the journal when this returns, which is before any bill goes out.
+        """
         self.first(notice)
-        for book in (self.journal, self.records, self.event_log):
-            if book:
-                book.note(notice)
+        for writer in (self.journal, self.records, self.event_log):
+            if writer:
+                writer.note(notice)
 
     def keep_up(self, market: Market, now: float) -> None:
+        """Write what has waited, and renew the status. Call twice a second."""
         self.journal.flush()
         if self.records:
             rejected = {name: dict(counts) for name, counts in market.rejected.items()}
@@ -115,6 +126,7 @@ class Storage:
 def open_storage(
     journal_in: Path, records_in: MarketFolder | None, logs_in: Path | None, once: bool
 ) -> Iterator[Storage]:
+    """The journal, and any records and logs, for the length of the block."""
     with ExitStack() as stack:
         log = stack.enter_context(closing(RoundLog(logs_in))) if logs_in else None
         journal = stack.enter_context(closing(Journal(journal_in / JOURNAL, once)))
@@ -130,6 +142,7 @@ def open_storage(
 
 @contextmanager
 def live_storage(folder: MarketFolder, once: bool = False) -> Iterator[Storage]:
+    """A live market's storage, locked against a second utility."""
     taken = f"another utility is running in {folder.root}. Stop it, or name another --dir."
     with (
         locked(folder.results, taken),
@@ -152,6 +165,8 @@ def run_utility(
     options: ConnectionOptions,
     tasks: Tasks = lambda _: (),
 ) -> None:
+    """Drive a market over MQTT until it closes. `tasks` is called twice a second."""
+
     def all_tasks(now: float) -> Sequence[Output]:
         storage.keep_up(market, now)
         return tasks(now)
@@ -176,7 +191,7 @@ def serve_market(
     enrolment_host: str = "127.0.0.1",
     published: BrokerAddress | None = None,
 ) -> None:
-    """Runs until interrupted, on the terms in the folder, and follows changes to them."""
+    """Be a live market's utility until interrupted, following the terms in its folder."""
     logins, token = Logins(folder.secrets), secrets.token_hex(16)
     address = replace(broker, username=UTILITY_LOGIN, password=logins.password(UTILITY_LOGIN))
     with live_storage(folder) as storage, enrolment_server(logins, token, enrolment_host) as port:
@@ -194,10 +209,8 @@ def serve_market(
             market.change_terms(read_terms(folder), now)
             return ()
 
-        observe, options = (
-            observer_for(market, storage),
-            ConnectionOptions(patience_s=SERVICES_WAIT_S),
-        )
+        observe = observer_for(market, storage)
+        options = ConnectionOptions(patience_s=SERVICES_WAIT_S)
         run_utility(
             market, storage, Topics(DEFAULT_MARKET), address, observe, options, follow_terms
         )

@@ -31,10 +31,12 @@ class Settings(MarketSettings):
 
     @property
     def rule(self) -> IncentiveRule:
+        """The incentive, with any h of its own."""
         return IncentiveRule(self.incentive, self.h)
 
     @property
     def costs(self) -> list[Cost]:
+        """One for each period."""
         return costs_by_period(self.cost, self.later_costs, self.periods)
 
     @property
@@ -71,7 +73,7 @@ class Settings(MarketSettings):
         )
 
     def retries(self, now: float, after_outage: bool = False) -> Retries:
-        """After an outage, a customer may need a while just to reconnect."""
+        """The schedule for a question asked now. After an outage, it allows time to reconnect."""
         return Retries(self.retry_s, self.drop_after_s + REDIAL_S * after_outage, now)
 
     def check_policy(self) -> None:
@@ -96,7 +98,8 @@ class Settings(MarketSettings):
             )
 
     def check_for_open_market(self) -> None:
-        """Anyone may join a live market, so its terms must hold for any customers."""
+        """Refuse terms that would not hold for all customers, since anyone may join a live
+        market."""
         with located("cost, for a market that anyone may join"):
             costs = dict.fromkeys(self.costs)
             for cost in costs:

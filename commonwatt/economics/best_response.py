@@ -87,5 +87,5 @@ def _crossing(gain: Gain, low: float, low_gain: float, high: float, high_gain: f
 
 
 def comparable(gain: float) -> float:
-    """Where the marginal value and the charge are both infinite, the charge outweighs it."""
+    """A gain that is never NaN: an infinite charge outweighs an infinite marginal value."""
     return -math.inf if math.isnan(gain) else gain

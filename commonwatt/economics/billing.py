@@ -21,6 +21,8 @@ _MOST_ONE_BY_ONE = 2000  # up to here, each price gets the care that keeps ties 
 
 @dataclass(frozen=True)
 class IncentiveRule:
+    """The choice of h, which sets each customer's credit."""
+
     name: Incentive
     h: str | None = None  # an expression in x, N, p() and C(), for the custom rule
 
@@ -48,7 +50,10 @@ class IncentiveRule:
             )
 
     def credits(self, cost: Cost, demands: Sequence[float]) -> list[float]:
-        """Linear in the number of customers. NaN where a credit cannot be computed."""
+        """Each customer's credit I at these demands.
+
+        Linear in the number of customers. NaN where a credit cannot be computed.
+        """
         count, g = len(demands), math.fsum(demands)
         if count == 1:
             return [0.0]
@@ -109,8 +114,11 @@ def _compile_h(text: str, cost: Cost, count: int) -> Tape:
 
 @dataclass(frozen=True)
 class Accounts:
-    """Lists follow the order of the demands. A payment includes the standing charge, and
-    the incentive as a credit."""
+    """The price, the cost and every bill at one set of demands.
+
+    Lists follow the order of the demands. A payment includes the standing charge, and
+    the incentive as a credit.
+    """
 
     g: Series
     price: Series
@@ -122,6 +130,7 @@ class Accounts:
 
 
 def draw_up(cost: Cost, game: Game, rule: IncentiveRule, demands: Sequence[float]) -> Accounts:
+    """The accounts of one period."""
     g = math.fsum(demands)
     price = cost.price(g)
     credits = rule.credits(cost, demands) if game is Game.INCENTIVE else [0.0] * len(demands)
@@ -142,7 +151,10 @@ def draw_up(cost: Cost, game: Game, rule: IncentiveRule, demands: Sequence[float
 def draw_up_periods(
     costs: Sequence[Cost], game: Game, rule: IncentiveRule, demands: Floats
 ) -> Accounts:
-    """`demands` has a row for each customer and a column for each period. Bills add up."""
+    """The accounts of all periods.
+
+    `demands` has a row for each customer and a column for each period. Bills add up.
+    """
     periods = [
         draw_up(cost, game, rule, column)
         for cost, column in zip(costs, demands.T.tolist(), strict=True)
@@ -161,7 +173,7 @@ def draw_up_periods(
 
 
 def exact_sum(values: Sequence[float]) -> float:
-    """The same bits in any order. NaN, not an exception, if there is no finite sum."""
+    """A sum with the same bits in any order. NaN, not an exception, if it is not finite."""
     try:
         return math.fsum(values)
     except (OverflowError, ValueError):

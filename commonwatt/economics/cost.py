@@ -28,7 +28,7 @@ class Quote(NamedTuple):
     marginal: float
 
     def line(self, game: Game) -> tuple[float, float]:
-        """The same charge as base + tilt × q."""
+        """The marginal payment as base + tilt × q."""
         base = self.charge(game, 0.0)
         rises = game is Game.STRATEGIC and self.g > 0 and base < math.inf
         return base, (self.charge(game, 1.0) - base) / self.g if rises else 0.0
@@ -57,7 +57,10 @@ class Kink(NamedTuple):
 
 
 class Cost:
-    """Where the formula overflows or is undefined, the cost counts as infinite."""
+    """A cost that is given as a formula in g.
+
+    Where the formula overflows or is undefined, the cost counts as infinite.
+    """
 
     standing = 0.0  # a cost that lies outside the price, and is shared equally
     capacity = math.inf
@@ -74,12 +77,15 @@ class Cost:
         self.smooth_marginal: Tape | None = self._formula.slope if smooth else None
 
     def total(self, g: float) -> float:
+        """C(g)."""
         return _or_infinite(self._formula.value(g))
 
     def price(self, g: float) -> float:
+        """The average cost p(g)."""
         return self.quote(g).price
 
     def prices(self, totals: Floats) -> Floats:
+        """p(g) for many totals."""
         with np.errstate(all="ignore"):
             return np.where(totals > 0, self._formula.value.over(totals) / totals, self._first_unit)
 
@@ -88,6 +94,7 @@ class Cost:
         return self.price(others * stretch)
 
     def estimates(self, others: Floats, stretch: float) -> Floats:
+        """`estimate` for many totals."""
         return self.prices(others * stretch)
 
     def quadratic_term(self) -> float | None:
@@ -99,6 +106,7 @@ class Cost:
             return beta if (misfit <= 10 * self._formula.value.noise(g) + 1e-300).all() else None
 
     def quote(self, g: float) -> Quote:
+        """The average and the marginal cost at g."""
         marginal = self._marginal(g)
         if g == 0:
             return Quote(g, marginal, marginal)
@@ -180,12 +188,16 @@ SHORTAGE = 1000  # energy beyond capacity costs this many times the dearest unit
 
 
 def supply_text(standing: float, points: Sequence[tuple[float, float]]) -> str:
+    """A supply curve as the text that the terms carry."""
     return f"{PREFIX}{standing!r}; {'; '.join(f'{g!r} {marginal!r}' for g, marginal in points)})"
 
 
 class SupplyCurve(Cost):
-    """supply(STANDING; G M; G M; ...) runs straight between its points, from G = 0 to the capacity.
-    Two points at one G make a jump. The standing charge lies outside the price."""
+    """A cost whose marginal cost is given by points, as a table of generators yields.
+
+    supply(STANDING; G M; G M; ...) runs straight between its points, from G = 0 to the capacity.
+    Two points at one G make a jump. The standing charge lies outside the price.
+    """
 
     def __init__(self, text: str) -> None:
         self.text, self.smooth_marginal = text, None
@@ -273,17 +285,19 @@ def _read(text: str) -> tuple[float, list[tuple[float, float]]]:
 
 @lru_cache(MAX_PERIODS)
 def cost_of(text: str) -> Cost:
-    """A host's customers, and one negotiation after another, share the work of parsing it."""
+    """Parse a cost, once for all of a host's customers and all negotiations."""
     return SupplyCurve(text) if text.startswith(PREFIX) else Cost(text)
 
 
 def later_costs(texts: Sequence[str]) -> tuple[str, ...]:
-    """Those after the first period, with "" for the same as before. Empty if all are alike."""
+    """The costs from the second period on, with "" for the same as before. Empty if all are
+    alike."""
     later = tuple("" if text == before else text for before, text in pairwise(texts))
     return later if any(later) else ()
 
 
 def costs_by_period(first: str, later: Sequence[str], periods: int) -> list[Cost]:
+    """Each period's cost, from the first and the `later_costs`."""
     texts = [first, *later, *[""] * periods][:periods]
     filled: Iterable[str] = accumulate(texts, lambda before, text: text or before)
     return list(map(cost_of, filled))
@@ -303,6 +317,7 @@ def shortage_of(costs: Sequence[Cost], g: Series) -> tuple[float, float]:
 
 
 def shortage_warnings(costs: Sequence[Cost], g: Series) -> list[str]:
+    """A warning if these totals are beyond the capacity, and otherwise none."""
     energy, money = shortage_of(costs, g)
     text = (
         f"demand is beyond the generators' capacity by {energy:,.6g}, at a cost of {money:,.6g}. "

@@ -7,7 +7,9 @@ from commonwatt.economics.rules import Game
 
 
 class KinkPremiums:
-    """On a kink, every marginal cost within the jump is consistent with the total, so customers
+    """Shares out a kink of the cost efficiently, among customers who hear only totals.
+
+    On a kink, every marginal cost within the jump is consistent with the total, so customers
     who answer totals would stop at the first split they met, however wasteful.
 
     Each therefore replaces the jump by a premium that rises while g is above the kink and falls
@@ -26,6 +28,7 @@ class KinkPremiums:
         return max((abs(new - old) / kink.above for kink, old, new in changes), default=0.0)
 
     def quote(self, g: float) -> Quote:
+        """The cost's quote at g, with the premiums in place of its jumps."""
         quote = self._cost.quote(g)
         if not self._kinks:
             return quote

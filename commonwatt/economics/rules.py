@@ -60,7 +60,7 @@ class Registry(Generic[Entry]):
         self._complete = False
 
     def register(self, *names: Dynamics) -> Callable[[Entry], Entry]:
-        """A decorator."""
+        """A decorator that enters a class or a function for these dynamics."""
 
         def enter(entry: Entry) -> Entry:
             self._entries |= dict.fromkeys(names, entry)
@@ -69,6 +69,7 @@ class Registry(Generic[Entry]):
         return enter
 
     def get(self, name: Dynamics) -> Entry | None:
+        """The entry for a dynamic, if it has one."""
         if not self._complete:
             for module in iter_modules(import_module(self._package).__path__):
                 import_module(f"{self._package}.{module.name}")

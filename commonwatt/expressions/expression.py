@@ -13,7 +13,8 @@ from commonwatt.series import Floats
 
 
 class Expression:
-    """`value(x)` is the formula and `slope(x)` its exact derivative from the right."""
+    """A formula of one variable. `value(x)` computes it, and `slope(x)` its exact right
+    derivative."""
 
     def __init__(self, text: str, variable: str) -> None:
         self.text, self.variable = text, variable
@@ -52,6 +53,8 @@ Parameters = Mapping[str, float | Floats]
 
 
 class Template:
+    """A formula whose parameters get their values later: one for all, or an array of them."""
+
     def __init__(self, text: str, variable: str, names: tuple[str, ...]) -> None:
         self._graph = graph = Graph()
         self._names = names
@@ -63,9 +66,11 @@ class Template:
             raise InputError(f"{quoted(text)} has no slope. Correct its numbers.") from None
 
     def value(self, parameters: Parameters) -> Tape:
+        """The formula with these parameters."""
         return self._tape(self._value, parameters)
 
     def slope(self, parameters: Parameters) -> Tape:
+        """Its derivative with these parameters."""
         return self._tape(self._slope, parameters)
 
     def _tape(self, root: int, parameters: Parameters) -> Tape:
@@ -74,4 +79,5 @@ class Template:
 
 @lru_cache(64)
 def template(text: str, variable: str, names: tuple[str, ...]) -> Template:
+    """A Template, parsed only once."""
     return Template(text, variable, names)

@@ -11,14 +11,19 @@ VARIABLE, ZERO, ONE = 0, 1, 2
 
 
 class Term(NamedTuple):
+    """One node of a graph."""
+
     operation: str
     operands: tuple[int, ...] = ()
     value: float = 0.0
 
 
 class Graph:
-    """Nodes are known by index. Operands precede their users, and equal nodes are shared,
-    so a derivative is only a few times larger than its formula."""
+    """Builds formulas and their derivatives.
+
+    Nodes are known by index. Operands precede their users, and equal nodes are shared,
+    so a derivative is only a few times larger than its formula.
+    """
 
     def __init__(self) -> None:
         self._nodes: list[Term] = []
@@ -27,6 +32,7 @@ class Graph:
             self._add(node)
 
     def constant(self, value: float) -> int:
+        """The node of a number."""
         return self._add(Term("constant", (), value + 0.0))
 
     def parameter(self, number: int) -> int:
@@ -34,7 +40,10 @@ class Graph:
         return self._add(Term("parameter", (), number))
 
     def apply(self, operation: str, *operands: int) -> int:
-        """Raises ArithmeticError or ValueError if constant operands give no finite number."""
+        """The node of an operation.
+
+        Raises ArithmeticError or ValueError if constant operands give no finite number.
+        """
         nodes = [self._nodes[operand] for operand in operands]
         if any(node.operation != "constant" for node in nodes):
             return self._add(Term(operation, operands))
@@ -63,6 +72,7 @@ class Graph:
         return [self.apply("-", *n.operands) for n in nodes if n.operation in ("min", "max")]
 
     def tape(self, root: int, parameters: Sequence[float | Floats] = ()) -> Tape:
+        """The steps that compute one node."""
         needed = self._needed_by(root)
         constants = [i for i in needed if self._nodes[i].operation in ("constant", "parameter")]
         computed = [i for i in needed if self._nodes[i].operands]

@@ -21,6 +21,8 @@ _TOKEN = re.compile(
 
 
 class Token(NamedTuple):
+    """A number, a name or a sign, and where it stands."""
+
     kind: str
     text: str
     column: int

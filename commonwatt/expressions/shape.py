@@ -30,6 +30,7 @@ class Survey:
 
     @classmethod
     def of(cls, expression: Expression, low: float, high: float) -> "Survey":
+        """Sample a formula over a range, and on both sides of its kinks."""
         x = grid(low, high)
         if corners := expression.corners(x):
             # A slight kink shows only when it is seen from close by on both sides.
@@ -41,10 +42,14 @@ class Survey:
         return cls(expression, x, expression.value.over(x), slopes)
 
     def up_to(self, count: int) -> "Survey":
+        """The first so many points."""
         return Survey(self.expression, self.x[:count], self.values[:count], self.slopes[:count])
 
     def first_undefined(self) -> int | None:
-        """Only the two ends may have an infinite slope, and only the lower a value of −∞."""
+        """The first point where the formula cannot be computed.
+
+        Only the two ends may have an infinite slope, and only the lower a value of −∞.
+        """
         broken = ~np.isfinite(self.values) | ~np.isfinite(self.slopes)
         broken[-1] = not np.isfinite(self.values[-1]) or np.isnan(self.slopes[-1])
         if len(self.x) > 1:
@@ -72,11 +77,13 @@ class Survey:
         return None if found is None else int(cells[found])
 
     def place(self, index: int) -> str:
+        """A point, for a message."""
         x = self.x[index]
         return f"{self.expression.variable} = {0 if x < 1e-8 else x:.4g}"
 
 
 def first(flags: np.typing.NDArray[np.bool_]) -> int | None:
+    """The index of the first flag that is set, if any is."""
     return int(flags.argmax()) if flags.any() else None
 
 

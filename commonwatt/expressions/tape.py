@@ -54,17 +54,22 @@ _JITTER = 1e-12  # thousands of times one rounding error
 
 
 class Step(NamedTuple):
+    """One operation, on the registers with these indices."""
+
     operation: str
     left: int
     right: int | None = None
 
     @property
     def operands(self) -> tuple[int, ...]:
+        """The one or two registers that it reads."""
         return (self.left,) if self.right is None else (self.left, self.right)
 
 
 class Tape:
-    """Registers hold the variable, the constants, then each step's result. The last is the value.
+    """A formula that is ready to evaluate.
+
+    Registers hold the variable, the constants, then each step's result. The last is the value.
 
     Evaluation never raises. At an isolated 0/0 or 0 × ∞ it gives the limit; elsewhere NaN.
     """
@@ -89,14 +94,16 @@ class Tape:
 
     @property
     def shape(self) -> tuple[tuple[Step, ...], int]:
+        """What is equal for tapes that differ only in their numbers."""
         return self.steps, len(self.constants)
 
     def take(self, indices: Indices) -> "Tape":
+        """Of a tape with arrays for constants, the one with only these entries."""
         constants = [c[indices] if isinstance(c, np.ndarray) else c for c in self.constants]
         return Tape(self.steps, constants)
 
     def only(self) -> "Tape":
-        """Of a tape with one entry, for single numbers."""
+        """A tape with one entry, as one that takes and gives plain numbers."""
         return Tape(self.steps, [float(np.ravel(each)[0]) for each in self.constants])
 
     def folded(self) -> "Tape":
@@ -118,6 +125,7 @@ class Tape:
         return Tape(tuple(steps), [values[each] for each in kept])
 
     def over(self, xs: Floats) -> Floats:
+        """The value at each of these points."""
         values = self._run(xs)
         for direction in (math.inf, 0.0):
             undefined = np.isnan(values)
@@ -179,7 +187,7 @@ _FOR_RIGHT: dict[str, Callable[..., Any]] = {
 
 
 def undo(tape: Tape, results: Floats) -> Floats | None:
-    """A guess, which the caller must verify: it may be on the wrong branch, or NaN.
+    """Guess the inputs that give these results. The guess may be on the wrong branch, or NaN.
 
     None if the tape, which must be `folded`, is not one chain from the variable to its result.
     """

@@ -45,11 +45,12 @@ def _always_sent(default: Default) -> Default:
 class Message(
     Struct, frozen=True, gc=False, omit_defaults=True, tag_field="v", tag=PROTOCOL_VERSION
 ):
-    """Checked when decoded, not when made."""
+    """The base of all messages. They are checked when decoded, not when made."""
 
     name: ClassVar[str]  # the last level of its topic
 
     def payload(self) -> bytes:
+        """As it goes on the wire."""
         return encode(self)
 
 
@@ -82,11 +83,14 @@ class Goodbye(Message, frozen=True):
 
 
 class RoundMessage(Message, frozen=True):
+    """A message that belongs to one round of one negotiation."""
+
     negotiation: Annotated[str, Meta(max_length=64)]  # only ever compared, so it needs no pattern
     round: Count
 
     @property
     def occasion(self) -> tuple[str, int]:
+        """What a repeat of this message has in common with it."""
         return self.negotiation, self.round
 
 
@@ -212,9 +216,11 @@ class Signal(RoundMessage, frozen=True):
     busy: tuple[Token, ...] = ()
 
     def fits(self, periods: int) -> bool:
+        """Whether it suits a market of so many periods."""
         return periods == 1
 
     def calls(self) -> list[Call]:
+        """What it asks of each period."""
         return [(self.kind, self.value)]
 
 
@@ -232,12 +238,15 @@ class PeriodSignal(RoundMessage, frozen=True):
     busy: tuple[Token, ...] = ()
 
     def fits(self, periods: int) -> bool:
+        """Whether it suits a market of so many periods."""
         return len(self.values) == periods > 1 and len(self.kinds) in (1, periods)
 
     def call(self, period: int) -> Call:
+        """What it asks of one period."""
         return self.kinds[period % len(self.kinds)], self.values[period]
 
     def calls(self) -> list[Call]:
+        """What it asks of each period."""
         return list(map(self.call, range(len(self.values))))
 
 
@@ -266,7 +275,7 @@ class Bill(Message, frozen=True):
 
 
 class PeriodBill(Message, frozen=True):
-    """The same for several periods. The sums of money are for all of them together."""
+    """A bill for several periods. The sums of money are for all of them together."""
 
     name: ClassVar = "period-bill"
     negotiation: Token
@@ -321,7 +330,7 @@ class Broadcast(NamedTuple):
     weights: Sequence[float] = ()
 
     def signal(self, negotiation: str, number: int, busy: tuple[str, ...] = ()) -> AnySignal:
-        """A market of one period has messages of its own, with numbers in the place of lists."""
+        """As a message. That of a market of one period has numbers in the place of lists."""
         if len(self.calls) == 1:
             return Signal(negotiation, number, *self.calls[0], busy)
         kinds, values = zip(*self.calls, strict=True)
@@ -338,6 +347,8 @@ def report_of(signal: AnySignal, demands: list[float], step: float = 0.0) -> Any
 
 
 class Fault(StrEnum):
+    """Why a message is rejected."""
+
     MALFORMED = "malformed"
     OVERSIZED = "oversized"
     NOT_FINITE = "not-finite"
@@ -364,7 +375,7 @@ class Unreadable(Message, frozen=True):
 
 
 def diagnose(payload: bytes) -> Unreadable:
-    """Of a payload that its decoder has refused. This one is laxer, and reads NaN too."""
+    """Say what is wrong with a payload that its decoder has refused."""
     try:
         fields = json.loads(payload)
         version, q = fields.get("v", PROTOCOL_VERSION), fields.get("q")

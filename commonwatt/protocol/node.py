@@ -51,10 +51,11 @@ Output = Post | Notice
 
 
 class Node(Protocol):
-    """Times are seconds on any clock that never goes back."""
+    """What a transport drives. Times are seconds on any clock that never goes back."""
 
     @property
-    def finished(self) -> bool: ...
+    def finished(self) -> bool:
+        """Whether it has nothing more to do."""
 
     @property
     def wake_at(self) -> float:
@@ -63,11 +64,14 @@ class Node(Protocol):
     def farewell(self, connection: str, will: bool = False) -> Message | None:
         """What the others should hear if this connection ends or, with `will`, breaks."""
 
-    def connected(self, connection: str, now: float) -> Sequence[Output]: ...
+    def connected(self, connection: str, now: float) -> Sequence[Output]:
+        """A connection to the broker has been made. `connection` is its token."""
 
-    def received(self, delivery: Delivery, now: float) -> Sequence[Output]: ...
+    def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
+        """A message has arrived."""
 
-    def wake(self, now: float) -> Sequence[Output]: ...
+    def wake(self, now: float) -> Sequence[Output]:
+        """`wake_at` has come."""
 
 
 class Layer:
@@ -121,7 +125,10 @@ class PeriodicTasks(Layer):
 
 
 class Bottleneck(Layer):
-    """All customers' messages wait in one queue, in order. None is lost."""
+    """Limits the rate at which messages reach the utility.
+
+    All customers' messages wait in one queue, in order. None is lost.
+    """
 
     def __init__(self, inner: Node, per_second: float) -> None:
         super().__init__(inner)
@@ -144,4 +151,5 @@ class Bottleneck(Layer):
 
 
 def rate_limited(utility: Node, per_second: float | None) -> Node:
+    """The utility behind a bottleneck, if a rate is given."""
     return Bottleneck(utility, per_second) if per_second else utility

@@ -35,10 +35,12 @@ _Reading = tuple[str | None, Decoder[Message] | None]  # of a topic: its sender,
 
 
 def new_token() -> str:
+    """A random name that nobody can guess."""
     return secrets.token_hex(8)
 
 
 def fits_in_topic(login: str) -> bool:
+    """Whether a login can be one level of a topic."""
     return bool(_LOGIN.fullmatch(login))
 
 
@@ -62,6 +64,7 @@ class Topics:
 
     @property
     def subscriptions(self) -> list[str]:
+        """All that this node listens to."""
         root = f"commonwatt/{self.market}"
         if self.seat is None:
             return [f"{root}/from/+/+/+"]
@@ -73,19 +76,24 @@ class Topics:
         return [f"commonwatt/{self.market}/all/{Claim.name}"] if self.seat is None else []
 
     def only_from(self, seats: list[str] | None) -> list[str]:
+        """The utility's subscriptions to hellos and to these seats; with None, to everyone."""
         if seats is None:
             return self.subscriptions
         root = f"commonwatt/{self.market}/from"
         return [f"{root}/+/+/{Hello.name}", *(f"{root}/{seat}/+" for seat in seats)]
 
     def encode(self, post: Post) -> tuple[str, bytes]:
+        """The topic and the payload of a post."""
         message = post.message
         if post.seat is None:
             return self._usual_route + message.name, encode(message)
         return f"commonwatt/{self.market}/to/{post.seat}/{message.name}", encode(message)
 
     def decode(self, topic: str, payload: bytes) -> Delivery | None:
-        """None for what concerns nobody. A fault worth knowing of comes as `Unreadable`."""
+        """The delivery of what has arrived.
+
+        None for what concerns nobody. A fault worth knowing of comes as `Unreadable`.
+        """
         if (known := self._known.get(topic) or self._learn(topic)) is None:
             return None
         seat, decoder = known

@@ -18,17 +18,21 @@ _EXPIRED, _NOT_YET_VALID, _OTHER_HOST, _OTHER_ADDRESS = 10, 9, 62, 64  # OpenSSL
 
 
 class TlsFiles(NamedTuple):
+    """The certificates for a TLS connection."""
+
     ca_file: Path | None = None  # trusted in place of the system's authorities
     cert_file: Path | None = None  # the client's certificate
     key_file: Path | None = None  # its key, unless that is in the same file
 
     @classmethod
     def of(cls, *paths: OptionalPath) -> "TlsFiles":
+        """From paths in any form, made absolute."""
         return cls(*(Path(each).absolute() if each else None for each in paths))
 
 
 @cache  # loading the files takes longer than a handshake, and a host makes thousands
 def context_for(files: TlsFiles) -> ssl.SSLContext:
+    """The TLS settings for these files. Raises InputError if one is unusable."""
     ca_file, cert_file, key_file = files
     with _explained(ca_file, "it holds no certificate. Name one in PEM form."):
         context = ssl.create_default_context(cafile=ca_file)
@@ -69,6 +73,7 @@ def common_name(cert_file: Path) -> str | None:
 
 
 def remedy_for(error: ssl.SSLCertVerificationError) -> str:
+    """What to do about a broker's certificate that is not trusted."""
     if error.verify_code in (_OTHER_HOST, _OTHER_ADDRESS):
         return (
             "Use the host name that it bears. For an IP address, it needs that address as a "
@@ -97,6 +102,8 @@ _NO_FILES = TlsFiles()
 
 @dataclass(frozen=True)
 class BrokerAddress:
+    """A broker, or a cluster of them, with the login to use there."""
+
     host: str
     port: int
     tls: bool = False
@@ -107,7 +114,10 @@ class BrokerAddress:
 
     @classmethod
     def parse(cls, url: str, tls_files: TlsFiles = _NO_FILES) -> "BrokerAddress":
-        """Several servers of one cluster are written mqtt://USER:PASSWORD@ONE:PORT,TWO:PORT."""
+        """Read a URL.
+
+        Several servers of one cluster are written mqtt://USER:PASSWORD@ONE:PORT,TWO:PORT.
+        """
         start, separator, servers = url.strip().rpartition("@" if "@" in url else "//")
         first, *others = (cls._parse_one(start + separator + s.strip()) for s in servers.split(","))
         if any(tls_files):
@@ -124,10 +134,12 @@ class BrokerAddress:
         return self.username or (common_name(cert_file) if cert_file else None)
 
     def next_server(self) -> "BrokerAddress":
+        """The same cluster, starting at its next server."""
         (host, port), *others = *self.other_servers, (self.host, self.port)
         return replace(self, host=host, port=port, other_servers=tuple(others))
 
     def starting_like(self, other: "BrokerAddress") -> "BrokerAddress":
+        """This login, starting at the server that another has got to."""
         if not self.other_servers:
             return self
         return replace(self, host=other.host, port=other.port, other_servers=other.other_servers)

@@ -36,15 +36,15 @@ def _waiter(opened: socket.socket) -> Callable[[int], object]:
 
 
 class BrokerUnreachableError(RunError):
-    """Trying again may help."""
+    """The broker does not answer. Trying again may help."""
 
 
 class BrokerRefusalError(RunError):
-    """Trying again will not help."""
+    """The broker turns this client away. Trying again will not help."""
 
 
 class Connection:
-    """Logged in and subscribed once constructed. Nothing is retained."""
+    """An MQTT client. Logged in and subscribed once constructed. Nothing is retained."""
 
     def __init__(
         self,
@@ -85,10 +85,12 @@ class Connection:
         self.close()
 
     def publish(self, topic: str, payload: str | bytes) -> None:
+        """Send a message, or queue it if the socket is full."""
         self._client.publish(topic, payload, self._qos)
         self._unsent = self._client.want_write()
 
     def subscribe(self, topics: Sequence[str], highest_qos: int = 1) -> None:
+        """Returns when the broker has granted it. Raises BrokerRefusalError if it does not."""
         for start in range(0, len(topics), _TOPICS_PER_REQUEST):
             some = topics[start : start + _TOPICS_PER_REQUEST]
             self._client.subscribe([(topic, min(self._qos, highest_qos)) for topic in some])
@@ -116,6 +118,7 @@ class Connection:
         return inbox
 
     def fileno(self) -> int:
+        """The socket's descriptor, for a selector."""
         return self._socket.fileno()
 
     @property
@@ -124,9 +127,11 @@ class Connection:
         return bool(self._inbox or self._client.want_write() or self._decrypted())
 
     def abandon(self) -> None:
+        """Close without a word, so that the broker sends the will."""
         self._socket.close()
 
     def close(self) -> None:
+        """Send what is queued, and disconnect in good order."""
         self._client.disconnect()
         deadline = time.monotonic() + 1
         while self._client.socket() and self._client.want_write() and time.monotonic() < deadline:

@@ -46,18 +46,23 @@ class Reconnected(Notice):
 
 @dataclass(frozen=True)
 class ConnectionOptions:
+    """How a node uses its broker."""
+
     qos: int = 0
     patience_s: float = PATIENCE_S  # for a broker that has never been reached
     login_is_private: bool = False  # nobody else can have it
 
 
 def next_pause(last_s: float) -> float:
-    """Between attempts to connect. Each node waits a random half to all of it."""
+    """The pause before the next attempt to connect. Each node waits a random half to all of it."""
     return min(max(2 * last_s, 0.1), REDIAL_S)
 
 
 class Session:
-    """When a method raises BrokerUnreachableError, pass that to `lose`."""
+    """One node's MQTT session: connects, subscribes, and reconnects with back-off.
+
+    Pass any BrokerUnreachableError to `on_disconnect`, which says how long to wait.
+    """
 
     def __init__(
         self,
@@ -76,6 +81,7 @@ class Session:
         self._evictions, self._evictions_borne = 0, _EVICTIONS_BORNE
 
     def dial(self) -> Connection:
+        """Connect, and let the node know."""
         topics, self._token = self.topics, new_token()
         will = self.node.farewell(self._token, will=True)
         last_words = topics.encode(Post(will)) if will else None
@@ -91,12 +97,14 @@ class Session:
         return connection
 
     def take(self, arrived: Sequence[tuple[str, bytes]]) -> None:
+        """Decode what has arrived, and pass it to the node."""
         for topic, payload in arrived:
             delivery = self.topics.decode(topic, payload)
             if delivery and (outputs := self.node.received(delivery, time.monotonic())):
                 self.carry_out(outputs)
 
     def carry_out(self, outputs: Sequence[Output]) -> None:
+        """Publish a node's posts, and pass on its notices."""
         connection = self.connection
         assert connection is not None
         for output in outputs:
@@ -131,15 +139,15 @@ class Session:
             self.carry_out(self.node.connected(self._token, now))
 
     def hang_up(self) -> None:
+        """Say goodbye, and disconnect."""
         if connection := self.connection:
             self.connection = None
-            if farewell := self.node.farewell(
-                self._token
-            ):  # a will comes only if the session breaks
+            # A will comes only if the connection breaks.
+            if farewell := self.node.farewell(self._token):
                 connection.publish(*self.topics.encode(Post(farewell)))
             connection.close()
 
-    def lose(self, error: BrokerUnreachableError) -> float:
+    def on_disconnect(self, error: BrokerUnreachableError) -> float:
         """How long to wait before dialling again. Raises if that is not worth trying."""
         lasted_s = time.monotonic() - self._connected_at if self.connection else None
         if self.connection:  # with no goodbye, which might yet get through
@@ -180,7 +188,7 @@ def run_node(
     observe: Observer,
     options: ConnectionOptions,
 ) -> None:
-    """Return when the node has finished. Raise RunError if the broker refuses it, or cannot be
+    """Drive one node until it has finished. Raise RunError if the broker refuses it, or cannot be
     reached at first. A broker that was reached once is tried for ever."""
     session = Session(node, topics, address, observe, options)
     try:
@@ -188,7 +196,7 @@ def run_node(
             try:
                 _converse(session)
             except BrokerUnreachableError as error:
-                time.sleep(session.lose(error))
+                time.sleep(session.on_disconnect(error))
     finally:
         session.hang_up()
 
@@ -216,7 +224,7 @@ _UPKEEP_EVERY_S = 5.0
 
 
 def run_sessions(sessions: Sequence[Session]) -> None:
-    """Return when every node has finished. Errors are those of `run_node`."""
+    """Drive many nodes until all have finished. Errors are those of `run_node`."""
     with selectors.DefaultSelector() as selector:
         try:
             _Host(sessions, selector).run()
@@ -300,7 +308,7 @@ class _Host:
     def _lose(self, index: int, error: BrokerUnreachableError) -> None:
         if index in self._descriptors:
             self._selector.unregister(self._descriptors.pop(index))
-        self._dial_at = time.monotonic() + self._sessions[index].lose(error)
+        self._dial_at = time.monotonic() + self._sessions[index].on_disconnect(error)
         self._undialled.appendleft(index)
 
 

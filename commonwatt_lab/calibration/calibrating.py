@@ -36,6 +36,7 @@ CARS_ASSUMED = (
 
 
 def scenario_text(readings: Readings, fit: Fit, given: Assumptions, remarks: Sequence[str]) -> str:
+    """The calibrated scenario as TOML, with the remarks as comments at its top."""
     return "\n".join(_lines(readings, fit, given, remarks))
 
 
@@ -86,6 +87,7 @@ _METERS_NAMED = 200  # in the scenario's comments; --json has them all
 def calibrate(
     meters: Sequence[Path], out: Path, options: MeterOptions, given: Assumptions, overwrite: bool
 ) -> dict[str, Any]:
+    """Write a scenario and its data to `out`. Returns what `calibrate --json` prints."""
     given.check()
     _check_room(meters, out, given.generators, overwrite)
     readings = read_meters(meters, options)

@@ -9,10 +9,7 @@ import numpy as np
 from commonwatt.economics.cost import cost_of
 from commonwatt.errors import InputError, located
 from commonwatt.series import Floats
-from commonwatt.values import (
-    Number,
-    as_chance,
-)
+from commonwatt.values import Number, as_chance
 from commonwatt_lab.scenarios.generators import as_generators, read_generators
 
 USUAL_PRICE, _PEAK_SHARE = 0.15, 0.8
@@ -20,6 +17,8 @@ USUAL_PRICE, _PEAK_SHARE = 0.15, 0.8
 
 @dataclass(frozen=True)
 class Assumptions:
+    """What meters cannot tell, and the user's flags supply."""
+
     price: float | None
     elasticity: float
     generators: Path | None
@@ -27,6 +26,7 @@ class Assumptions:
     cars: float
 
     def check(self) -> None:
+        """Refuse flags that are out of range, or that exclude each other."""
         with located("--elasticity"):
             Number(1e-4, 10)(abs(self.elasticity))
         with located("--cars"):
@@ -44,6 +44,8 @@ class Assumptions:
 
 @dataclass(frozen=True)
 class Fit:
+    """The cost and the prices that fit the readings, and what was assumed for them."""
+
     utility: dict[str, Any]  # the scenario's table
     prices: list[float]  # p(g) at the metered total of each period
     full_prices: list[float] | None  # with the standing charge spread over it, if there is one
@@ -51,6 +53,7 @@ class Fit:
 
 
 def fit(totals: Floats, hours: float, given: Assumptions) -> Fit:
+    """Fit the cost and today's prices to each period's metered total."""
     if given.generators:
         utility, text, assumed = _from_generators(totals, hours, given.generators, given.scale)
     else:

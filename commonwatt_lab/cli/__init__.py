@@ -68,5 +68,6 @@ def _commonwatt(
 
 
 def main() -> None:
+    """The `commonwatt` command."""
     prepare_output()  # for --help too
     app(prog_name="commonwatt")

@@ -21,7 +21,7 @@ _log = logging.getLogger("commonwatt")
 def choose_scenario(
     path: Path | None, customers: int | None, allow_python: bool, changes: dict[str, Any]
 ) -> Scenario:
-    """`path` may be a run's folder."""
+    """The scenario in a file or a run's folder, or else Example 2, with any changes."""
     if path is None:
         changes = dict(changes)
         customers = changes.pop(COUNT, customers)
@@ -36,7 +36,7 @@ def choose_scenario(
 
 
 def read_assignments(assignments: Sequence[str]) -> dict[str, Any]:
-    """KEY=VALUE, with the value as in TOML, though text needs no quotes."""
+    """Read each KEY=VALUE of --set. The value is as in TOML, though text needs no quotes."""
     changes = {}
     with located("--set"):
         for assignment in assignments:

@@ -21,6 +21,7 @@ _BROKER_PORT, _DASHBOARD_PORT = 1883, 8050
 
 
 def be_lab() -> None:
+    """Set up the market's volumes, and then serve the dashboard and the scenario's customers."""
 
     scenario = None
     if name := PureWindowsPath(os.environ.get("SCENARIO", "")).name:  # knows both separators

@@ -29,10 +29,12 @@ CUSTOMERS_SHOWN = 12
 
 
 def money_in(amount: float, outcome: Outcome) -> str:
+    """A sum of money, shown as 0 if it is only rounding error in this outcome."""
     return figure(amount, turnover(outcome.g, outcome.price))
 
 
 def print_bills(console: Console, outcome: Outcome) -> None:
+    """Print the first few bills of an outcome."""
     customers = [vars(customer) for customer in outcome.customers[:CUSTOMERS_SHOWN]]
     amounts = ["payment", "incentive", "surplus"]
     print_customers(
@@ -43,6 +45,7 @@ def print_bills(console: Console, outcome: Outcome) -> None:
 def print_customers(
     console: Console, customers: list[dict[str, Any]], amounts: list[str], money: float, count: int
 ) -> None:
+    """Print a table of the first few of `count` customers."""
     table = new_table("Customer", "Demand", *map(str.title, amounts))
     for each in customers[:CUSTOMERS_SHOWN]:
         figures = (figure(each[name], money) for name in amounts)
@@ -54,12 +57,14 @@ def print_customers(
 
 
 def new_table(first: str, *others: str) -> Table:
+    """A table with a column of names, and then columns of numbers."""
     numbers = (Column(name, justify="right", overflow="fold") for name in others)
     names = Column(first, overflow="fold", max_width=30)
     return Table(names, *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
 
 
 def new_console() -> Console:
+    """Where summaries are printed."""
     return Console(markup=False, emoji=False, highlight=False)  # ids are text, not markup
 
 
@@ -67,6 +72,7 @@ _BARS, _WIDTH = "▁▂▃▄▅▆▇█", 48
 
 
 def print_day(console: Console, day: Day) -> None:
+    """Print the three games' loads over the periods, and the changes in bills."""
     periods = len(day.games["incentive"].g)
     console.print(
         f"\n{periods} periods of {day.period_minutes:g} minutes, solved centrally\n", style="bold"
@@ -94,6 +100,7 @@ _MEMBERS_SHOWN = 60
 
 
 def print_run(result: RunResult, out: Path | None) -> None:
+    """What `commonwatt run` prints."""
     console = new_console()
     verdict, colour = ("Converged in", "green") if result.converged else ("Stopped after", "red")
     if result.billed and not result.converged:
@@ -157,6 +164,7 @@ def print_run(result: RunResult, out: Path | None) -> None:
 
 
 def print_status(status: dict[str, Any]) -> None:
+    """What `commonwatt status` prints."""
     console, members = new_console(), status["members"]
     console.print(f"Market: {status['state']}, {counted(len(members), 'member')}", style="bold")
     if members:
@@ -202,6 +210,7 @@ def _loss(surplus: float, optimum: float) -> str:
 
 
 def print_solution(solution: Solution) -> None:
+    """What `commonwatt solve` prints."""
     console = new_console()
     _print_equilibria(console, solution)
     if solution.day:
@@ -296,6 +305,7 @@ _CELLS_SHOWN, _FAILURES_SHOWN = 60, 10
 
 
 def print_study(content: dict[str, Any], saved: Path) -> None:
+    """What `commonwatt study` prints."""
     console, cells = new_console(), content["cells"]
     size = f"{counted(len(cells), 'cell')} of {counted(content['repeats'], 'run')} each"
     console.print(printable(f"{content['name']}: {size}"), style="bold")

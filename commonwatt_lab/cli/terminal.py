@@ -18,12 +18,13 @@ _PLAIN_PROGRESS_EVERY_S = 2.0
 
 
 def print_json(content: dict[str, Any]) -> None:
+    """Print a result, without ever holding all its text."""
     sys.stdout.writelines(json_pieces(content))
     sys.stdout.flush()
 
 
 def wait_for_enter(prompt: str) -> None:
-    """Only where a person is at the keyboard; a script must not hang."""
+    """Wait for Enter, but only where a person is at the keyboard. A script must not hang."""
     if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
         tell(prompt)
         with suppress(KeyboardInterrupt):
@@ -32,7 +33,7 @@ def wait_for_enter(prompt: str) -> None:
 
 @contextmanager
 def progress_line(first: str) -> Iterator[Callable[[str], None]]:
-    """One line that changes on a terminal; elsewhere, a new line every few seconds."""
+    """Show progress: one changing line on a terminal, and elsewhere a line every few seconds."""
     from rich.console import Console
 
     console = Console(stderr=True)
@@ -54,7 +55,7 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def progress_bar(simulated: bool) -> Iterator[Callable[["Progress"], None]]:
-    """A bar on a terminal; elsewhere, a line every few seconds."""
+    """Show a study's progress: a bar on a terminal, and elsewhere a line every few seconds."""
     from rich import progress as bars
     from rich.console import Console
     from rich.table import Column
@@ -89,7 +90,7 @@ def progress_bar(simulated: bool) -> Iterator[Callable[["Progress"], None]]:
 
 
 def reporting_errors(as_json: bool = False) -> AbstractContextManager[None]:
-    """With `as_json`, a failure is also printed in the place of the result."""
+    """End a command on an error. With `as_json`, it is also printed in the place of the result."""
 
     def print_failure(text: str) -> None:
         from commonwatt_lab.results import failure_to_dict

@@ -93,7 +93,7 @@ def _table(table: type) -> type[BaseModel]:
 
 
 def schemas() -> dict[str, Schema]:
-    """By the kind of file."""
+    """The JSON Schemas of a scenario's file and of a study's, by kind."""
     utility = _model("Utility", Scenario, only=UTILITY_KEYS), Field(description="Its cost.")
     models = _model("Scenario", FileKeys, Scenario, utility=utility), _model("Study", StudyFile)
     found = {each.__name__.lower(): each.model_json_schema() for each in models}
@@ -157,7 +157,7 @@ def _message_schema(message: type) -> Schema:
 
 
 def files() -> dict[str, str]:
-    """Their text, by their paths within the manual."""
+    """The text of every generated file, by its path within the manual."""
     found = schemas()
     places = {f"files/{name}.json": each for name, each in found.items()}
     for message in (*FROM_CUSTOMERS, *FROM_UTILITY):

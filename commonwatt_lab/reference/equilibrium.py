@@ -27,7 +27,10 @@ _LOWEST_DECADE, _HIGHEST_DECADE = round(math.log10(SMALLEST_DEMAND)), 25
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """Between `fewest` and `most`, each customer is indifferent at the equilibrium's charge."""
+    """One period's equilibrium.
+
+    Between `fewest` and `most`, each customer is indifferent at the equilibrium's charge.
+    """
 
     fleet: Fleet
     cost: Cost
@@ -38,6 +41,7 @@ class Equilibrium:
 
     @property
     def g(self) -> float:
+        """The total demand."""
         return math.fsum(self.demands.tolist())
 
     def distance(self, others: Sequence[float]) -> float:
@@ -71,7 +75,7 @@ class Equilibrium:
 
 
 def find_equilibrium(fleet: Fleet, cost: Cost, game: Game) -> Equilibrium:
-    """Tied customers share equally, as far as their limits allow."""
+    """Solve a game in one period. Tied customers share equally, as far as their limits allow."""
 
     from scipy.optimize import brentq  # slow to import, and a run starts without it
 
@@ -135,13 +139,17 @@ class Uncoupled:
         self.own = self.demands = np.column_stack([each.demands for each in self.periods])
 
     def distance(self, demands: Floats, own: Floats) -> float:
+        """The largest relative error of these demands, in any period."""
         return max(each.distance(demands[:, at].tolist()) for at, each in enumerate(self.periods))
 
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """Loads trade places freely among periods that cost the same, so demands are judged by the
-    surplus that they lose: at the equilibrium's charges. In the incentive game that is S."""
+    """The equilibrium of periods that devices couple.
+
+    Loads trade places freely among periods that cost the same, so demands are judged by the
+    surplus that they lose: at the equilibrium's charges. In the incentive game that is S.
+    """
 
     schedules: Schedules
     costs: Sequence[Cost]
@@ -151,13 +159,16 @@ class Coupled:
 
     @property
     def own(self) -> Floats:
+        """Each customer's own use in each period."""
         return self.plan.own
 
     @property
     def demands(self) -> Floats:
+        """The same, with its devices."""
         return self.schedules.demands(self.plan)
 
     def distance(self, demands: Floats, own: Floats) -> float:
+        """The share of the surplus that these demands lose."""
         ours = self.demands
         base, tilt = self._lines()
         paid = ((demands - ours) * (base + tilt * (demands + ours) / 2)).sum()
@@ -213,7 +224,7 @@ class Coupled:
 
 
 def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Coupled:
-    """The negotiation's own method in one process, until `doubt` proves its answer."""
+    """Solve a game by the negotiation's own method, until `doubt` proves the answer."""
     texts, count = [cost.text for cost in costs], schedules.count
     rules = game, Incentive.SURPLUS, Dynamics.ACCELERATED
     settings = Settings(

@@ -10,12 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from commonwatt.economics.billing import (
-    Accounts,
-    IncentiveRule,
-    draw_up_periods,
-    exact_sum,
-)
+from commonwatt.economics.billing import Accounts, IncentiveRule, draw_up_periods, exact_sum
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError, quoted
@@ -23,20 +18,11 @@ from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND
 from commonwatt.rows import rows_of
 from commonwatt.series import Floats, Series, as_series, totals_of
 from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
-from commonwatt_lab.reference.equilibrium import (
-    Coupled,
-    Uncoupled,
-    solve_coupled,
-)
+from commonwatt_lab.reference.equilibrium import Coupled, Uncoupled, solve_coupled
 from commonwatt_lab.results import CustomerResult, Outcome
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of, profiles_of
 from commonwatt_lab.scenarios.loads import Clock
-from commonwatt_lab.scenarios.placement import (
-    Loader,
-    clock_of,
-    everyone_in,
-    schedules_of,
-)
+from commonwatt_lab.scenarios.placement import Loader, clock_of, everyone_in, schedules_of
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.plugins.plugin import PluginError, PluginName, PluginOptions
@@ -45,7 +31,7 @@ from customer_agent.valuations.valuation import Valuation
 
 
 def outcome_of(ids: Sequence[str], demands: Floats, values: Floats, accounts: Accounts) -> Outcome:
-    """`demands` has a column for each period."""
+    """A result from demands, values and accounts. `demands` has a column for each period."""
     demands = demands[:, 0] if demands.shape[1] == 1 else demands
     payments, incentives = np.array(accounts.payments), np.array(accounts.incentives)
     with np.errstate(invalid="ignore"):
@@ -92,6 +78,7 @@ class Solver:
         self._equilibria: dict[Game, Uncoupled | Coupled] = {}
 
     def equilibrium(self, game: Game) -> Uncoupled | Coupled:
+        """That of one game."""
         coupled = bool(self._schedules.loads)
         if game is Game.STRATEGIC and coupled and self._schedules.count == 1:
             game = Game.INCENTIVE  # alone, it pays the whole cost in both
@@ -101,21 +88,24 @@ class Solver:
         return self._equilibria[game]
 
     def outcome_in(self, game: Game, rule: IncentiveRule | None = None) -> Outcome:
+        """A game's equilibrium with its bills, under this rule or the market's own."""
         found = self.equilibrium(game)
         accounts = draw_up_periods(self.costs, game, rule or self.rule, found.demands)
         return outcome_of(self.ids, found.demands, self._schedules.values(found.own), accounts)
 
     def surplus_in(self, game: Game) -> float:
-        """Without drawing up any bills."""
+        """The surplus at a game's equilibrium, without drawing up any bills."""
         found = self.equilibrium(game)
         pairs = zip(self.costs, totals_of(found.demands), strict=True)
         cost = exact_sum([cost.total(g) + cost.standing for cost, g in pairs])
         return exact_sum(self._schedules.values(found.own).tolist()) - cost
 
     def total_in(self, game: Game) -> Series:
+        """The total demand at a game's equilibrium."""
         return as_series(totals_of(self.equilibrium(game).demands))
 
     def checked_optimum(self, rule: IncentiveRule) -> Outcome:
+        """The optimum's outcome. Raises InputError if it is unbounded, or cannot be billed."""
         optimum = self.outcome_in(Game.INCENTIVE, rule)
         largest = self.equilibrium(Game.INCENTIVE).demands.max(axis=1)
         return check_optimum(optimum, largest, rule, self.costs[0])
@@ -142,10 +132,12 @@ class Solver:
         return float(gains.max())
 
     def values_of_nothing(self) -> Floats:
+        """What consuming nothing is worth to each customer."""
         values = values_of_nothing(self._schedules.fleet).reshape(-1, len(self.costs))
         return np.asarray(values.sum(axis=1))
 
     def must_consume(self) -> np.typing.NDArray[np.bool_]:
+        """Which customers have minimum loads or devices to serve."""
         return np.asarray(self._schedules.demands(self._schedules.opening()).any(axis=1))
 
 
@@ -161,10 +153,8 @@ class CustomerError(PluginError):
 def solver_for(
     scenario: Scenario, customers: Sequence[Customer], present: Container[str] | None = None
 ) -> Iterator[Solver]:
-    """For these listed customers, and the populations' members that are `present` (all, if None).
-
-    Valuations in Python run for the length of the block.
-    """
+    """The solver for these listed customers, and the populations' members that are `present` (all,
+    if None). Valuations in Python run for the length of the block."""
     everyone = everyone_in(scenario, customers)
     with ExitStack() as stack:
         ids, schedules = everyone.ids, schedules_of(everyone, _loader(scenario, stack))

@@ -31,6 +31,7 @@ _log = logging.getLogger("commonwatt")
 
 
 def warn_of_shortage(costs: Sequence[Cost], totals: Mapping[Game, Series]) -> None:
+    """Log each game whose demand is beyond the capacity."""
     for game, g in totals.items():
         for warning in shortage_warnings(costs, g):
             _log.warning("in the %s game, %s", game, warning)
@@ -69,6 +70,7 @@ def solve(
 
 
 def usual_today(scenario: Scenario) -> Game:
+    """How customers are taken to behave today, if nobody says."""
     if scenario.game != Game.INCENTIVE:
         return Game(scenario.game)
     return Game.PRICE_TAKING if scenario.periods > 1 else Game.STRATEGIC
@@ -82,6 +84,7 @@ _ROUNDING = 1e-9
 
 
 def compare(solver: Solver, today: Game) -> Comparison:
+    """Today's tariff against the optimum, under each incentive rule that the market can use."""
     before, optimum = solver.outcome_in(today), solver.outcome_in(Game.INCENTIVE)
     count, slack = len(solver.ids), _ROUNDING * (optimum.cost + abs(optimum.surplus))
     gain, gain_without = solver.largest_gain(True), solver.largest_gain(False)
@@ -133,6 +136,7 @@ def _effects(
 
 
 def day_of(solver: Solver, today: Game) -> Day:
+    """The three games over the periods, and the changes that the incentive brings."""
     outcomes = {game: solver.outcome_in(game) for game in reversed(Game)}
     curves = {}
     for game, outcome in outcomes.items():

@@ -19,7 +19,10 @@ _FIRST_COLUMNS = "id,energy,payment,"
 
 
 def bill_columns(outcome: Outcome, today: Outcome | None = None) -> dict[str, Sequence[Any]]:
-    """`today` is the same customers' outcome under today's tariff."""
+    """The columns of an outcome's bills.
+
+    `today` is the same customers' outcome under today's tariff.
+    """
     customers = outcome.customers
     columns = {"id": column(customers, "id"), "energy": energies(column(customers, "q"))}
     columns |= {name: _floats(column(customers, name)) for name in ("payment", "incentive")}
@@ -35,6 +38,7 @@ def bill_columns(outcome: Outcome, today: Outcome | None = None) -> dict[str, Se
 
 
 def settled_columns(settlement: dict[str, Any]) -> dict[str, Sequence[Any]]:
+    """The columns of the bills in a live market's settlement."""
     rows = settlement["customers"]
     columns = {
         "id": [each["id"] for each in rows],
@@ -45,12 +49,14 @@ def settled_columns(settlement: dict[str, Any]) -> dict[str, Sequence[Any]]:
 
 
 def energies(demands: Sequence[Any]) -> Sequence[Any]:
+    """Each customer's demand, summed over the periods."""
     return _floats(np.array(demands).reshape(len(demands), -1).sum(axis=1))
 
 
 def write_bills(
     path: Path, columns: dict[str, Sequence[Any]], failure: type[CommonwattError] = InputError
 ) -> None:
+    """Write bills to a file, but never over a file that holds something else."""
     with writing_to(path.parent, failure):
         if path.is_file() and not _holds_bills(path):
             raise failure(f"{path} exists, and holds no bills. Name another file.")
@@ -58,8 +64,11 @@ def write_bills(
 
 
 def bills_text(columns: dict[str, Sequence[Any]]) -> Iterator[str]:
-    """Spreadsheets take a file for UTF-8 only by its mark, which other readers may trip over. So it
-    is there only if an id needs it."""
+    """The bills as CSV, piece by piece.
+
+    Spreadsheets take a file for UTF-8 only by its mark, which other readers may trip over. So it is
+    there only if an id needs it.
+    """
     ids, *amounts = columns.values()
     yield "\ufeff" * (not all(map(str.isascii, ids))) + ",".join(columns) + "\n"
     rows = zip(map(as_cell, ids), *amounts, strict=True)

@@ -25,7 +25,8 @@ _log = logging.getLogger("commonwatt")
 def evaluate(
     scenario: Scenario, outcome: Concluded, metrics: RunMetrics, broker: str
 ) -> tuple[RunResult, Outcome | None]:
-    """With several periods, also the same customers' outcome under today's tariff."""
+    """A run's result and, with several periods, the same customers' outcome under today's
+    tariff."""
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
     everyone = [each.id for each in scenario.customers], *(each.ids for each in crowds_of(scenario))
@@ -53,10 +54,8 @@ def evaluate(
         warn_of_shortage(costs_of(scenario), {game: solver.total_in(game) for game in Game})
         reference_g, day, today = solver.total_in(Game(scenario.game)), None, None
         if scenario.periods > 1:
-            day, today = (
-                day_of(solver, usual_today(scenario)),
-                solver.outcome_in(usual_today(scenario)),
-            )
+            day = day_of(solver, usual_today(scenario))
+            today = solver.outcome_in(usual_today(scenario))
     failure = _explain_failure(scenario, outcome, error)
     if (rule := outcome.settings.incentive.value) != scenario.incentive:
         _log.warning(

@@ -37,6 +37,8 @@ _FILES += tuple(JOURNAL + ending for ending in ("", "-wal", "-shm"))
 
 
 class RunFolder:
+    """A run's folder, emptied of any earlier run, with a copy of the scenario."""
+
     def __init__(self, path: Path, overwrite: bool, scenario: Scenario) -> None:
         self.path = path.absolute()
         text, copies = to_toml(scenario, COPIES)
@@ -57,6 +59,7 @@ class RunFolder:
                 copy.write_bytes(content)
 
     def write(self, name: str, content: dict[str, Any]) -> None:
+        """Write one of its JSON files."""
         with writing_to(self.path):
             write_whole(self.path / name, json_pieces(content))
 
@@ -72,7 +75,7 @@ class RunFolder:
 
 
 def read_stored(path: Path) -> dict[str, Any] | None:
-    """None if there is no such file."""
+    """Read a JSON file of a run or a study. None if there is no such file."""
     if not path.exists():
         return None
     try:
@@ -100,6 +103,7 @@ _LIBRARIES = ("numpy", "scipy", "paho-mqtt", "msgspec")
 def provenance_of(
     scenario: Scenario, source: str | None, simulated: bool, trace: bool
 ) -> dict[str, Any]:
+    """What a run is made with, and on what."""
     return {
         "format": RESULT_FORMAT,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -114,18 +118,20 @@ def provenance_of(
 
 
 def about_broker(name: str) -> dict[str, Any]:
-    """The version is known only of a broker that runs here."""
+    """A broker's name and, if it runs here, its version."""
     return {"broker": name, "broker_version": _version(name)}
 
 
 @functools.cache
 def versions() -> dict[str, str]:
+    """Those of commonwatt, Python and the libraries that can change a result."""
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {"commonwatt": __version__, "python": platform.python_version(), **libraries}
 
 
 @functools.cache
 def machine() -> dict[str, Any]:
+    """This machine's system, processor and memory."""
     processor, memory_gib = platform.machine(), None
     with suppress(OSError):
         if named := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):

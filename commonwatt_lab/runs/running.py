@@ -50,6 +50,8 @@ _log = logging.getLogger("commonwatt")
 
 
 class Setup(NamedTuple):
+    """How a run is made, as against what is run: the arguments of `run`."""
+
     broker: str = "auto"
     tls_files: TlsFiles | None = None
     out: OptionalPath = None
@@ -123,6 +125,7 @@ def conduct(
     show: ShowStatus = lambda _: None,
     cancelled: threading.Event | None = None,
 ) -> RunResult:
+    """Make a run, for the API, the command line and studies alike."""
     choice = check_setup(scenario, setup)
     settings, customers = settings_of(scenario, bool(setup.trace)), _solvable_customers(scenario)
     inputs_log = None if setup.out is None else Path(setup.out, INPUTS_LOG).absolute()
@@ -183,7 +186,7 @@ def conduct(
 
 
 def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress | None:
-    """The broker to use, or None for a simulation."""
+    """Refuse a setup that cannot work. Gives the broker to use, or None for a simulation."""
     for path in python_files(scenario.customers):
         check_not_enclosing(path)
     if setup.trace and setup.out is None:

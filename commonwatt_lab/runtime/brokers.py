@@ -27,6 +27,7 @@ _OFF_PATH = ["/usr/sbin", "/usr/local/sbin", "/opt/homebrew/sbin", r"C:\Program 
 
 
 def find_program(kind: str) -> str | None:
+    """The path of a broker's program, if it is installed."""
     if kind == MOSQUITTO:
         return shutil.which(kind) or shutil.which(kind, path=os.pathsep.join(_OFF_PATH))
     # The package's own copy, since its environment need not be on PATH.
@@ -68,7 +69,7 @@ def new_passwords(customers: int) -> dict[str, str]:
 def write_mosquitto(
     folder: Path, port: int, passwords: Mapping[str, str], interface: str = "127.0.0.1"
 ) -> list[str]:
-    """Returns the arguments that start the broker, with `folder` as its working directory."""
+    """Configure Mosquitto. Returns the arguments that start it, in `folder`."""
     entries = (f"{login}:{_hashed(password)}\n" for login, password in passwords.items())
     _write(folder / "passwords", "".join(entries))
     _write(folder / "mosquitto.acl", _shipped("mosquitto.acl"))
@@ -81,6 +82,7 @@ def write_mosquitto(
 
 
 def write_nats(folder: Path, port: int, passwords: Mapping[str, str]) -> list[str]:
+    """Configure the embedded broker. Returns the arguments that start it, in `folder`."""
     customer = Template(_shipped("nats-customer.conf"))
     customers = "".join(
         customer.substitute(login=login, password=password)
@@ -116,7 +118,10 @@ _ATTEMPTS = 3  # another program may take the free port before the broker does
 
 
 class LocalBroker:
-    """Running once constructed. After `stop`, `start` brings it back on the same port."""
+    """A broker's process.
+
+    Running once constructed. After `stop`, `start` brings it back on the same port.
+    """
 
     def __init__(self, kind: str, folder: Path, port: int, passwords: Mapping[str, str]) -> None:
         self.kind, self.port, self.passwords, self._folder = kind, port, passwords, folder
@@ -125,9 +130,11 @@ class LocalBroker:
         self.start()
 
     def address(self, login: str) -> BrokerAddress:
+        """Its address, with one of its logins."""
         return BrokerAddress("127.0.0.1", self.port, False, login, self.passwords[login])
 
     def start(self) -> None:
+        """Start the process, without waiting for it to listen."""
         shutil.rmtree(self._folder / "store", ignore_errors=True)  # a kill may have torn it
         with (self._folder / _LOG).open("wb") as output:
             self.process = subprocess.Popen(
@@ -140,10 +147,12 @@ class LocalBroker:
             )
 
     def stop(self) -> None:
+        """End the process."""
         self.process.kill()  # it holds nothing worth saving
         self.process.wait()
 
     def last_words(self) -> str:
+        """The last line of its log."""
         said = (self._folder / _LOG).read_text(encoding="utf-8", errors="replace")
         return said.strip().rpartition("\n")[2]
 
@@ -168,6 +177,7 @@ def local_broker(
 
 
 def free_port(preferred: int | None = None) -> int:
+    """A port on loopback that nothing listens on now."""
     if preferred:
         with suppress(OSError), socket.create_server(("127.0.0.1", preferred)):
             return preferred

@@ -78,6 +78,8 @@ class _Lane(Generic[Item]):
 
 
 class ImperfectLink(Layer):
+    """Delays, loses, doubles and reorders a customer's messages."""
+
     def __init__(self, inner: Node, conditions: Conditions, dice: Dice, counters: Counters) -> None:
         super().__init__(inner)
         self._down: _Lane[Delivery] = _Lane(conditions, dice, counters)
@@ -110,7 +112,10 @@ class ImperfectLink(Layer):
 
 
 class SlowAnswers(Layer):
-    """It works on one answer at a time, and the wait counts as its own computation."""
+    """Holds a customer's reports back.
+
+    It works on one answer at a time, and the wait counts as its own computation.
+    """
 
     def __init__(self, inner: Node, conditions: Conditions, dice: Dice) -> None:
         super().__init__(inner)

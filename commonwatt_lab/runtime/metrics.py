@@ -21,6 +21,8 @@ _log = logging.getLogger("commonwatt")
 
 
 class RunMetrics:
+    """The counts, times and warnings of one run."""
+
     def __init__(self, show: ShowStatus) -> None:
         self.show = show
         self.rounds = 0
@@ -37,6 +39,7 @@ class RunMetrics:
         self._durations = tempfile.TemporaryFile()  # noqa: SIM115 (see close)
 
     def note_round(self, closed: RoundClosed) -> None:
+        """Count a round, and show it."""
         self.rounds += 1
         self.settle_ms += closed.duration_ms
         if closed.slowest:
@@ -52,10 +55,12 @@ class RunMetrics:
         self.failures.append(f"{quoted(customer_id)}: {reason}")
 
     def warn(self, text: str) -> None:
+        """Log a warning, and keep it for the result."""
         _log.warning("%s", text)
         self.warnings.append(text)
 
     def latency(self) -> Latency:
+        """Percentiles of the rounds so far."""
         self._durations.seek(0)
         durations = np.frombuffer(self._durations.read())
         return Latency(*np.percentile(durations, [50, 95, 99]).round(4).tolist())

@@ -40,7 +40,10 @@ class Participant:
     def member(
         self, index: int, stack: ExitStack, on_failure: Callable[[str], None]
     ) -> CustomerNode:
-        """Its Python runs until the stack closes. If that fails, it joins only to leave."""
+        """One member's state machine.
+
+        Its Python runs until the stack closes. If that fails, it joins only to leave.
+        """
         customers, minutes = self.unit.customers, self.period_minutes
         if self.unit.kind is Kind.FEEDER:
             each = cache(partial(self._preferences, stack=stack))
@@ -67,6 +70,7 @@ class Participant:
         return ids if self.unit.kind is Kind.FEEDER else ids[index : index + 1]
 
     def wire(self, name: str, member: Node, clock: Callable[[], float], counters: Counters) -> Node:
+        """A member behind its stopwatch and its emulated link."""
         return wire(
             Stopwatch(member, clock) if self.timed else member,
             self.links.get(name),
@@ -76,6 +80,7 @@ class Participant:
 
 
 def wire(node: Node, link: Conditions | None, dice: Dice, counters: Counters) -> Node:
+    """A node behind the layers that its link's conditions need."""
     if link and link.slow_ms:
         node = SlowAnswers(node, link, dice)
     if link and link.touch_messages:
@@ -92,28 +97,20 @@ def take_part(
     observe: Callable[[int, Notice], None],
     on_failure: Callable[[str], None] = lambda _: None,
 ) -> dict[str, str]:
-    """Until every member has finished. Returns why, for those whose market did not just close.
+    """Drive a process's members until all have finished.
 
-    `login_for` and `observe` are given a member's index.
+    Returns why, for those whose market did not just close. `login_for` and `observe` are given a
+    member's index.
     """
     names = participant.unit.members
     with ExitStack() as stack:
         members = [participant.member(index, stack, on_failure) for index in range(len(names))]
         parts = []
         for index, (name, member) in enumerate(zip(names, members, strict=True)):
-            address, node = (
-                login_for(index),
-                participant.wire(name, member, time.perf_counter, counters),
-            )
-            parts.append(
-                (
-                    node,
-                    Topics(market, new_seat(address.login)),
-                    address,
-                    partial(observe, index),
-                    options,
-                )
-            )
+            address = login_for(index)
+            node = participant.wire(name, member, time.perf_counter, counters)
+            topics = Topics(market, new_seat(address.login))
+            parts.append((node, topics, address, partial(observe, index), options))
         if len(parts) == 1:
             run_node(*parts[0])
         else:
@@ -126,6 +123,7 @@ def take_part(
 def participants_in(
     scenario: "Scenario", customers: Sequence[Customer], timed: bool, inputs_log: Path | None = None
 ) -> list[Participant]:
+    """What each of a scenario's processes is told."""
     links = links_of(scenario)
     return [
         Participant(

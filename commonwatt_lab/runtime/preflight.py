@@ -18,6 +18,7 @@ _HELD_S, _TOGETHER_S = 0.025, 0.005
 
 
 def check_login(address: BrokerAddress, warn: Warn) -> None:
+    """Warn of a login that cannot stand in a topic."""
     if address.login and not fits_in_topic(address.login):
         warn(
             f"the login {quoted(address.login)} cannot stand in a topic, so 'guest' stands there. "
@@ -43,7 +44,7 @@ def check_shared_login(address: BrokerAddress) -> None:
 
 
 def check_broker(address: BrokerAddress, warn: Warn) -> None:
-    """For a run, in which the utility and all customers have this one login."""
+    """Check that a whole run can share this one login, and warn if the broker is slow."""
     check_login(address, warn)
     check_shared_login(address)
     market = new_token()  # which nobody else attends

@@ -10,9 +10,7 @@ from commonwatt.economics.cost import cost_of, later_costs
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND, MAX_COSTS_LENGTH
 from commonwatt.series import Floats
-from commonwatt.values import (
-    check_length,
-)
+from commonwatt.values import check_length
 from commonwatt_lab.scenarios.generators import GeneratorTable, read_generators
 from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.placement import clock_of, everyone_in, schedules_of
@@ -23,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def cost_texts(scenario: "Scenario") -> tuple[str, ...]:
-    """One for each period."""
+    """A scenario's cost in each period, as the terms carry it."""
     if (scenario.cost is None) == (scenario.generators is None):
         raise InputError("cost: give either a cost or generators.")
     if described := scenario.generators:

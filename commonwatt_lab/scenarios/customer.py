@@ -63,15 +63,18 @@ class Origin:
 
 
 def named_file(text: str) -> Path | None:
+    """The file that a valuation or a rule names, if it names one."""
     found = _FILE.fullmatch(text.strip())
     return Path(found[1]) if found else None
 
 
 def is_expression(text: str) -> bool:
+    """Whether a valuation's text is a formula, and neither a file nor points."""
     return not named_file(text) and not text.lstrip().startswith("[")
 
 
 def as_valuation(value: object) -> str | Points:
+    """Check the form of one valuation: text, or points."""
     if isinstance(value, str | dict) or not isinstance(value, Iterable):
         return as_text(value)
     try:
@@ -99,6 +102,7 @@ def read_valuation(given: str | Points) -> str | Points | PluginName:
 
 
 def read_plugin_name(text: str) -> PluginName:
+    """Read file.py:name, and check that the file is there."""
     found = _PYTHON.fullmatch(text.strip())
     if not found:
         raise InputError(f"{quoted(text)} names no function. Write file.py:name")
@@ -108,7 +112,7 @@ def read_plugin_name(text: str) -> PluginName:
 
 
 def as_valuations(value: object) -> object:
-    """A list of texts has one for each period; a list of pairs is a table."""
+    """Check a customer's valuation. A list of texts is by period; a list of pairs is a table."""
     value = unwrapped(value)
     return by_period(as_text, value) if _is_by_period(value) else as_valuation(value)
 
@@ -196,7 +200,7 @@ def _checked_profile(*row: Any, rule: PluginName | None) -> tuple[Profile, Valua
 
 
 def lists_of(customer: Customer) -> dict[str, tuple[Any, ...]]:
-    """Its keys that have a value for each period."""
+    """Those of a customer's keys that have a value for each period."""
     given = {key: getattr(customer, key) for key in _BY_PERIOD}
     if not _is_by_period(given["valuation"]):
         del given["valuation"]
@@ -204,24 +208,27 @@ def lists_of(customer: Customer) -> dict[str, tuple[Any, ...]]:
 
 
 def profile_of(customer: Customer) -> Profile:
+    """A customer's checked profile, in the first period."""
     return customer._profiles[0]
 
 
 def profiles_of(customer: Customer) -> tuple[Profile, ...]:
-    """One for each period, or one for all."""
+    """A customer's checked profiles: one for each period, or one for all."""
     return customer._profiles
 
 
 def plain_valuation(customer: Customer) -> Valuation | None:
-    """None if the valuation is Python."""
+    """A customer's checked valuation, or None if that is Python."""
     return customer._plain
 
 
 def python_files(customers: Iterable[Customer]) -> set[Path]:
+    """The files that these customers' valuations and rules are in."""
     profiles = (profile for each in customers for profile in profiles_of(each))
     names = (name for each in profiles for name in (each.valuation, each.rule))
     return {name.path for name in names if isinstance(name, PluginName)}
 
 
 def uses_python(customer: Customer) -> bool:
+    """Whether a customer has a valuation or a rule in Python."""
     return bool(customer.rule) or customer._plain is None

@@ -7,16 +7,11 @@ from typing import Any
 
 from commonwatt.errors import InputError, located, quoted, resembling
 from commonwatt.limits import MAX_EXPRESSION_LENGTH
-from commonwatt.values import (
-    Problems,
-)
+from commonwatt.values import Problems
 from commonwatt_lab.scenarios.customer import Customer, Origin, is_expression
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, check_count
 from commonwatt_lab.tabular.numbers import Decimals
-from commonwatt_lab.tabular.tables import (
-    find_header,
-    read_rows,
-)
+from commonwatt_lab.tabular.tables import find_header, read_rows
 
 _COLUMNS = ("id", "valuation", "min", "max", "rule")
 _log = logging.getLogger("commonwatt")

@@ -20,12 +20,14 @@ _ARGUMENTS = {
 
 
 class Distribution(NamedTuple):
+    """A distribution of two numbers, such as uniform(10, 11)."""
+
     kind: str
     first: float
     second: float
 
     def draw(self, count: int, *occasion: object) -> Floats:
-        """The first draws do not depend on `count`, except in a spread."""
+        """So many values. The first ones do not depend on `count`, except in a spread."""
         _, first, second = self
         if self.kind == "spread":
             return first + (second - first) * (np.arange(count) / max(count - 1, 1))
@@ -40,13 +42,14 @@ class Distribution(NamedTuple):
 
 
 def uniforms(count: int, *occasion: object) -> Floats:
-    """Strictly between 0 and 1. numpy promises a fixed stream only for the raw bits."""
+    """Numbers strictly between 0 and 1, from the raw bits, whose stream numpy keeps fixed."""
     seed = int.from_bytes(hashlib.sha256(repr(occasion).encode()).digest())
     bits = np.random.PCG64(seed).random_raw(count)
     return ((bits >> np.uint64(12)) + 0.5) / 2**52
 
 
 def as_distribution(text: str) -> Distribution:
+    """Read a distribution's text."""
     if not (call := _CALL.fullmatch(text)):
         raise InputError(
             f"{quoted(text)} is no distribution. Write one such as uniform(10, 11), or a number "

@@ -6,21 +6,14 @@ from enum import StrEnum
 from typing import Annotated, Any
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.values import (
-    Key,
-    Number,
-    OneOf,
-    Problems,
-    Whole,
-    as_table,
-    as_text,
-    checks_of,
-)
+from commonwatt.values import Key, Number, OneOf, Problems, Whole, as_table, as_text, checks_of
 
 _MOST_EVENTS = 1000
 
 
 class Action(StrEnum):
+    """What an event does."""
+
     JOIN = "join"
     LEAVE = "leave"
     CRASH = "crash"
@@ -48,6 +41,7 @@ _CHECKS = checks_of(ScheduledEvent)
 
 
 def as_events(value: object) -> tuple[dict[str, Any], ...]:
+    """Check a list of events, each by itself."""
     if not isinstance(value, list | tuple) or not all(isinstance(v, Mapping) for v in value):
         raise InputError("start each event with [[events]], in double brackets.")
     if len(value) > _MOST_EVENTS:
@@ -76,17 +70,19 @@ def _as_event(given: object) -> dict[str, Any]:
 
 
 def timetable(events: Sequence[Mapping[str, Any]]) -> list[ScheduledEvent]:
+    """The events, in the order of their rounds."""
     scheduled = (ScheduledEvent(**{**event, "do": Action(event["do"])}) for event in events)
     return sorted(scheduled, key=lambda each: each.round)
 
 
 def latecomers(events: Sequence[ScheduledEvent]) -> set[str]:
-    """Those whose first event is to join. They are absent until then."""
+    """The customers whose first event is to join. They are absent until then."""
     first = {each.customer: each.do for each in reversed(events) if each.customer}
     return {name for name, action in first.items() if action is Action.JOIN}
 
 
 def check_events(events: Sequence[ScheduledEvent], ids: Collection[str]) -> None:
+    """Refuse events that concern nobody, or that cannot follow each other."""
     absent = latecomers(events)
     if absent >= set(ids):
         raise InputError(

@@ -27,19 +27,22 @@ def paper_example(customers: int = 10) -> Scenario:
 
 
 def example_2(count: int) -> Scenario:
-    """In the form that is quicker to make."""
+    """Example 2, with its customers listed or as a population, whichever is quicker to make."""
     return example_2_as_population(count) if count > _MOST_LISTED else paper_example(count)
 
 
 def example_2_as_population(count: int) -> Scenario:
+    """Example 2, with no object for each customer."""
     alphas = {"alpha": "spread(10, 11)"}
     everyone = Population("customer", "alpha*log(1+q)", count=count, parameters=alphas)
     return Scenario(cost=PAPER_COST, populations=[everyone])
 
 
 def example_1_valuations(count: int) -> list[str]:
+    """Those of the paper's Example 1, for so many customers."""
     return ["10*q"] * count
 
 
 def example_2_valuations(count: int) -> list[str]:
+    """Those of the paper's Example 2, for so many customers."""
     return [f"{10 + index / max(count - 1, 1)!r}*log(1+q)" for index in range(count)]

@@ -13,13 +13,7 @@ import numpy as np
 from commonwatt.economics.cost import supply_text
 from commonwatt.errors import InputError, quoted, suggest
 from commonwatt.series import Floats
-from commonwatt.values import (
-    Key,
-    Number,
-    as_table,
-    as_text,
-    checks_of,
-)
+from commonwatt.values import Key, Number, as_table, as_text, checks_of
 from commonwatt_lab.tabular.tables import Columns
 from commonwatt_lab.tabular.text import Encoding
 
@@ -55,6 +49,7 @@ GENERATOR_CHECKS = checks_of(GeneratorTable)
 
 
 def as_generators(value: object) -> dict[str, Any] | None:
+    """Check the description of a table of generators. A bare path will do."""
     if value is None:
         return None
     table = as_table(
@@ -66,7 +61,7 @@ def as_generators(value: object) -> dict[str, Any] | None:
 
 
 class Generators(NamedTuple):
-    """Every unit is on, and costs c2·P² + c1·P + c0 an hour."""
+    """Generating units, as arrays. Every unit is on, and costs c2·P² + c1·P + c0 an hour."""
 
     least: Floats
     most: Floats
@@ -102,6 +97,7 @@ class Generators(NamedTuple):
 
 
 def read_generators(described: Mapping[str, Any]) -> Generators:
+    """Read and check the table that a scenario describes."""
     path = Path(described["file"])
     columns = Columns(path, described.get("encoding"), ["c2", "c1", "c0", *_LIMITS], "units")
     if len(columns.lines) > _MOST_UNITS:

@@ -31,18 +31,23 @@ MINUTES_A_DAY = 1440
 
 
 class Clock(NamedTuple):
+    """The periods as times of day, from midnight."""
+
     periods: int
     minutes: float  # of one period
 
     @property
     def hours(self) -> float:
+        """The length of one period."""
         return self.minutes / 60
 
     @property
     def days(self) -> int:
+        """How many days the periods touch."""
         return math.ceil(round(self.periods * self.minutes / MINUTES_A_DAY, 9))
 
     def label(self, period: int) -> str:
+        """When a period begins, for people."""
         day, minute = divmod(round(period * self.minutes), MINUTES_A_DAY)
         return f"day {day + 1}, " * (self.days > 1) + f"{minute // 60:02}:{minute % 60:02}"
 
@@ -58,11 +63,12 @@ class Clock(NamedTuple):
 
 
 def usual_minutes(periods: int) -> float:
-    """An hour for a single period; otherwise a day's share, but no less than a quarter hour."""
+    """A period's length if none is given: an hour if alone, or else a day's share, 15 at least."""
     return 60.0 if periods == 1 else max(MINUTES_A_DAY / periods, 15.0)
 
 
 def hour_of(value: str | time) -> float:
+    """A time of day, in hours after midnight."""
     if isinstance(value, time):
         return value.hour + value.minute / 60 + value.second / 3600
     found = _TIME.fullmatch(value)
@@ -93,7 +99,10 @@ def _as_time(drawn: bool, value: object) -> float | str:
 
 @cache
 def load_table(drawn: bool) -> Any:
-    """A population's loads are `drawn`: they go to a share of it, and may have distributions."""
+    """The keys of a load.
+
+    A population's loads are `drawn`: they go to a share of it, and may have distributions.
+    """
     amount, moment = partial(_as_amount, drawn), partial(_as_time, drawn)
     keys = {
         "name": Annotated[str, Key("Names it in messages and studies.", as_text, str | float)],
@@ -110,10 +119,12 @@ def load_table(drawn: bool) -> Any:
 
 @cache
 def load_checks(drawn: bool) -> dict[str, Check]:
+    """The check of each key of a load."""
     return checks_of(load_table(drawn))
 
 
 def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
+    """Check a list of loads."""
     if not isinstance(value := unwrapped(value), list | tuple) or len(value) > _MOST_LOADS:
         raise InputError(f"list up to {_MOST_LOADS}, each under a line in double brackets.")
     loads = []
@@ -129,7 +140,7 @@ def as_loads(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
 
 
 def loads_for(ids: Sequence[str], described: Described, clock: Clock, *occasion: object) -> Loads:
-    """Each load comes every day, unless it names its day."""
+    """These customers' loads, as arrays. Each comes every day, unless it names its day."""
     sets = []
     for number, load in enumerate(described, start=1):
         with located(f"loads: number {number}"):
@@ -138,6 +149,7 @@ def loads_for(ids: Sequence[str], described: Described, clock: Clock, *occasion:
 
 
 def owners_among(customers: int, share: float) -> int:
+    """How many customers get a load that goes to a share of them."""
     return int(share * customers + 0.5)
 
 

@@ -11,15 +11,7 @@ from typing import Annotated, Any, NamedTuple
 from commonwatt.economics.rules import Policy
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.settings import HOUR_MS, QOS
-from commonwatt.values import (
-    Key,
-    Number,
-    as_chance,
-    as_table,
-    as_text,
-    checks_of,
-    unwrapped,
-)
+from commonwatt.values import Key, Number, as_chance, as_table, as_text, checks_of, unwrapped
 from utility_node.negotiation.retries import attempts_within
 from utility_node.settings import Settings
 
@@ -29,8 +21,11 @@ _UNIFORMS = struct.Struct("<8Q")
 
 
 class Dice:
-    """Each draw depends on its occasion and on nothing that happened before. So one seed loses the
-    same messages in every run, however the processes are scheduled."""
+    """Seeded random numbers for one link.
+
+    Each draw depends on its occasion and on nothing that happened before. So one seed loses the
+    same messages in every run, however the processes are scheduled.
+    """
 
     def __init__(self, seed: int, owner: str) -> None:
         self._key = hashlib.blake2b(f"{seed}/{owner}".encode()).digest()
@@ -42,13 +37,15 @@ class Dice:
 
 
 class Fate(NamedTuple):
+    """What a link does to one message."""
+
     delays_s: list[float]  # one for each copy that arrives
     held_s: float  # while later messages overtake it
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """Of one customer's link. They act on each message, in both directions."""
+    """The conditions of one customer's link. They act on each message, in both directions."""
 
     delay_ms: Annotated[float, Key("The delay each way.", _as_time)] = 0.0
     jitter_ms: Annotated[float, Key("The delay varies evenly by this much.", _as_time)] = 0.0
@@ -65,27 +62,31 @@ class Conditions:
 
     @property
     def touch_messages(self) -> bool:
+        """Whether the link is anything but perfect."""
         delayed = self.delay_ms or self.jitter_ms or self.tail_ms
         return bool(delayed or self.loss or self.duplicate or self.reorder)
 
     @property
     def shortest_round_trip_ms(self) -> float:
+        """The least time from a signal to its answer."""
         always_slow_ms = self.slow_ms if self.slow_chance == 1 else 0.0
         return 2 * max(self.delay_ms - self.jitter_ms, 0.0) + always_slow_ms
 
     @property
     def long_round_trip_ms(self) -> float:
-        """The longest, but for reordering and the far part of a heavy tail."""
+        """The longest round trip, but for reordering and the far part of a heavy tail."""
         slow_ms = self.slow_ms if self.slow_chance else 0.0
         return 2 * (self.delay_ms + self.jitter_ms + self.tail_ms) + slow_ms
 
     def chance_of_tail_beyond(self, extra_ms: float) -> float:
+        """The chance that the heavy tail adds more than this to a message's delay."""
         if extra_ms >= LONGEST_TAIL * self.tail_ms:
             return 0.0
         stretch = 2 ** (1 / self.tail_shape) - 1
         return float((1 + stretch * extra_ms / self.tail_ms) ** -self.tail_shape)
 
     def fate(self, uniforms: list[float]) -> Fate:
+        """What becomes of a message, given a roll of the dice."""
         lose, double, hold, *for_delays = uniforms
         if lose < self.loss:
             return Fate([], 0.0)
@@ -169,7 +170,10 @@ _ALLOWANCE_MS, _ALLOWANCE_EACH_MS = 20.0, 0.5  # for the broker and the processe
 def assign(
     network: Mapping[str, Any], own: Mapping[str, Mapping[str, float] | None], seed: int
 ) -> dict[str, Conditions]:
-    """`own` maps every id to its own table. That overrides groups, and those the whole network."""
+    """Each member's conditions.
+
+    `own` maps every id to its own table. That overrides groups, and those the whole network.
+    """
     tables = {name: _conditions_in(network) for name in own}
     for title, group in network.get("groups", {}).items():
         for name in _members(title, group, list(own), seed):
@@ -195,13 +199,14 @@ def _members(title: str, group: Mapping[str, Any], ids: list[str], seed: int) ->
 
 
 def fitting_retry_ms(links: Mapping[str, Conditions]) -> float:
-    """Ask again soon only where messages get lost; elsewhere that would be needless traffic."""
+    """The default retry_ms: short only where messages get lost, to spare needless traffic."""
     longest_ms = max((each.long_round_trip_ms for each in links.values()), default=0.0)
     soon_ms = longest_ms + _ALLOWANCE_MS + _ALLOWANCE_EACH_MS * len(links)
     return soon_ms if any(each.loss for each in links.values()) else max(soon_ms, Settings.retry_ms)
 
 
 def check_rate(settings: Settings, members: int) -> None:
+    """Refuse a rate limit at which one round would outlast drop_after_s."""
     if settings.rate_limit and (round_s := members / settings.rate_limit) > settings.drop_after_s:
         raise InputError(
             f"network: rate_limit: {members:,} reports take {round_s:g} s at that rate, but a "
@@ -211,6 +216,7 @@ def check_rate(settings: Settings, members: int) -> None:
 
 
 def check_workable(settings: Settings, links: Mapping[str, Conditions]) -> None:
+    """Refuse conditions under which sound customers would be dropped, or no report be in time."""
     patience_s = settings.drop_after_s
     for link, name in {link: name for name, link in reversed(list(links.items()))}.items():
         trip_s = link.long_round_trip_ms / 1000

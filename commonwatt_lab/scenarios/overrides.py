@@ -11,13 +11,7 @@ from commonwatt.economics.cost import later_costs
 from commonwatt.economics.rules import Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt.settings import SETTING_CHECKS, with_implied
-from commonwatt.values import (
-    Check,
-    Whole,
-    as_text,
-    by_period,
-    check_length,
-)
+from commonwatt.values import Check, Whole, as_text, by_period, check_length
 from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.generators import GENERATOR_CHECKS
@@ -95,7 +89,7 @@ def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Setting
 
 
 def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    """All at once, since one change may be sound only beside another. Values must be `checked`."""
+    """A scenario with these `checked` changes. All are made at once, as one may need another."""
     fields = _with_implied({key: changes[key] for key in changes if key in SETTING_CHECKS})
     network: dict[str, Any] = copy.deepcopy(dict(scenario.network))
     own: dict[str, dict[str, Any]] = {}

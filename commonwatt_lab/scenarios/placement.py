@@ -25,6 +25,8 @@ MAX_CONNECTIONS = 50_000
 
 
 class Kind(StrEnum):
+    """How a process carries its customers."""
+
     CUSTOMER = "customer"
     HOST = "host"  # many customers, each with its own connection
     FEEDER = "feeder"  # many customers as one member
@@ -39,12 +41,15 @@ class Listed:
     loads: Loads
 
     def part(self, span: slice) -> "Listed":
+        """A run of these customers."""
         return Listed(self.ids[span], self.profiles[span], self.loads.part(span))
 
     def profile(self, index: int) -> Profile:
+        """One customer's, in the first period."""
         return self.profiles[index][0]
 
     def schedules(self, load: Loader) -> Schedules:
+        """Their valuations and loads as arrays."""
         periods, valuations = self.loads.periods, []
         for name, own in zip(self.ids, self.profiles, strict=True):
             made = {key: load(name, each) for key, each in {id(p): p for p in own}.items()}
@@ -61,14 +66,17 @@ class Mixed:
         self.ids: Sequence[str] = [name for each in sets for name in each.ids]
 
     def part(self, span: slice) -> "Mixed":
+        """A run of these customers."""
         spans = (slice(max(span.start - at, 0), max(span.stop - at, 0)) for at in self._starts)
         return Mixed([each.part(own) for each, own in zip(self._sets, spans, strict=False)])
 
     def profile(self, index: int) -> Profile:
+        """One customer's, in the first period."""
         which = bisect_right(self._starts, index) - 1
         return self._sets[which].profile(index - self._starts[which])
 
     def schedules(self, load: Loader) -> Schedules:
+        """Their valuations and loads as arrays."""
         parts = [schedules_of(each, load) for each in self._sets if len(each.ids)]
         first, *others = (each.loads for each in parts)
         loads = first.joined(others, [each.count for each in parts])
@@ -115,14 +123,17 @@ class Share:
 
     @property
     def processes(self) -> int:
+        """How many carry them."""
         count = len(self.customers.ids)
         return min(self.hosts or self.aggregators or count, count)
 
     @property
     def members(self) -> int:
+        """How many the utility knows."""
         return self.processes if self.aggregators else len(self.customers.ids)
 
     def units(self) -> Iterator[Unit]:
+        """Their processes."""
         ids, processes = self.customers.ids, self.processes
         kind = Kind.HOST if self.hosts else Kind.FEEDER if self.aggregators else Kind.CUSTOMER
         for index in range(processes):
@@ -136,16 +147,18 @@ if TYPE_CHECKING:
 
 
 def clock_of(scenario: "Scenario") -> Clock:
+    """A scenario's periods as times of day."""
     return Clock(scenario.periods, scenario.period_minutes or usual_minutes(scenario.periods))
 
 
 def has_loads(scenario: "Scenario") -> bool:
+    """Whether anything couples a scenario's periods."""
     listed = any(each.loads for each in scenario.customers)
     return listed or any(each.loads for each in scenario.populations)
 
 
 def everyone_in(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> Mixed:
-    """In the scenario's order. `customers` narrows the listed ones."""
+    """All of a scenario's customers, in its order. `customers` narrows the listed ones."""
     listed = _listed(scenario, scenario.customers if customers is None else customers)
     return Mixed([listed, *crowds_of(scenario)])
 
@@ -163,15 +176,20 @@ def _listed(scenario: "Scenario", customers: Sequence[Customer]) -> Listed:
 
 
 def crowds_of(scenario: "Scenario") -> list[Crowd]:
+    """A scenario's populations, as drawn."""
     return scenario._crowds
 
 
 def size_of(scenario: "Scenario") -> int:
+    """The number of a scenario's customers."""
     return len(scenario.customers) + sum(len(crowd.ids) for crowd in crowds_of(scenario))
 
 
 def shares_of(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> list[Share]:
-    """One with Python always has a process of its own. `customers` narrows the listed ones."""
+    """A scenario's customers, by how they are carried. `customers` narrows the listed ones.
+
+    One with Python always has a process of its own.
+    """
     customers = scenario.customers if customers is None else customers
     usual = scenario.hosts, scenario.aggregators
     apart = [each for each in customers if uses_python(each) or not any(usual)]
@@ -188,6 +206,7 @@ def shares_of(scenario: "Scenario", customers: Sequence[Customer] | None = None)
 
 
 def units_of(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> list[Unit]:
+    """A scenario's customer processes. `customers` narrows the listed ones."""
     shares = shares_of(scenario, customers)
     if (members := sum(share.members for share in shares)) > MAX_CONNECTIONS:
         raise InputError(
@@ -198,6 +217,7 @@ def units_of(scenario: "Scenario", customers: Sequence[Customer] | None = None) 
 
 
 def check_process_count(scenario: "Scenario") -> None:
+    """Refuse a scenario that would start too many processes."""
     if (count := sum(share.processes for share in shares_of(scenario))) > MAX_PROCESSES:
         raise InputError(
             f"a run starts one process per customer, {MAX_PROCESSES:,} at most, and this scenario "
@@ -206,7 +226,7 @@ def check_process_count(scenario: "Scenario") -> None:
 
 
 def links_of(scenario: "Scenario") -> dict[str, Conditions]:
-    """By member. Empty if the scenario has no conditions at all."""
+    """Each member's conditions. Empty if the scenario has none at all."""
     own = {each.id: each.network for each in scenario.customers if each.network}
     if not (own or scenario.network.keys() - set(MARKET_WIDE)):
         return {}
@@ -220,6 +240,7 @@ def links_of(scenario: "Scenario") -> dict[str, Conditions]:
 
 
 def check_hosting(scenario: "Scenario", needs_own_steps: bool) -> None:
+    """Refuse hosts and feeders that clash, are too large, or repeat an id."""
     if scenario.hosts and scenario.aggregators:
         raise InputError("hosts: aggregators are given too. Choose one; a population may differ.")
     if not (scenario.populations or scenario.hosts or scenario.aggregators):

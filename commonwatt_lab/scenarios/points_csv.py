@@ -16,8 +16,11 @@ _QUANTITY = re.compile(r"^q$|quantity|qty|demand|load|energy|wh\b", re.IGNORECAS
 
 
 def read_points(path: Path, text: str) -> Points:
-    """Titles, a header and a row of units may come first. Quantity is the first column, unless
-    they put the price first."""
+    """Read a valuation's points.
+
+    Titles, a header and a row of units may come first. Quantity is the first column, unless
+    they put the price first.
+    """
 
     def fitting_rows(separator: str) -> int:
         rows = islice(read_rows(text, separator, path), HEADER_WITHIN_ROWS)

@@ -40,6 +40,7 @@ _MOST_PARAMETERS = 50
 
 
 def is_parameter_name(name: str) -> bool:
+    """Whether a formula could use this name for a parameter."""
     return bool(_NAME.fullmatch(name)) and name not in ("q", *FUNCTIONS)
 
 
@@ -137,6 +138,7 @@ _MOST_SUSPECTS = 50
 
 
 def check_crowd(crowd: Crowd) -> None:
+    """Refuse drawn customers that are not sound. Suspects and a sample are checked in full."""
     free = crowd.least < crowd.most  # a load that is fixed needs no valuation
     unsound = ~((crowd.least >= 0) & (crowd.least <= crowd.most))
     suspects = [
@@ -185,7 +187,10 @@ _drawn: OrderedDict[str, Crowd] = OrderedDict()
 
 
 def crowd_of(population: Population, scenario_seed: int, clock: Clock) -> Crowd:
-    """The last few are kept, since every change to a scenario makes its populations again."""
+    """Draw a population's customers.
+
+    The last few are kept, since every change to a scenario makes its populations again.
+    """
     seed = scenario_seed if population.seed is None else population.seed
     file = Path(population.file) if population.file else None
     version = (file.stat().st_mtime_ns, file.stat().st_size) if file and file.is_file() else None

@@ -14,18 +14,9 @@ from commonwatt.economics.rules import Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import MAX_POPULATION
 from commonwatt.settings import ScenarioSettings
-from commonwatt.values import (
-    Key,
-    Problems,
-    as_text,
-    by_period,
-    check_length,
-)
+from commonwatt.values import Key, Problems, as_text, by_period, check_length
 from commonwatt_lab.scenarios.costs import check_costs, cost_texts
-from commonwatt_lab.scenarios.customer import (
-    Customer,
-    lists_of,
-)
+from commonwatt_lab.scenarios.customer import Customer, lists_of
 from commonwatt_lab.scenarios.events import ScheduledEvent, as_events, check_events, timetable
 from commonwatt_lab.scenarios.generators import GeneratorTable, as_generators
 from commonwatt_lab.scenarios.models import model
@@ -55,6 +46,7 @@ MAX_CUSTOMERS = 100_000
 
 
 def as_costs(value: object) -> object:
+    """Check that a cost, or each period's, can be parsed."""
     return by_period(lambda text: cost_of(as_text(text)).text, value)
 
 
@@ -145,6 +137,7 @@ class Scenario(ScenarioSettings):
 
 
 def costs_of(scenario: Scenario) -> list[Cost]:
+    """A scenario's cost in each period."""
     return list(map(cost_of, scenario._costs))
 
 
@@ -196,6 +189,7 @@ def settings_of(scenario: Scenario, trace: bool = False) -> Settings:
 
 
 def check_count(count: int) -> None:
+    """Refuse too few or too many listed customers."""
     if count < 1:
         raise InputError("there are no customers. Add at least one.")
     if count > MAX_CUSTOMERS:
@@ -205,6 +199,7 @@ def check_count(count: int) -> None:
 
 
 def find_duplicates(placed: Iterable[tuple[str, Customer]], problems: Problems) -> None:
+    """Note each id that stands twice, with both its places."""
     seen: dict[str, str] = {}
     for place, customer in placed:
         if customer.id in seen:

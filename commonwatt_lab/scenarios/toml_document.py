@@ -19,6 +19,8 @@ _DEEP_KEY = re.compile(
 
 
 class TomlDocument:
+    """The `content` of a TOML file, and the `place` of each key."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         text = read_text(path)

@@ -11,14 +11,7 @@ import tomli_w
 
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt.settings import SETTING_CHECKS, with_implied
-from commonwatt.values import (
-    Key,
-    Problems,
-    Whole,
-    as_table,
-    as_text,
-    checks_of,
-)
+from commonwatt.values import Key, Problems, Whole, as_table, as_text, checks_of
 from commonwatt_lab.scenarios.customer import (
     CUSTOMER_KEYS,
     Customer,
@@ -30,11 +23,7 @@ from commonwatt_lab.scenarios.customer import (
 from commonwatt_lab.scenarios.customers_csv import read_customers
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
-from commonwatt_lab.scenarios.scenario import (
-    Scenario,
-    check_count,
-    find_duplicates,
-)
+from commonwatt_lab.scenarios.scenario import Scenario, check_count, find_duplicates
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
 from commonwatt_lab.tabular.text import Encoding, as_code_page, read_text
 from customer_agent.plugins.plugin import PluginName
@@ -72,10 +61,12 @@ def load_scenario(path: str | os.PathLike[str], *, allow_python: bool = False) -
 
 
 def read_scenario(document: TomlDocument, allow_python: bool) -> Scenario:
+    """The scenario in a parsed file."""
     return _Reader(document, allow_python).scenario()
 
 
 def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
+    """The scenario itself, or the one in the file that is named."""
     if isinstance(source, Scenario):
         return source
     return load_scenario(source, allow_python=allow_python)
@@ -250,7 +241,7 @@ class _Copies:
 
 
 def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
-    """The text, and the relative path at which it expects each file."""
+    """A scenario as one TOML text, and the relative path at which that expects each file."""
     copies = _Copies(folder)
     settings = {key: getattr(scenario, key) for key in SETTING_CHECKS}
     content = {

@@ -38,6 +38,8 @@ _log = logging.getLogger("commonwatt")
 
 
 class StudyFolder:
+    """Places a study's runs, and writes its tables. Refuses a folder that holds other results."""
+
     def __init__(self, path: Path, study: Study, setup: Setup) -> None:
         self.path, self._study, self._setup = path, study, setup
         self._identity = {
@@ -68,7 +70,8 @@ class StudyFolder:
         self._digest_of = cache(digest_of)
 
     def place_for(self, scenario: Scenario) -> str:
-        """Named for all that decides the result, so an edited study reuses what still holds."""
+        """A run's folder. Its name follows from all that decides the result, so it can be
+        reused."""
         text, copies = to_toml(scenario, COPIES)
         setup = self._setup
         broker = self._identity["broker_asked"]
@@ -90,7 +93,7 @@ class StudyFolder:
         return unmoved and unchanged and not python["failed"]
 
     def write(self, runs_by_cell: Sequence[Sequence[Run]]) -> dict[str, Any]:
-        """Returns what study.json then holds."""
+        """Write the tables. Returns what study.json then holds."""
         study, label = self._study, {"simulated": self._setup.simulated}
         cells = list(zip(study.cells, runs_by_cell, strict=True))
         summaries = [summarise(runs) for runs in runs_by_cell]

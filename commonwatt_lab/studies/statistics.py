@@ -46,6 +46,7 @@ class Run:
 
     @classmethod
     def of(cls, result: dict[str, Any], folder: str, seed: int) -> "Run":
+        """From a run's result."""
         figures = {name: read(result) for name, read in METRICS.items()}
         return cls(result["failure"], folder, seed, result["billed"], figures, result["broker"])
 
@@ -61,8 +62,7 @@ def mean_with_interval(values: Sequence[float]) -> tuple[float | None, float | N
 
 
 def summarise(runs: Sequence[Run]) -> dict[str, Any]:
-    """Runs that never settled are counted, but stay out of the means: theirs is no time to
-    settle."""
+    """A cell's counts and means. Runs that never settled are counted, but stay out of the means."""
     settled = [run for run in runs if run.settled]
     summary: dict[str, Any] = {
         "broker": next((run.broker for run in runs if run.broker), None),

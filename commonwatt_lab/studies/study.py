@@ -9,13 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from commonwatt.errors import InputError, quoted, suggest
-from commonwatt.values import (
-    Key,
-    Problems,
-    Whole,
-    as_text,
-    checks_of,
-)
+from commonwatt.values import Key, Problems, Whole, as_text, checks_of
 from commonwatt_lab.scenarios.customer import Origin
 from commonwatt_lab.scenarios.examples import example_2
 from commonwatt_lab.scenarios.models import model
@@ -69,11 +63,12 @@ class Study:
 
     @property
     def cells(self) -> list[Cell]:
+        """Every combination of the swept values."""
         combinations = itertools.product(*self.sweep.values())
         return [dict(zip(self.sweep, values, strict=True)) for values in combinations]
 
     def scenario_for(self, cell: Cell, repeat: int) -> Scenario:
-        """Each repeat, counted from 0, adds one to the seed."""
+        """The scenario of one run. Each repeat, counted from 0, adds one to the seed."""
         changes = self.fixed | cell
         base = self.base_of(cell)
         if _SCENARIO not in changes:
@@ -87,6 +82,7 @@ class Study:
         return changed(base, changes)
 
     def base_of(self, cell: Cell) -> Scenario:
+        """The scenario that a cell's changes are made to."""
         changes = self.fixed | cell
         name, customers_file = changes.get(_SCENARIO), changes.get(_CUSTOMERS_FILE)
         count = None if name else changes.get(COUNT, 10)
@@ -105,7 +101,10 @@ class Study:
 
 
 def load_study(path: Path, allow_python: bool) -> Study:
-    """Faults of single keys and values are raised here. Those of a combination fail its cell."""
+    """Read a study's file.
+
+    Faults of single keys and values are raised here. Those of a combination fail its cell.
+    """
     document, problems = TomlDocument(path), Problems()
     content, place = document.content, document.place
     if content.get("format", STUDY_FORMAT) != STUDY_FORMAT:
@@ -127,10 +126,8 @@ def load_study(path: Path, allow_python: bool) -> Study:
     except InputError as error:
         problems.add(*(f"{place(each.partition(':')[0])}: {each}" for each in error.problems))
     else:
-        study.repeats, study.fixed = (
-            file.repeats,
-            {_SCENARIO: file.scenario} if file.scenario else {},
-        )
+        study.repeats = file.repeats
+        study.fixed = {_SCENARIO: file.scenario} if file.scenario else {}
     for section in ("set", "sweep"):
         table = content[section] if isinstance(content.get(section), dict) else {}
         for key, value in _flattened(table):

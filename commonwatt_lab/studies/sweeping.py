@@ -20,6 +20,8 @@ _WRITE_EVERY_S = 5.0
 
 
 class Progress(NamedTuple):
+    """How far a study has got."""
+
     done: int
     total: int
     seconds_left: float | None
@@ -28,7 +30,7 @@ class Progress(NamedTuple):
 
 
 def sweep(study: Study, setup: Setup, show: Callable[[Progress], None]) -> dict[str, Any]:
-    """Skips the runs that the folder already has. The tables are written even if interrupted."""
+    """Make the runs that a study's folder lacks. Its tables are written even if interrupted."""
     assert setup.out is not None
     out = Path(setup.out)
     _check_any_cell_can_run(study, setup)

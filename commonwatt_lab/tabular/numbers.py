@@ -28,6 +28,7 @@ def parse_number(cell: str) -> Number | None:
 
 
 def ambiguous(cell: str, remedy: str = "") -> InputError:
+    """The error for a cell such as 1,500."""
     remedy = remedy or f"Write {re.sub('[.,]', '', cell)} or {cell}0."
     return InputError(f"{quoted(cell)} could be a decimal or a number of thousands. {remedy}")
 
@@ -51,6 +52,7 @@ class Notation:
             self.observe(number)
 
     def observe(self, number: Number) -> None:
+        """Learn from one more cell."""
         value, mark, is_ambiguous = number
         if not mark:
             self._has_hundreds |= 100 <= abs(value) < 1000
@@ -68,7 +70,8 @@ class Notation:
         return mark == "." or None
 
     def number(self, cell: str, remedy: str = "") -> float:
-        """`remedy` is for an ambiguous cell, where there is a better one than to rewrite it."""
+        """A cell's value. `remedy` is for an ambiguous one, if there is a better than to rewrite
+        it."""
         if not (number := parse_number(cell)):
             raise InputError(f"{quoted(cell)} is not a number. Write one in plain digits.")
         value, mark, is_ambiguous = number

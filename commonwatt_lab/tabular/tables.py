@@ -76,7 +76,10 @@ _SUMS = {"total", "totals", "grand_total", "sum", "summe", "gesamt"}
 
 
 class Columns:
-    """`wanted` names the columns of numbers, in any case. An `id` column is always read."""
+    """A CSV file's columns, by name.
+
+    `wanted` names the columns of numbers, in any case. An `id` column is always read.
+    """
 
     def __init__(
         self, path: Path, encoding: str | None, wanted: Collection[str], rows: str = "customers"
@@ -106,6 +109,7 @@ class Columns:
         )
 
     def find(self, name: str) -> int | None:
+        """The position of a column, if it is there."""
         found = [at for at, cell in enumerate(self.header) if cell == name]
         found = found or [at for at, cell in enumerate(self.header) if _plain(cell) == _plain(name)]
         if len(found) > 1:
@@ -114,9 +118,11 @@ class Columns:
         return found[0] if found else None
 
     def texts(self, at: int) -> list[str]:
+        """A column's cells."""
         return list(map(from_cell, self._cells[at]))
 
     def numbers(self, at: int) -> Floats:
+        """A column's values. Raises InputError at the first cell that is no number."""
         cells, name = self._cells[at], self.header[at]
         if self._is_plain:
             with suppress(ValueError):  # the usual case, and many times faster

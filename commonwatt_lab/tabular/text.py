@@ -50,7 +50,7 @@ def read_text(path: Path, code_page: str | None = None, limit: int = MAX_FILE_BY
 
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """For our own recordings, which may be of any size. What is not Unicode can only be an id."""
+    """Open a recording of our own, of any size. What is not Unicode in it can only be an id."""
     try:
         with path.open("rb") as file:
             encoding = marked_encoding(file.read(2000)) or "utf-8-sig"
@@ -61,6 +61,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
 
 def as_code_page(name: str) -> str:
+    """Check the name of a code page."""
     try:
         if b"id".decode(name) == "id":
             return name
@@ -121,6 +122,7 @@ def _undecodable_line(file: BinaryIO, encoding: str) -> int | None:
 
 
 def marked_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the start of a file shows one."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

@@ -45,7 +45,7 @@ class Devices(ABC):
         """The length of a schedule."""
 
     def joined(self, others: Sequence[Self], sizes: Sequence[int]) -> Self:
-        """With others of its kind. Each set is that of the next so many customers."""
+        """These and other sets of the same kind. Each set is that of the next so many customers."""
         sets = [self, *others]
         rows = {f.name: np.concatenate([getattr(s, f.name) for s in sets]) for f in fields(self)}
         rows["owners"] += np.repeat(np.cumsum([0, *sizes])[: len(sets)], list(map(len, sets)))
@@ -55,12 +55,12 @@ class Devices(ABC):
         return len(self.owners)
 
     def part(self, span: slice) -> Self:
-        """Those of a run of customers."""
+        """The devices of a run of customers."""
         kept = (self.owners >= span.start) & (self.owners < span.stop)
         return self._only(kept, self.owners[kept] - span.start)
 
     def among(self, present: np.typing.NDArray[np.bool_]) -> Self:
-        """Those of the customers who are present."""
+        """The devices of the customers who are present."""
         kept, places = present[self.owners], np.cumsum(present) - 1
         return self._only(kept, places[self.owners[kept]])
 

@@ -17,6 +17,7 @@ class Loads(Devices):
 
     @classmethod
     def none(cls, periods: int) -> "Loads":
+        """No loads, over so many periods."""
         return cls(np.empty(0, np.intp), np.empty(0), np.empty((0, periods)))
 
     @property

@@ -16,8 +16,11 @@ from customer_agent.fleet.fleet import Fleet
 
 
 class OwnSteps(Responder):
-    """Each customer takes its own steps. With only sums to see, the utility could not tell if they
-    were still trading places among themselves, so the report has the largest step."""
+    """A feeder whose customers each take their own steps.
+
+    With only sums to see, the utility could not tell if they were still trading places among
+    themselves, so the report has the largest step.
+    """
 
     def __init__(self, responders: Sequence[Responder], terms: Terms) -> None:
         self._responders, self._terms, self.periods = responders, terms, terms.periods
@@ -44,8 +47,11 @@ class OwnSteps(Responder):
 
 
 class Aggregate(Responder):
-    """One period, in arrays. Trials get just the answers that the customers would give. A total
-    gets one damped best response for them all, which leaves them nothing to trade."""
+    """A feeder's answers in one period, computed for all its customers at once.
+
+    Trials get just the answers that the customers would give. A total gets one damped best response
+    for them all, which leaves them nothing to trade.
+    """
 
     def __init__(self, fleet: Fleet, terms: Terms, cost: Cost) -> None:
         self._fleet, self._terms = fleet, terms
@@ -109,12 +115,14 @@ def _total(demands: Floats) -> float:
 
 
 def between(one: Floats, other: Floats, weight: float) -> Floats:
+    """Each demand, this share of the way from the smaller of two answers to the larger."""
     smaller, larger = np.minimum(one, other), np.maximum(one, other)
     mixed: Floats = smaller + min(max(weight, 0), 1) * (larger - smaller)
     return np.minimum(mixed, larger)
 
 
 def within_one_report(demands: Floats) -> Floats:
+    """The demands, cut if their sum is more than a report can hold."""
     if demands.sum() <= LARGEST_DEMAND:
         return demands
     # No report may be larger, so those who want without bound share what is left.

@@ -7,13 +7,7 @@ import numpy as np
 
 from commonwatt.economics.cost import costs_by_period
 from commonwatt.limits import LARGEST_DEMAND
-from commonwatt.protocol.messages import (
-    MOST_WEIGHTS,
-    AnySignal,
-    PeriodSignal,
-    SignalKind,
-    Terms,
-)
+from commonwatt.protocol.messages import MOST_WEIGHTS, AnySignal, PeriodSignal, SignalKind, Terms
 from commonwatt.series import Floats
 from customer_agent.dynamics.aggregate import between, within_one_report
 from customer_agent.dynamics.responder import Responder
@@ -36,7 +30,10 @@ def _charges(terms: Terms, signal: PeriodSignal) -> tuple[Floats, Floats]:
 
 
 class Planner(Responder):
-    """For one customer or a feeder's many. Loads are spread evenly until there is a stiffness."""
+    """Answers for all periods at once, for one customer or a feeder's many.
+
+    Loads are spread evenly until a signal has a stiffness.
+    """
 
     def __init__(self, schedules: Schedules, terms: Terms) -> None:
         self._schedules, self._terms = schedules, terms
@@ -45,6 +42,7 @@ class Planner(Responder):
 
     @property
     def plan(self) -> Plan:
+        """The last answer."""
         return self._plans[-1]
 
     @property

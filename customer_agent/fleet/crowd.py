@@ -46,7 +46,10 @@ class Numbered(Sequence[str]):
 
 @dataclass(frozen=True, eq=False)
 class Crowd:
-    """Its arrays have an entry for each customer and period, customer by customer."""
+    """A population's customers, as drawn.
+
+    Its arrays have an entry for each customer and period, customer by customer.
+    """
 
     ids: Sequence[str]
     valuation: str
@@ -57,9 +60,11 @@ class Crowd:
 
     @property
     def periods(self) -> int:
+        """The number of periods."""
         return self.loads.periods
 
     def part(self, span: slice) -> "Crowd":
+        """A run of these customers."""
         entries = slice(span.start * self.periods, span.stop * self.periods)
         parameters = {
             name: each[entries] if isinstance(each, np.ndarray) else each
@@ -75,22 +80,27 @@ class Crowd:
         )
 
     def fleet(self) -> Fleet:
+        """Their valuations as arrays."""
         formula = template(self.valuation, "q", tuple(self.parameters))
         value, slope = formula.value(self.parameters), formula.slope(self.parameters)
         return Fleet([(np.arange(len(self.least)), Curves(value, slope, self.least, self.most))])
 
     def schedules(self) -> Schedules:
+        """Their valuations and loads as arrays."""
         return Schedules(self.fleet(), self.loads)
 
     def id_of(self, index: int) -> str:
+        """The customer that an entry belongs to."""
         return self.ids[index // self.periods]
 
     def parameters_of(self, index: int) -> dict[str, float]:
+        """The parameters' values for one entry."""
         return {
             name: float(each[index]) if isinstance(each, np.ndarray) else each
             for name, each in self.parameters.items()
         }
 
     def profile(self, index: int) -> Profile:
+        """One entry, as a single customer would have it."""
         limits = float(self.least[index]), float(self.most[index])
         return Profile(Filled(self.valuation, self.parameters_of(index)), *limits)

@@ -17,18 +17,21 @@ from customer_agent.valuations.valuation import Valuation
 
 
 class OneByOne:
-    """Tables and Python, which have no formula to share."""
+    """Valuations that share no formula, such as tables and Python, behind a tape's methods."""
 
     def __init__(self, functions: Sequence[Callable[[float], float]]) -> None:
         self._functions = functions
 
     def over(self, xs: Floats) -> Floats:
+        """Each function at its own point."""
         return np.array([f(x) for f, x in zip(self._functions, xs.tolist(), strict=True)], float)
 
     def only(self) -> Callable[[float], float]:
+        """The function of a set with one entry."""
         return self._functions[0]
 
     def take(self, indices: Indices) -> "OneByOne":
+        """The set with only these entries."""
         return OneByOne([self._functions[index] for index in indices])
 
 
@@ -37,6 +40,8 @@ Curve = Tape | OneByOne
 
 @dataclass(frozen=True)
 class Curves:
+    """Valuations of one shape, with an entry for each."""
+
     value: Curve
     slope: Curve
     least: Floats
@@ -44,13 +49,16 @@ class Curves:
 
     @cached_property
     def first_slopes(self) -> Floats:
+        """The marginal values at the lower limits."""
         return self.slope.over(self.least)
 
     @cached_property
     def last_slopes(self) -> Floats:
+        """The marginal values just below the upper limits."""
         return self.slope.over(np.nextafter(self.most, self.least))
 
     def take(self, indices: Indices) -> "Curves":
+        """Only these entries."""
         curves = self.value.take(indices), self.slope.take(indices)
         return Curves(*curves, self.least[indices], self.most[indices])
 
@@ -98,6 +106,7 @@ class _Problem:
 
 
 def pick(amounts: Amounts, indices: Indices | slice) -> Amounts:
+    """These entries of an array, or the one amount that holds for all."""
     return amounts[indices] if isinstance(amounts, np.ndarray) else amounts
 
 
@@ -171,6 +180,8 @@ _BLOCK = 32_768  # entries whose arrays stay in the processor's cache
 
 
 class Fleet:
+    """Any valuations, grouped by shape so that they are evaluated as arrays."""
+
     def __init__(self, groups: Iterable[tuple[Indices, Curves]]) -> None:
         self._groups = [block for group in groups for block in _in_blocks(*group)]
         self.size = sum(len(positions) for positions, _ in self._groups)
@@ -180,15 +191,18 @@ class Fleet:
 
     @classmethod
     def of(cls, valuations: Sequence[Valuation]) -> Self:
+        """From single valuations."""
         return cls(by_shape(valuations))
 
     @classmethod
     def joined(cls, fleets: Sequence["Fleet"]) -> Self:
+        """From several fleets, one after another."""
         offsets = np.cumsum([0, *(fleet.size for fleet in fleets)])
         pairs = zip(offsets, fleets, strict=False)
         return cls((at + offset, curves) for offset, each in pairs for at, curves in each._groups)
 
     def among(self, present: np.typing.NDArray[np.bool_]) -> "Fleet":
+        """Only the entries that are present."""
         places = np.cumsum(present) - 1
         kept = ((at, curves, np.flatnonzero(present[at])) for at, curves in self._groups)
         return Fleet(
@@ -196,29 +210,32 @@ class Fleet:
         )
 
     def only_valuation(self) -> Valuation:
-        """Of a fleet with one entry."""
+        """The valuation of a fleet with one entry."""
         ((_, curves),) = self._groups
         return Valuation(
             curves.value.only(), curves.slope.only(), float(self.least[0]), float(self.most[0])
         )
 
     def blocks(self) -> Iterable[tuple[Indices, "Fleet"]]:
-        """For long work that treats each entry apart."""
+        """The fleet in parts that fit the processor's cache, each with its positions."""
         return ((at, Fleet([(np.arange(len(at)), curves)])) for at, curves in self._groups)
 
     def values(self, q: Floats) -> Floats:
+        """Each entry's v(q)."""
         results = np.empty_like(q)
         for positions, curves in self._groups:
             results[positions] = curves.value.over(q[positions])
         return results
 
     def slopes(self, q: Floats) -> Floats:
+        """Each entry's v′(q)."""
         results = np.empty_like(q)
         for positions, curves in self._groups:
             results[positions] = curves.slope.over(q[positions])
         return results
 
     def last_slopes(self) -> Floats:
+        """The marginal values just below the upper limits."""
         return self.slopes(np.nextafter(self.most, self.least))
 
     def demands(self, game: Game, quote: Quote, markup: float = 1.0) -> Floats:
@@ -227,7 +244,7 @@ class Fleet:
         return self.demands_at(markup * base, markup * tilt)
 
     def demands_at(self, base: Amounts, tilt: Amounts) -> Floats:
-        """The same, for the charge base + tilt·q."""
+        """For each entry, the least q whose marginal value is no more than base + tilt·q."""
         results = np.empty(self.size)
         for positions, curves in self._groups:
             results[positions] = crossings(curves, pick(base, positions), pick(tilt, positions))

@@ -13,14 +13,14 @@ from customer_agent.fleet.fleet import Fleet
 
 
 class Plan(NamedTuple):
-    """Rows are customers or loads, and columns are periods."""
+    """An answer for all periods. Rows are customers or loads, and columns are periods."""
 
     own: Floats  # the use that each valuation is about
     loads: Floats
 
 
 def mixed(plans: Sequence[Plan], weights: Sequence[float]) -> Plan:
-    """The last weight is for the last plan."""
+    """A weighted sum of the latest plans. The last weight is for the last plan."""
     pairs = list(zip(reversed(weights), reversed(plans), strict=False))
     own, loads = (sum(weight * plan[part] for weight, plan in pairs) for part in (0, 1))
     return Plan(np.asarray(own), np.asarray(loads))
@@ -28,37 +28,47 @@ def mixed(plans: Sequence[Plan], weights: Sequence[float]) -> Plan:
 
 @dataclass(frozen=True, eq=False)
 class Schedules:
+    """Customers' valuations in every period, and their devices."""
+
     fleet: Fleet  # with an entry for each customer and period, customer by customer
     loads: Devices
 
     @property
     def periods(self) -> int:
+        """The number of periods."""
         return self.loads.periods
 
     @property
     def count(self) -> int:
+        """The number of customers."""
         return self.fleet.size // self.periods
 
     def in_period(self, period: int) -> Fleet:
+        """The customers' valuations in one period."""
         if self.periods == 1:
             return self.fleet
         return self.fleet.among(np.arange(self.fleet.size) % self.periods == period)
 
     def among(self, present: np.typing.NDArray[np.bool_]) -> "Schedules":
+        """Only the customers who are present."""
         return Schedules(self.fleet.among(present.repeat(self.periods)), self.loads.among(present))
 
     def opening(self) -> Plan:
+        """The plan to start from: minimum loads, and each device's first schedule."""
         return Plan(self.fleet.least.reshape(-1, self.periods), self.loads.opening())
 
     def demands(self, plan: Plan) -> Floats:
+        """Each customer's demand in each period, with its devices."""
         return plan.own + self.loads.by_owner(plan.loads, self.count) if self.loads else plan.own
 
     def values(self, own: Floats) -> Floats:
+        """What each customer's own use is worth to it, over all periods."""
         sums: Floats = self.fleet.values(own.ravel()).reshape(own.shape).sum(axis=1)
         return sums
 
     def best_own(self, base: Floats, tilt: Floats) -> Floats:
-        """At the charge base + tilt × own use, each given by period or by customer and period."""
+        """The best own use at the charge base + tilt × own use. Each is by period, or by customer
+        too."""
         shape = self.count, self.periods
         flat = (np.broadcast_to(each, shape).ravel() for each in (base, tilt))
         return self.fleet.demands_at(*flat).reshape(shape)

@@ -25,12 +25,15 @@ _BESIDE_ZERO = 1e-30
 
 
 class Host:
+    """Loads the user's file, and calls its function."""
+
     def __init__(self, path: str, name: str) -> None:
         self._path, self._name = path, name
         self._functions: dict[str, Any] = {}
         self._memories: dict[int, dict[str, Any]] = {}  # by period
 
     def answer(self, request: str, argument: Any) -> dict[str, Any]:
+        """The reply to one request: a result, or a fault."""
         try:
             if request == "load":
                 return self._load()
@@ -96,7 +99,7 @@ class _NumpySeeder:
 
 
 def digest_of(path: str) -> str | None:
-    """Of a file, or of the names in a folder. None if there is neither, which can matter too."""
+    """The digest of a file, or of the names in a folder. None if there is neither."""
     try:
         if Path(path).is_dir():
             names = sorted(set(os.listdir(path)) - {"__pycache__"})  # noqa: PTH208
@@ -172,6 +175,7 @@ def _end_with(parent: int) -> None:
 
 
 def main(path: str, name: str, seed: str, log: str) -> None:
+    """Answer requests until standard input closes."""
     # Keep the pipes to ourselves: the user's print() goes to standard error.
     requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -34,7 +34,7 @@ class UnguardedScriptError(InputError):
 
 @dataclass(frozen=True)
 class PluginOptions:
-    """With a `seed`, a customer's code draws the same numbers in every process that loads it."""
+    """How a plug-in is run. With a `seed`, it draws the same numbers in every process."""
 
     customer_id: str = ""
     seed: int | None = None
@@ -43,6 +43,8 @@ class PluginOptions:
 
 @dataclass(frozen=True)
 class PluginName:
+    """A function in a user's file."""
+
     path: Path
     function: str
 
@@ -71,6 +73,8 @@ def _unguarded(path: Path, line: object = None) -> UnguardedScriptError:
 
 
 class Plugin:
+    """A user's function, which runs in a process of its own until `close`."""
+
     def __init__(self, name: PluginName, options: PluginOptions | None = None) -> None:
         check_not_enclosing(name.path)
         self.name, options = name, options or PluginOptions()
@@ -111,12 +115,15 @@ class Plugin:
             raise
 
     def value(self, q: float) -> float:
+        """Call it as a valuation."""
         return self._number("value", q, f"at q = {q:g}", may_be=-math.inf if q == 0 else None)
 
     def slope(self, q: float) -> float:
+        """Call its derivative."""
         return self._number("slope", q, f"in its derivative at q = {q:g}")
 
     def rule(self, turn: dict[str, Any]) -> float:
+        """Call it as an update rule."""
         return self._number("rule", turn, f"in round {turn['round']}")
 
     @contextmanager
@@ -129,6 +136,7 @@ class Plugin:
             self._allowance_s = math.inf
 
     def close(self) -> None:
+        """End its process."""
         self._kill()
         with suppress(OSError, ValueError), self._process:  # closes the pipes, and waits
             pass

@@ -76,7 +76,10 @@ _ROUNDING = 1e-9
 
 
 def function_valuation(plugin: Plugin, least: float = 0.0, most: float | None = None) -> Valuation:
-    """Raises PluginError, now or in any later call, if the function misbehaves."""
+    """Check a user's function, and make a valuation of it.
+
+    Raises PluginError, now or in any later call, if the function misbehaves.
+    """
     most = check_limits(least, most)
     value = lru_cache(4096)(plugin.value)
     # Few formulas survive q = 0 or 1e-150, and no result depends on them.

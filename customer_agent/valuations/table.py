@@ -29,8 +29,11 @@ class _Stretch(NamedTuple):
 
 
 def is_per_unit(points: Points) -> bool:
-    """A price for one more unit can only fall, and a total must rise first. So no table that
-    has two different amounts can be both."""
+    """Whether a table's amounts are prices of one more unit, and not total values.
+
+    A price for one more unit can only fall, and a total must rise first. So no table that
+    has two different amounts can be both.
+    """
     for (_, earlier), (_, later) in pairwise(points):
         if later != earlier:
             return later < earlier
@@ -41,7 +44,10 @@ def is_per_unit(points: Points) -> bool:
 
 
 def table_valuation(points: Points, least: float = 0.0, most: float | None = None) -> Valuation:
-    """The customer takes no more than the last quantity."""
+    """Check a table, and make a valuation of it.
+
+    The customer takes no more than the last quantity.
+    """
     most = check_limits(least, most)
     _check_points(points)
     stretches = _from_prices(points) if is_per_unit(points) else _from_totals(points)

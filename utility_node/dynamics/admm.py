@@ -27,6 +27,8 @@ from utility_node.settings import Settings
 
 
 class ChargeCurve:
+    """An average customer's marginal payment, as a function of the total."""
+
     def __init__(self, cost: Cost, game: Game, customers: int) -> None:
         self._cost, self._game, self._share = cost, game, 1 / customers
         self._jumps = [
@@ -35,6 +37,7 @@ class ChargeCurve:
         ]
 
     def at(self, g: float) -> float:
+        """The charge at the total g."""
         return self._of(self._cost.quote(g))
 
     def meet(self, target: float, slope: float, near: float) -> float:
@@ -72,10 +75,13 @@ _REGULARITY = 1e-6
 
 
 class Anderson:
+    """Speeds up a fixed-point iteration by mixing its latest results."""
+
     def __init__(self) -> None:
         self.forget()
 
     def forget(self) -> None:
+        """Start again, with no history."""
         self._residuals: list[Floats] = []
         self._products = np.empty((0, 0))
         self._last_size = math.inf
@@ -112,8 +118,11 @@ class _State(NamedTuple):
 
 
 class Admm(Search):
-    """The residual is the largest step of a demand or of a total's gap to the supply, relative to
-    the mean. `sizes` is the number of customers behind each member."""
+    """Searches for the equilibrium of all periods at once.
+
+    The residual is the largest step of a demand or of a total's gap to the supply, relative to
+    the mean. `sizes` is the number of customers behind each member.
+    """
 
     def __init__(self, settings: Settings, sizes: Sequence[int]) -> None:
         super().__init__()
@@ -131,6 +140,7 @@ class Admm(Search):
 
     @property
     def charges(self) -> Floats:
+        """The marginal payment in each period, at the supply that was last picked."""
         return self._results[-1].charges
 
     def broadcast(self) -> Broadcast:

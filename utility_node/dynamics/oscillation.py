@@ -16,6 +16,8 @@ _FIRST_MARK = 16  # a customer's own rule may try things out at first
 
 @dataclass(frozen=True)
 class Cycle:
+    """Demands that come back to where they were, every `period` rounds."""
+
     period: int
     largest_step: float
     lowest_g: float
@@ -23,7 +25,8 @@ class Cycle:
 
 
 class CycleFinder:
-    """Compares each round with one marked round, and moves the mark ever more rarely."""
+    """Finds a cycle by Brent's method: compares each round with a marked one, marked ever more
+    rarely."""
 
     def __init__(self) -> None:
         self._round, self._next_mark = 0, _FIRST_MARK
@@ -31,7 +34,8 @@ class CycleFinder:
         self._since = Cycle(0, 0.0, 0.0, 0.0)
 
     def hear(self, demands: Floats, g: float, step: float, shared: list[float]) -> Cycle | None:
-        """`shared` is the rest of the customers' state, which must repeat as well."""
+        """Take a round, and give the cycle that it closes, if any. `shared` is the rest of the
+        customers' state, which must repeat as well."""
         self._round += 1
         if self._marked is not None:
             since = self._since = Cycle(
@@ -53,7 +57,7 @@ _WINDOW = 150
 _TURNS = 4
 _SHORTEST_HOLD, _LONGEST_HOLD = 16, 300
 _DRIFTING_WINDOWS, _DRIFTERS_SHARE = 4, 0.75
-RESTLESS = "its answers kept changing while the total was held still"
+OSCILLATING = "its answers kept changing while the total was held still"
 DRIFTING = "its demand kept moving, and nobody else's did"
 
 
@@ -66,6 +70,7 @@ class Movement:
         self.distance, self.turns, self._heading = np.zeros((3, count))
 
     def add(self, steps: Floats, demands: Floats, g: float) -> None:
+        """Take a round's steps."""
         self.rounds += 1
         self.distance += abs(steps)
         notable = abs(steps) > self._least_step * demand_scales(demands, g)
@@ -74,8 +79,11 @@ class Movement:
 
 
 class OscillationMonitor:
-    """`holding` asks for the total to be held still. A sound customer in a near tie can drift
-    for long and still arrive, so drift is blamed only as the `rounds_allowed` run out."""
+    """Watches the customers' steps, and names the `culprits` who never come to rest.
+
+    `holding` asks for the total to be held still. A sound customer in a near tie can drift
+    for long and still arrive, so drift is blamed only as the `rounds_allowed` run out.
+    """
 
     def __init__(self, count: int, least_step: float, rounds_allowed: float) -> None:
         self._count, self._least_step, self._rounds_left = count, least_step, rounds_allowed
@@ -86,9 +94,11 @@ class OscillationMonitor:
 
     @property
     def holding(self) -> bool:
+        """Whether the next round should repeat the same total."""
         return self._hold_for > 0
 
     def hear(self, steps: Floats, demands: Floats, g: float) -> None:
+        """Take a round's steps."""
         self._rounds_left -= 1
         self._window.add(steps, demands, g)
         if self._window.rounds < (self._hold_for or _WINDOW):
@@ -96,12 +106,14 @@ class OscillationMonitor:
         window, self._window = self._window, Movement(self._count, self._least_step)
         if self.holding:
             self._hold_for, self._last_distance = 0, math.inf
-            self.culprits = dict.fromkeys(np.flatnonzero(window.turns >= _TURNS).tolist(), RESTLESS)
+            self.culprits = dict.fromkeys(
+                np.flatnonzero(window.turns >= _TURNS).tolist(), OSCILLATING
+            )
         else:
             self._judge(window)
 
     def hold(self, period: float) -> None:
-        """Long enough for a wave of this period to turn more than _TURNS times."""
+        """Hold the total long enough for a wave of this period to turn more than _TURNS times."""
         self._hold_for = min(max(math.ceil(4 * period), _SHORTEST_HOLD), _LONGEST_HOLD)
         self._window = Movement(self._count, self._least_step)
         self._holds, self._windows_since_hold = self._holds + 1, 0

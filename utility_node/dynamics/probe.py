@@ -19,6 +19,8 @@ from utility_node.settings import Settings
 
 @dataclass(frozen=True)
 class Trial:
+    """A total that was tried, and everyone's answer to it."""
+
     position: float
     g: float
     demands: Floats
@@ -40,6 +42,7 @@ class Bracket:
         self._reach = 10.0
 
     def add(self, trial: Trial) -> None:
+        """Take a trial, which replaces the end with the same sign."""
         if (trial.excess > 0) == (self.newest.excess > 0):
             self._dropped = self.newest
         else:
@@ -47,7 +50,10 @@ class Bracket:
         self.newest = trial
 
     def next_position(self, least_step: float) -> float | None:
-        """None if no float is left between the ends. `least_step` is a share of the width."""
+        """What to try next.
+
+        None if no float is left between the ends. `least_step` is a share of the width.
+        """
         if self.opposite is None:
             return self._widen()
         near, far = self.newest.position, self.opposite.position

@@ -21,7 +21,10 @@ _STAGNANT_ROUNDS = 100
 
 
 class Totals(Search):
-    """One period's search. The residual is the largest relative step of a demand in the round."""
+    """Broadcasts the last total of one period, until the demands stop moving.
+
+    The residual is the largest relative step of a demand in the round.
+    """
 
     def __init__(self, cost: Cost, settings: Settings, count: int) -> None:
         super().__init__()
@@ -36,7 +39,20 @@ class Totals(Search):
         may_drift_for = settings.max_rounds if brisk and not cost.kinks else math.inf
         self._monitor = OscillationMonitor(count, 100 * self._rest, may_drift_for)
         self._meant_to_oscillate = settings.dynamics is Dynamics.UNDAMPED
-        self._cycle: str | None = None  # the verdict, if holding the total finds no culprit
+        self._cycle: str | None = None  # why it is stuck, if holding the total finds no culprit
+
+    def broadcast(self) -> Broadcast:
+        return Broadcast([(SignalKind.TOTAL, self._g)])
+
+    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
+        q = demands.ravel()
+        g = math.fsum(q)  # g = Σ qᵢ, which the next round broadcasts
+        held = self._monitor.holding  # only while it looks for a customer that never rests
+        if self._demands is not None:
+            self._test_for_rest(q, q - self._demands, g, hidden_step)
+        self._demands = q
+        if not (held and self._monitor.holding):
+            self._g = g
 
     @property
     def needs_everyone(self) -> bool:
@@ -44,9 +60,6 @@ class Totals(Search):
         nothing but rounding keeps the demands moving, or who does."""
         stagnant = self._glimpses_since >= _STAGNANT_ROUNDS
         return self.residual <= self._rest or stagnant or self._monitor.holding
-
-    def broadcast(self) -> Broadcast:
-        return Broadcast([(SignalKind.TOTAL, self._g)])
 
     def glimpse(self, demands: Floats, steps: Floats) -> None:
         demands, steps = demands.ravel(), steps.ravel()
@@ -61,26 +74,20 @@ class Totals(Search):
         elif self.residual <= self._tolerance:
             self._glimpses_since += 1
 
-    def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
-        demands = demands.ravel()
-        g, held = math.fsum(demands), self._monitor.holding
-        if self._demands is not None:
-            step = relative_gap(demands - self._demands, demands, max(g, self._g))
-            self.residual = max(step, hidden_step, self._premiums.hear(self._g))
-            self._watch(demands, g)
-            # Rest on a total that is not the sum of the demands is no equilibrium.
-            self._recent_steps.append(math.inf if held else self.residual)
-            self.settled = max(self._recent_steps) <= self._rest
-            if held:
-                self._cycles = CycleFinder()
-                self.stuck = None if self._monitor.holding else self._cycle
-            elif step <= self._tolerance < hidden_step:  # they only trade places behind a feeder
-                self._cycles = CycleFinder()
-            elif cycle := self._cycles.hear(demands, g, self.residual, self._premiums.amounts):
-                self._judge(cycle)
-        self._demands = demands
-        if not (held and self._monitor.holding):
-            self._g = g
+    def _test_for_rest(self, q: Floats, steps: Floats, g: float, hidden_step: float) -> None:
+        held, step = self._monitor.holding, relative_gap(steps, q, max(g, self._g))
+        self.residual = max(step, hidden_step, self._premiums.hear(self._g))
+        self._watch(q, g)
+        # Rest on a total that is not the sum of the demands is no equilibrium.
+        self._recent_steps.append(math.inf if held else self.residual)
+        self.settled = max(self._recent_steps) <= self._rest
+        if held:
+            self._cycles = CycleFinder()
+            self.stuck = None if self._monitor.holding else self._cycle
+        elif step <= self._tolerance < hidden_step:  # they only trade places behind a feeder
+            self._cycles = CycleFinder()
+        elif cycle := self._cycles.hear(q, g, self.residual, self._premiums.amounts):
+            self._judge(cycle)
 
     def _watch(self, demands: Floats, g: float) -> None:
         if self._demands is not None and not self._meant_to_oscillate:

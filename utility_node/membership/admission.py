@@ -21,6 +21,8 @@ from utility_node.settings import Settings
 
 
 class Admission:
+    """Decides who is a member, and what becomes of each message that is no report."""
+
     def __init__(self, settings: Settings, personal_logins: bool, earlier: Sequence[str]) -> None:
         self.roster = Roster(settings, personal_logins, earlier)
         self.bans = Bans()
@@ -28,7 +30,8 @@ class Admission:
         self._selective = False
 
     def handle(self, seat: str, delivery: Delivery, signals: int, now: float) -> list[Output]:
-        """Any message but a report that was asked for. `signals` is how many were ever sent."""
+        """Take any message but a report that was asked for. `signals` is how many were ever
+        sent."""
         roster, message, owner = self.roster, delivery.message, self.roster.owner_of(seat)
         if (ban := self.bans.ban_on(_of_owner(owner))) and ban.muted:
             return self.reject(seat, Fault.FLOOD)
@@ -58,12 +61,14 @@ class Admission:
         return []
 
     def reject(self, seat: str, fault: Fault) -> list[Output]:
+        """Count a faulty message against its sender."""
         ban = self.bans.ban_on(_of_owner(self.roster.owner_of(seat)))
         name = ban.name if ban else self.roster.name_of(seat)
         first = self.bans.reject(name, fault)
         return [Rejected(name, fault)] if first and not fault.innocent else []
 
     def expel(self, seat: str, cause: str, now: float, muted: bool = False) -> list[Output]:
+        """Remove a member that has misbehaved, and ban it. If `muted`, stop listening to it."""
         member = self.roster.members.get(seat)
         keys = [_of_owner(self.roster.owner_of(seat)), *([_of_id(member.id)] if member else [])]
         self.bans.ban(keys, self.roster.name_of(seat), cause, now, muted)
@@ -71,7 +76,8 @@ class Admission:
         return [*left, _refusal(cause, seat), *self._listen(changed=muted)]
 
     def refuse(self, seat: str, reason: str, signals: int, now: float) -> list[Output]:
-        """It does not fit this market. Once that is mended, it may join again at once."""
+        """Remove a member that does not fit this market. Once that is mended, it may join at
+        once."""
         left = self.roster.remove(seat, f"it was refused: {reason}")
         return self.watch([left, Post(Refusal(reason=reason), seat)], signals, now)
 
@@ -96,11 +102,12 @@ class Admission:
         return [*outputs, *more]
 
     def lift_bans(self, now: float) -> list[Output]:
+        """End the bans that have run out."""
         self.bans.lift_bans(now)
         return self._listen(changed=self._selective and not self.bans.anyone_muted)
 
     def listening(self) -> list[Output]:
-        """For a new connection."""
+        """The subscriptions that a new connection needs, if they are not the usual ones."""
         return self._listen(changed=self._selective)
 
     def _listen(self, changed: bool) -> list[Output]:

@@ -17,6 +17,8 @@ Rejections = dict[str, Counter[Fault]]  # by name
 
 @dataclass(frozen=True)
 class Ban:
+    """Why somebody is kept out, and until when."""
+
     until: float
     name: str
     reason: str
@@ -24,7 +26,10 @@ class Ban:
 
 
 class Bans:
-    """Owners are seats, or logins where those are personal. Names are ids where one is known."""
+    """Counts faults, floods and changes, and keeps the bans.
+
+    Owners are seats, or logins where those are personal. Names are ids where one is known.
+    """
 
     def __init__(self) -> None:
         self.rejected: Rejections = {}
@@ -35,7 +40,7 @@ class Bans:
         self._bans: OrderedDict[str, Ban] = OrderedDict()  # the oldest first
 
     def reject(self, name: str, fault: Fault) -> bool:
-        """Whether this is its first of the kind."""
+        """Count a fault. Tells whether it is this sender's first of the kind."""
         if name not in self.rejected and len(self.rejected) >= _MOST_REMEMBERED:
             name = _OTHERS
         counts = self.rejected.setdefault(name, Counter())
@@ -43,7 +48,7 @@ class Bans:
         return counts[fault] == 1
 
     def floods(self, owner: str, signals_sent: int, now: float) -> bool:
-        """Count a message that answers no open question."""
+        """Count a message that answers no open question. Tells whether there are too many."""
         self._roll(signals_sent, now)
         self._unasked[owner] += 1
         allowed = _FLOOD + _ANSWERS_PER_SIGNAL * (signals_sent - self._signals_before)
@@ -58,9 +63,11 @@ class Bans:
         return self._changes[name] == _FLAPS, self._disruptions[name] >= _FLAPS
 
     def note_outcome(self) -> None:
+        """A negotiation has ended, so nobody has been preventing that."""
         self._disruptions.clear()
 
     def ban(self, keys: list[str], name: str, reason: str, now: float, muted: bool = False) -> None:
+        """Keep these owners and ids out for BAN_S."""
         for key in keys:
             self._bans.pop(key, None)
             self._bans[key] = Ban(now + BAN_S, name, reason, muted)
@@ -68,10 +75,12 @@ class Bans:
             self._unasked.pop(key, None)
 
     def ban_on(self, *keys: str) -> Ban | None:
+        """The ban on any of these, if there is one."""
         return next((self._bans[key] for key in keys if key in self._bans), None)
 
     @property
     def anyone_muted(self) -> bool:
+        """Whether the utility has to listen to its members one by one."""
         return any(ban.muted for ban in self._bans.values())
 
     @property
@@ -79,6 +88,7 @@ class Bans:
         return next(iter(self._bans.values())).until if self._bans else math.inf
 
     def lift_bans(self, now: float) -> None:
+        """End the bans that have run out."""
         while self.wake_at <= now:
             self._bans.popitem(last=False)
 

@@ -1,4 +1,4 @@
-"""The enrolment desk trades the join token for a login of one's own.
+"""The enrolment server trades the join token for a login of one's own.
 
 It speaks HTTP, because on the broker all who share the token could read each other's answers.
 """
@@ -23,7 +23,10 @@ POOL_SIZE = 5000
 
 
 class Logins:
-    """Every password derives from one key, which is made at the market's first start."""
+    """A live market's logins.
+
+    Every password derives from one key, which is made at the market's first start.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -35,6 +38,7 @@ class Logins:
         self._key = bytes.fromhex(stored["key"])
 
     def password(self, login: str) -> str:
+        """That of a login."""
         return hmac.new(self._key, login.encode(), hashlib.sha256).hexdigest()[:32]
 
     def restock(self) -> dict[str, str]:
@@ -47,6 +51,7 @@ class Logins:
         }
 
     def issue(self) -> tuple[str, str]:
+        """A login that nobody has had, and its password."""
         with self._issuing:
             number = self._count("issued") + 1
             if number > self._count("stocked"):
@@ -66,6 +71,7 @@ class Logins:
 
 
 def customer_login(number: int) -> str:
+    """The name of the customers' login with this number."""
     return f"c{number}"
 
 
@@ -79,7 +85,7 @@ class _Server(ThreadingTCPServer):
 
 @contextmanager
 def enrolment_server(logins: Logins, token: str, host: str) -> Iterator[int]:
-    """Serves from other threads for the length of the block. Gives the port."""
+    """Hand out logins, from other threads, for the length of the block. Gives the port."""
 
     class Handler(BaseHTTPRequestHandler):
         timeout = 10

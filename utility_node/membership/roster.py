@@ -23,6 +23,8 @@ from utility_node.settings import Settings
 
 @dataclass
 class Member:
+    """What the utility knows of one member."""
+
     id: str
     connection: str
     revision: int
@@ -44,8 +46,11 @@ _MOST_RIVALS, _MOST_DROPPED = 100, 10_000
 
 
 class Roster:
-    """With `personal_logins`, each login is one customer. Those who were members before a restart
-    keep their seniority."""
+    """The members, by seat.
+
+    With `personal_logins`, each login is one customer. Those who were members before a restart
+    keep their seniority.
+    """
 
     def __init__(self, settings: Settings, personal_logins: bool, earlier: Sequence[str]) -> None:
         self._settings, self._personal_logins = settings, personal_logins
@@ -64,11 +69,12 @@ class Roster:
         return seat.partition("/")[0] if self._personal_logins else seat
 
     def name_of(self, seat: str) -> str:
+        """The id of whoever has this seat or, failing that, its login."""
         known = self.members.get(self._seats_by_owner.get(self.owner_of(seat), ""))
         return known.id if known else f"login {self.owner_of(seat)}"
 
     def heard(self, member: Member, now: float) -> list[Output]:
-        """It is alive, so whoever wanted its place is now refused."""
+        """Note that a member is alive. Whoever wanted its place is now refused."""
         if member.doubt:
             self.wake_at = min(self.wake_at, now + self._quiet_s)
         member.heard_at, member.doubt = now, None
@@ -78,6 +84,7 @@ class Roster:
         return [Post(Refusal(reason=reason), seat) for seat, reason in rivals.items()]
 
     def hello(self, seat: str, hello: Hello, now: float) -> list[Output]:
+        """Admit a newcomer, or take note of a member's new connection or valuation."""
         welcome = Post(Welcome(), seat)
         if member := self.members.get(seat):
             member.connection, member.lost_until = hello.connection, None
@@ -116,6 +123,7 @@ class Roster:
         return [welcome, Joined(hello.id, seat)]
 
     def goodbye(self, seat: str, goodbye: Goodbye, now: float) -> list[Output]:
+        """Remove a member that leaves. One whose will has come gets a moment to reconnect."""
         member = self.members[seat]
         if goodbye.connection != member.connection:
             return []  # the will of a connection that has since been replaced
@@ -127,12 +135,13 @@ class Roster:
         return []
 
     def remove(self, seat: str, cause: str) -> Left:
+        """Take a member off the roster."""
         member = self.members.pop(seat)
         del self._seats_by_id[member.id], self._seats_by_owner[self.owner_of(seat)]
         return Left(member.id, cause, seat)
 
     def drop(self, seat: str, cause: str | None = None) -> list[Output]:
-        """It rejoins on reading the roll call, if it ever does."""
+        """Remove a silent member, and tell it. It rejoins on reading that, if it ever does."""
         cause = cause or f"it was silent for {self._settings.drop_after_s:g} s"
         self._dropped[seat] = cause
         if len(self._dropped) > _MOST_DROPPED:

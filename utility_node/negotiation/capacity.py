@@ -36,7 +36,9 @@ class _UntilItFits(Admm):
 
 
 class CapacityCheck:
-    """Hold rounds on its `settings` and with its `search`, and pass the answers to `refusals`.
+    """The extra negotiation that shows each member's least needs.
+
+    Hold rounds on its `settings` and with its `search`, and pass the answers to `refusals`.
 
     `energy` is the members' whole demand, which no period can exceed.
     """
@@ -68,7 +70,10 @@ class CapacityCheck:
         )
 
     def refusals(self, needs: Floats) -> dict[str, str]:
-        """By seat. `needs` has a row for each member. Whoever came first is served first."""
+        """Whom the generators cannot serve, and why.
+
+        By seat. `needs` has a row for each member. Whoever came first is served first.
+        """
         if self._has_loads and not self.search.settled:
             return {}  # nothing is proven
         short = needs.sum(axis=0) > self._limits

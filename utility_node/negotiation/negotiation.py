@@ -23,7 +23,9 @@ from utility_node.storage.recovery import fingerprint
 
 
 class Negotiation:
-    """Its stages are the rounds, perhaps a check of the capacity, and any feeders' statements.
+    """Takes a fixed set of members from the terms to an outcome.
+
+    Its stages are the rounds, perhaps a check of the capacity, and any feeders' statements.
 
     Once `over`, it has `bills`, or a `failure`, or members without whom to try again: `culprits`
     that misbehaved, or those `refused` because a scenario would refuse them.
@@ -59,10 +61,12 @@ class Negotiation:
 
     @property
     def exchange(self) -> Exchange:
+        """The signals and reports of the stage under way."""
         return self._asking.exchange
 
     @property
     def signals_sent(self) -> int:
+        """In all stages, with repeats."""
         return sum(each.exchange.sent for each in {self._rounds, self._asking})
 
     @property
@@ -70,6 +74,7 @@ class Negotiation:
         return (self._statements or self._asking).wake_at
 
     def open(self, now: float) -> list[Output]:
+        """Send the terms and the first signal."""
         # A feeder that gives best responses reaches any other dynamic's equilibrium all the same.
         if (dynamics := self._settings.dynamics) in (Dynamics.LOGIT, Dynamics.UNDAMPED):
             reason = f"this feeder cannot show {dynamics}. Upgrade it, or use a host."
@@ -80,6 +85,7 @@ class Negotiation:
         return [*self._rounds.open(now), Opened(self._rounds.terms.customers, self._stands_in)]
 
     def forgive(self, now: float) -> None:
+        """After an outage, give everyone their full time to answer again."""
         (self._statements or self.exchange).forgive(now)
 
     def silent(self, now: float) -> list[str]:
@@ -87,6 +93,7 @@ class Negotiation:
         return (self._statements or self.exchange).silent(now)
 
     def reported(self, seat: str, report: AnyReport, size: int, now: float) -> list[Output] | Fault:
+        """Take a report, or say what is wrong with it."""
         rounds = self._asking
         if report.negotiation != rounds.token or seat not in self.members or self._statements:
             return Fault.STALE
@@ -97,6 +104,7 @@ class Negotiation:
         return self._move_on(rounds.heard(seat, now), now)
 
     def itemised(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
+        """Take a page of a feeder's statement, or say what is wrong with it."""
         if items.negotiation != self.token or self._statements is None:
             return Fault.STALE
         outputs = self._statements.received(seat, items, now)

@@ -37,10 +37,12 @@ class Retries:
         return self._waited_s >= self._patience_s / 3
 
     def newly_overdue(self) -> bool:
+        """True once, when it has become `overdue`."""
         named, self._named = self._named, self.overdue
         return self._named and not named
 
     def note_sent(self, now: float) -> None:
+        """A repeat has gone out, so schedule the next."""
         self.sent, self.sent_at = self.sent + 1, now
         self._schedule(now)
 
@@ -69,6 +71,7 @@ class RoundTrip:
 
     @property
     def timeout_s(self) -> float:
+        """How long an answer may take before it is likely to be lost."""
         return self.mean_s + max(4 * self.deviation_s, self.mean_s / 10)
 
 
@@ -96,7 +99,7 @@ class RetryTimer:
         )
 
     def measure(self, trip: RoundTrip, took_s: float) -> None:
-        """Only for an answer that is known to be to the first sending."""
+        """Take the round trip of an answer that is known to be to the first sending."""
         if not trip.mean_s:
             trip.mean_s, trip.deviation_s = took_s, took_s / 8
             return
@@ -107,6 +110,7 @@ class RetryTimer:
         trip.mean_s += error_s / 8
 
     def answered(self, trip: RoundTrip, asked_at: float, now: float) -> None:
+        """Note the answer to an open question."""
         self._arrivals.append(now)
         trip.leftovers = self._most_members = 0
         if asked_at > self._answered_up_to:
@@ -115,22 +119,25 @@ class RetryTimer:
             self._quickest_s = now - asked_at
 
     def leftover(self, trip: RoundTrip, now: float) -> None:
-        """A member's message that answers no open question. Chatter must not stop the clock."""
+        """Note a message that answers no open question. Chatter must not put repeats off for
+        ever."""
         trip.leftovers += 1
         if trip.leftovers <= self._most_leftovers:
             self._arrivals.append(now)
 
     def joined(self, members: int, now: float) -> None:
-        """Nor must coming and going, so only a market that grows counts."""
+        """Note a newcomer's hello. Only a market that grows counts, or churn would put repeats
+        off."""
         if members > self._most_members:
             self._most_members = members
             self._arrivals.append(now)
 
     def timeout_for(self, trips: Iterable[RoundTrip]) -> float:
+        """How long to wait for the slowest of these members."""
         return min(max((each.timeout_s for each in trips), default=0.0), self._patience_s)
 
     def is_due(self, retries: Retries, timeout_s: float, now: float) -> bool:
-        """If it is too early for a repeat after all, the retries are put off."""
+        """Whether to repeat now. If it is too early after all, the retries are put off."""
         if retries.due <= now:
             # Once a later question has been answered, this one's answer is in no queue.
             queued = self._answered_up_to <= retries.sent_at

@@ -32,6 +32,8 @@ _NOTICEABLE_S = 0.05
 
 @dataclass(eq=False)
 class Question:
+    """A signal that has been sent, and its repeats."""
+
     signal: AnySignal
     size: int
     round: int  # the signal's own number too, except under `async`
@@ -42,6 +44,8 @@ class Question:
 
 
 class Answer(NamedTuple):
+    """A member's report, with the question that it answers."""
+
     question: Question
     report: AnyReport
     before: AnyReport | None  # the same member's
@@ -50,6 +54,8 @@ class Answer(NamedTuple):
 
 @dataclass
 class Tally:
+    """The traffic of one round."""
+
     messages: int = 0
     bytes: int = 0
     retransmissions: int = 0
@@ -58,8 +64,11 @@ class Tally:
 
 
 class Exchange:
-    """A member owes one answer at a time. Several steps taken on totals that do not hold the
-    earlier ones yet would make the demands oscillate."""
+    """Sends signals, and matches the reports to them.
+
+    A member owes one answer at a time. Several steps taken on totals that do not hold the
+    earlier ones yet would make the demands oscillate.
+    """
 
     def __init__(
         self, terms: Terms, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
@@ -75,6 +84,7 @@ class Exchange:
         self.retry_at = math.inf  # never too late, but may be too early
 
     def begin_round(self) -> None:
+        """Start the next round's counts."""
         self.round += 1
         self.heard, self.tally = {}, Tally()
 
@@ -89,11 +99,12 @@ class Exchange:
         return self._send(question)
 
     def ask_one(self, seat: str, broadcast: Broadcast, now: float) -> Post:
+        """Send one member a signal of its own."""
         self.owed[seat] = self._pose(broadcast, now)
         return self._send(self.owed[seat], seat)
 
     def hear(self, seat: str, report: AnyReport, size: int, now: float) -> Fault | None:
-        """None if the report is the answer that this member owed."""
+        """Take a report. Gives its fault, or None if it is the answer that this member owed."""
         tally, question, last = self.tally, self.owed.get(seat), self.latest.get(seat)
         tally.messages += 1
         tally.bytes += size
@@ -125,13 +136,15 @@ class Exchange:
         return None
 
     def forgive(self, now: float) -> None:
+        """After an outage, give everyone their full time to answer again."""
         for question in set(self.owed.values()):
             question.retries = self._settings.retries(now, after_outage=True)
             question.may_be_lost = True
             self.retry_at = min(self.retry_at, question.retries.due)
 
     def age_of(self, answer: Answer) -> int:
-        """In rounds. Under `async`, a signal for each member counts as one."""
+        """How many rounds old an answer is. Under `async`, a signal for each member is one
+        round."""
         signals_since = self._signals - answer.question.signal.round
         if self._settings.policy is Policy.ASYNC:
             return signals_since // len(self._members)
@@ -205,8 +218,11 @@ class Exchange:
 
 
 class Rounds:
-    """The first round and the confirming ones wait for every member, whatever the policy. Only
-    rounds that all have answered can settle a search."""
+    """Holds rounds, under the market's policy, until the search is over.
+
+    The first round and the confirming ones wait for every member, whatever the policy. Only
+    rounds that all have answered can settle a search.
+    """
 
     def __init__(
         self,
@@ -234,11 +250,12 @@ class Rounds:
         return min(self._deadline, self.exchange.retry_at)
 
     def open(self, now: float) -> list[Output]:
+        """Send the terms and the first signal."""
         self._opened_at = now
         return [Post(self.terms), *self._begin(now)]
 
     def heard(self, seat: str, now: float) -> list[Output]:
-        """The exchange has taken an answer from this seat."""
+        """Move on, now that the exchange has taken an answer from this seat."""
         if self._may_close():
             return self._close(now)
         return self._ask_each([seat], now) if self._policy is Policy.ASYNC else []

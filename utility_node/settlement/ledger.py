@@ -20,7 +20,10 @@ _UNBOUNDED = "its demand has no bound at this cost, and needs a max"
 
 
 class Ledger:
-    """`reports` and `demands` have a column for each period."""
+    """Turns the last reports and statements into bills.
+
+    `reports` and `demands` have a column for each period.
+    """
 
     def __init__(
         self, members: Mapping[str, Member], reports: Floats, statements: Statements | None
@@ -45,7 +48,10 @@ class Ledger:
         self.demands: Floats = np.concatenate(rows)
 
     def absurd(self, costs: Sequence[Cost], limit: float) -> dict[str, str]:
-        """Judged only at rest: on the way there, a sound customer may name any demand."""
+        """The seats whose demands cannot be billed, and why.
+
+        Judged only at rest: on the way there, a sound customer may name any demand.
+        """
         totals = self.demands.sum(axis=0).tolist()
         if not all(math.isfinite(cost.total(g)) for cost, g in zip(costs, totals, strict=True)):
             return {self.largest_newcomer(): "its demand is beyond what the cost can price"}

@@ -13,7 +13,10 @@ _MOST_WAITING = 100
 
 
 class Outbox:
-    """A bill that it gives up on stays owed in the journal, until its customer next joins."""
+    """The bills that have no receipt yet.
+
+    A bill that it gives up on stays owed in the journal, until its customer next joins.
+    """
 
     def __init__(
         self, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
@@ -27,6 +30,7 @@ class Outbox:
         return self._retries.due if self.pending else math.inf
 
     def send(self, bills: Iterable[tuple[str, AnyBill]], now: float) -> list[Output]:
+        """Post these bills, each to its seat."""
         posts: list[Output] = []
         for seat, bill in bills:
             waiting = self.pending.setdefault(seat, {})
@@ -39,6 +43,7 @@ class Outbox:
         return posts
 
     def receipted(self, seat: str, negotiation: str, now: float) -> None:
+        """Take a receipt."""
         trip = self._members[seat].round_trip
         if self.pending.get(seat, {}).pop(negotiation, None):
             self._timer.answered(trip, self._retries.asked_at, now)
@@ -48,9 +53,11 @@ class Outbox:
             self.forget(seat)
 
     def forget(self, seat: str) -> None:
+        """Stop sending to a member that has left."""
         self.pending.pop(seat, None)
 
     def forgive(self, now: float) -> None:
+        """After an outage, give everyone their full time to answer again."""
         self._retries = self._settings.retries(now, after_outage=True)
 
     def wake(self, now: float) -> list[Output]:

@@ -23,7 +23,10 @@ class _Statement:
 
 
 class Statements:
-    """Pages are asked for a few at a time, so that no queue in the broker overflows."""
+    """The feeders' lists of their customers.
+
+    Pages are asked for a few at a time, so that no queue in the broker overflows.
+    """
 
     def __init__(
         self,
@@ -42,9 +45,11 @@ class Statements:
         return min((each.retries.due for each in self.owed.values()), default=math.inf)
 
     def open(self) -> list[Output]:
+        """Ask every feeder for its first page."""
         return [self._ask(seat) for seat in self.owed]
 
     def forgive(self, now: float) -> None:
+        """After an outage, give everyone their full time to answer again."""
         for statement in self.owed.values():
             statement.retries = self._settings.retries(now, after_outage=True)
 
@@ -68,6 +73,7 @@ class Statements:
         return [self._ask(seat)]
 
     def silent(self, now: float) -> list[str]:
+        """The feeders that have had all their retries."""
         due = self._due(now)
         return [seat for seat in due if self.owed[seat].retries.exhausted]
 

@@ -49,8 +49,11 @@ Record = dict[str, Any]
 
 
 class Journal:
-    """A settlement is one transaction, on disk when `note` returns. The rest waits for `flush`:
-    if it is lost, a bill is sent again, or a member is waited for in vain."""
+    """The utility's durable memory.
+
+    A settlement is one transaction, on disk when `note` returns. The rest waits for `flush`:
+    if it is lost, a bill is sent again, or a member is waited for in vain.
+    """
 
     def __init__(self, path: Path | None, once: bool = False) -> None:
         """With no path, it is kept in memory."""
@@ -62,9 +65,11 @@ class Journal:
 
     @property
     def last_number(self) -> int:
+        """That of the latest settlement, or 0."""
         return int(self._read("SELECT coalesce(max(number), 0) FROM settlements")[0][0])
 
     def recall(self) -> Recovered:
+        """What a market that starts now must know."""
         state = dict(self._read("SELECT name, value FROM state"))
         crashed, members = "opened" in state, []
         if crashed or not self._once:
@@ -78,6 +83,7 @@ class Journal:
         return Recovered(members, crashed, state.get("settled_for"), closing, self.owed)
 
     def note(self, notice: Notice) -> None:
+        """Keep what a notice changes."""
         match notice:
             case Joined():
                 self._unwritten.append(("INSERT OR IGNORE INTO members VALUES (?)", (notice.id,)))
@@ -99,6 +105,7 @@ class Journal:
                 self.add(_as_record(self.last_number + 1, notice))
 
     def add(self, record: Record) -> None:
+        """Write a settlement, with its bills."""
         terms = {key: value for key, value in record.items() if key != "customers"}
         number, rows = record["number"], record["customers"]
         columns = [
@@ -114,6 +121,7 @@ class Journal:
             database.executemany("INSERT INTO bills VALUES (?, ?, ?, ?, ?)", bills)
 
     def settlement(self, number: int) -> Record:
+        """The record of a settlement, with its bills."""
         ((terms,),) = self._read("SELECT record FROM settlements WHERE number = ?", number)
         query = f"SELECT {', '.join(_BILL_COLUMNS)} FROM bills WHERE number = ? ORDER BY rowid"
         columns: list[Sequence[Any]] = list(zip(*self._read(query, number), strict=True))
@@ -123,15 +131,18 @@ class Journal:
         return {**json.loads(terms), "customers": rows}
 
     def numbers(self) -> set[int]:
+        """Those of all settlements."""
         return {row[0] for row in self._read("SELECT number FROM settlements")}
 
     def owed(self, customer_id: str) -> list[AnyBill]:
+        """The bills that a customer has not receipted."""
         query = "SELECT name, message FROM owed WHERE id = ? ORDER BY rowid"
         if self._read(query, customer_id):
             self.flush()  # some may have been receipted since
         return [_BILL_DECODERS[name](message) for name, message in self._read(query, customer_id)]
 
     def flush(self) -> None:
+        """Write all that has waited."""
         if self._unwritten:
             with self._transaction():
                 pass
@@ -144,7 +155,7 @@ class Journal:
         self.flush()
 
     def lose_unwritten(self) -> None:
-        """What a crash does. For simulations."""
+        """Forget what has waited, as a crash does. For simulations."""
         self._unwritten.clear()
 
     def close(self) -> None:

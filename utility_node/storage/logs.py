@@ -47,7 +47,10 @@ class _Table:
 
 
 class RoundLog:
-    """Rows are numbered through the whole file, across negotiations and restarts."""
+    """Writes rounds.csv, trace.csv and events.csv.
+
+    Rows are numbered through the whole file, across negotiations and restarts.
+    """
 
     def __init__(self, folder: Path, simulated: bool = False) -> None:
         self._folder, self._simulated = folder, simulated
@@ -59,6 +62,7 @@ class RoundLog:
         self.rounds = self._rounds.last_round
 
     def add(self, closed: RoundClosed) -> None:
+        """Write a round, and its trace if it has one."""
         self.rounds += 1
         row = {name: getattr(closed, name) for name in _FIGURES} | {
             "round": self.rounds,
@@ -73,7 +77,7 @@ class RoundLog:
                 self._trace.add(self._traced(closed))
 
     def mark(self, event: str, customer_id: str, detail: str) -> None:
-        """Something that happened after the latest round."""
+        """Write an event that happened after the latest round."""
         with writing_to(self._folder):
             self._events.add([[self.rounds, event, as_cell(customer_id), detail, self._simulated]])
 
@@ -131,6 +135,7 @@ class EventLog:
         self._returning: set[str] = set()
 
     def note(self, notice: Notice) -> None:
+        """Write a notice, if it is a round or an event."""
         if isinstance(notice, RoundClosed):
             self._log.add(notice)
             return

@@ -15,6 +15,7 @@ _STALE_AFTER_S = 10.0
 
 
 def read_status(folder: MarketFolder) -> dict[str, Any]:
+    """A live market's status, after a wait if it is only starting. Raises RunError if none ran."""
     deadline = time.monotonic() + _STALE_AFTER_S
     while folder.terms.exists() and not folder.status.exists() and time.monotonic() < deadline:
         time.sleep(0.05)  # the market is starting for the first time
@@ -27,6 +28,7 @@ def read_status(folder: MarketFolder) -> dict[str, Any]:
 
 
 def current_status(folder: MarketFolder, with_settlement: bool = True) -> dict[str, Any] | None:
+    """The status as the files have it now, or None."""
     if (status := fetch(folder.status)) is None:
         return None
     if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
@@ -37,15 +39,19 @@ def current_status(folder: MarketFolder, with_settlement: bool = True) -> dict[s
 
 
 def settlement_file(folder: MarketFolder, number: int) -> Path:
+    """Where a settlement's record is."""
     return folder.settlements / f"{number:06}.json"
 
 
 def settlement_numbers(folder: MarketFolder) -> set[int]:
+    """Those of the settlements that have a file."""
     stems = (path.stem for path in folder.settlements.glob("*.json"))
     return {int(stem) for stem in stems if stem.isdecimal()}
 
 
 class Records:
+    """Keeps the status file and the settlements' files up to date."""
+
     def __init__(self, folder: MarketFolder, journal: Journal) -> None:
         self._folder, self._journal = folder, journal
         self._reconcile()
@@ -57,7 +63,7 @@ class Records:
         self._changed = True
 
     def note(self, notice: Notice) -> None:
-        """Call after the journal has had the same notice."""
+        """Take a notice, after the journal has."""
         match notice:
             case Joined():
                 self._members.add(notice.id)
@@ -75,11 +81,12 @@ class Records:
             self._failure, self._changed = None, True
 
     def note_details(self, **details: Any) -> None:
+        """Change further keys of the status."""
         if details != self._details:
             self._details, self._changed = details, True
 
     def refresh(self) -> None:
-        """Call often: the status file's age is how readers know that the utility is alive."""
+        """Write the status. Call often: its age is how readers know that the utility is alive."""
         if self._changed:
             status = {
                 "state": self._state,
@@ -96,6 +103,7 @@ class Records:
                 self._folder.status.touch()
 
     def stop(self) -> None:
+        """Record that the market has stopped."""
         self._state, self._members, self._changed = "stopped", set(), True
         self.refresh()
 

@@ -19,6 +19,8 @@ _FINGERPRINTED = (
 
 @dataclass(frozen=True)
 class Recovered:
+    """What a restarted market reads from its journal."""
+
     members: Sequence[str] = ()  # when it last ran; those that were billed come first
     crashed: bool = False  # after a negotiation had opened
     settled_for: str | None = None  # the fingerprint of the last settlement
@@ -27,7 +29,7 @@ class Recovered:
 
 
 def fingerprint(settings: Settings, members: Mapping[str, Member]) -> str:
-    """The same only for the same terms, among the same processes with the same valuations."""
+    """A digest that is the same only for the same terms, processes and valuations."""
     present = sorted((member.id, seat, member.revision) for seat, member in members.items())
     terms = ", ".join(f"{name}={getattr(settings, name)!r}" for name in _FINGERPRINTED)
     return hashlib.sha256(f"(Settings({terms}), {present!r})".encode()).hexdigest()

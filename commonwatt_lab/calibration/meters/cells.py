@@ -26,17 +26,18 @@ _NAME_THE_MARK = "Name the decimal mark: --decimal point or --decimal comma."
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell stands for no reading."""
     return cell.lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:
-    """With one of our units, or with none."""
+    """Whether a cell is a number, with one of our units or with none."""
     text, _ = _split_unit(cell)
     return text != "inf" and parse_number(text) is not None
 
 
 def is_measurement(cell: str) -> bool:
-    """A number with a unit, ours or another, so not a name. But 3W may be a flat."""
+    """Whether a cell is a number with a unit, ours or another. But 3W may be a flat."""
     text = _OTHER_UNIT.sub("", _split_unit(cell)[0]).strip()
     return text != cell and is_number(text) and not re.fullmatch("[0-9]{1,2}[WV]", cell)
 
@@ -106,6 +107,7 @@ _ASK = "Add --unit with one of: " + ", ".join(UNITS) + "."
 
 
 def kwh_per_unit(unit: str, minutes: int) -> float:
+    """The energy in a reading of 1 in this unit, over so many minutes."""
     return UNITS[unit] * (1 if unit.endswith("h") else minutes / 60)
 
 

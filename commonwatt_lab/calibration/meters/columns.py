@@ -13,6 +13,7 @@ from commonwatt_lab.tabular.numbers import parse_number
 
 
 def listed(table: MeterTable, columns: Collection[int], shown: int = 8) -> str:
+    """These columns' names, for a message."""
     return some_of([table.name(column) for column in columns], shown)
 
 
@@ -32,7 +33,7 @@ def named_column(table: MeterTable, flag: str, name: str) -> int:
 
 
 def time_columns(table: MeterTable, among: list[int], named: str | None) -> list[int]:
-    """None, one, or a date and a time of day."""
+    """The columns with a reading's time: none, one, or a date and a time of day."""
     chosen = None if named is None else named_column(table, "--time-column", named)
     stamps = {column: _stamps(table, column, column == chosen) for column in among}
     dates = [column for column in among if any(stamp.date for stamp in stamps[column])]
@@ -49,6 +50,7 @@ def time_columns(table: MeterTable, among: list[int], named: str | None) -> list
 
 
 def id_column(table: MeterTable, among: list[int], named: str | None) -> int | None:
+    """The column that names the meters, if there is one."""
     if named is not None:
         return named_column(table, "--id-column", named)
     found = [column for column in among if headings.names_id(table.header[column])]
@@ -64,7 +66,7 @@ def id_column(table: MeterTable, among: list[int], named: str | None) -> int | N
 def value_columns(
     table: MeterTable, among: list[int], named: str | None, has_ids: bool
 ) -> list[int]:
-    """One column, or where the rows name no meter, one for each meter."""
+    """The column of readings or, where the rows name no meter, one for each meter."""
     if named is not None and (named != "all" or has_ids):
         return [named_column(table, "--value-column", named)]
     numeric = [column for column in among if _may_hold_readings(table, column)]
@@ -96,6 +98,8 @@ def value_columns(
 
 
 def unit_column(table: MeterTable, among: list[int]) -> int | None:
+    """The column whose cells are units, if there is one."""
+
     def is_unit(cell: str) -> bool:
         return not headings.without_unit(cell)
 
@@ -103,6 +107,8 @@ def unit_column(table: MeterTable, among: list[int]) -> int | None:
 
 
 def holds_text(table: MeterTable, column: int) -> bool:
+    """Whether a column has mostly words, and neither numbers nor times."""
+
     def is_text(cell: str) -> bool:
         return not (parse_number(cell) or is_measurement(cell) or split_stamp(cell))
 

@@ -55,6 +55,7 @@ _OTHER_FORMATS = {
 
 
 def check_files(paths: Sequence[Path]) -> None:
+    """Refuse files that are missing or too large, before any is read."""
     if not paths:
         raise InputError("no meter file was named. Name at least one.")
     size = 0
@@ -71,6 +72,7 @@ def check_files(paths: Sequence[Path]) -> None:
 
 
 def read_file(path: Path, settings: MeterSettings, note: Note) -> FileSeries:
+    """The series of kWh in one file."""
     with _opening(path):
         with path.open("rb") as file:
             start = file.read(4)
@@ -167,6 +169,7 @@ _ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?(\s*[km]?wh?)?|[^,]*", re.IGNOR
 
 
 def meter_encoding(path: Path, named: str | None, note: Note) -> str:
+    """The encoding of a text file."""
     with path.open("rb") as file:
         stated = marked_encoding(start := file.read(2000)) or named
         if not stated and b"\0" in start:
@@ -184,6 +187,7 @@ def meter_encoding(path: Path, named: str | None, note: Note) -> str:
 
 
 def find_separator(path: Path, encoding: str) -> str:
+    """The character between a text file's cells."""
     with path.open(encoding=encoding) as file:
         lines = [line.strip("\ufeff\n \x1a") for line in islice(file, _SAMPLE_LINES)]
     lines = [line for line in lines if line]
@@ -202,6 +206,7 @@ def find_separator(path: Path, encoding: str) -> str:
 
 
 def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None, None]:
+    """The rows of a text file."""
     with path.open(encoding=encoding) as file:
         # Files that were joined have a byte-order mark at each joint.
         yield from rows_in((line.strip("\ufeff\x1a") for line in file), separator, most_lines=6)
@@ -211,6 +216,7 @@ MAX_UNPACKED_BYTES = 300_000_000
 
 
 def workbook_rows(path: Path, sheet_name: str | None, note: Note) -> Generator[Row, None, None]:
+    """The rows of a workbook's sheet of readings, as text."""
     import openpyxl  # slow to import, and few files need it
 
     try:

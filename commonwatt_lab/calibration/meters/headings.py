@@ -39,39 +39,47 @@ def _has(words: str, heading: str) -> bool:
 
 
 def names_id(heading: str) -> bool:
+    """Whether a heading is that of the meters' ids, as "Meter ID" is."""
     return bool(_ID.fullmatch(_words(heading)))
 
 
 def names_meter(heading: str) -> bool:
+    """Whether a heading names a meter, as "House 7" does."""
     return _has(_METER, heading)
 
 
 def names_time(heading: str) -> bool:
+    """Whether a heading names a time, as "Timestamp" does."""
     return _has(_TIME, heading) and not units_in(heading)
 
 
 def names_counter(heading: str) -> bool:
+    """Whether a heading names a count of readings, as "Hour" and "Interval number" do."""
     return bool(re.fullmatch(f"({_COUNTER})( .*)?", _words(heading))) and not names_load(heading)
 
 
 def names_end(heading: str) -> bool:
+    """Whether a heading names a reading's end, as "Period ending" does."""
     return _has("end|ending|to|until|bis|ende|fin", heading)
 
 
 def names_start(heading: str) -> bool:
+    """Whether a heading names a reading's start, as "From" does."""
     return _has("start|starting|beginning|from|von|beginn|début", heading)
 
 
 def names_total(heading: str) -> bool:
+    """Whether a heading names a total, as "Sum (kWh)" does."""
     return _words(without_unit(heading)) in TOTALS
 
 
 def names_load(heading: str) -> bool:
+    """Whether a heading names a load, as "Consumption" and "kWh" do."""
     return _has(_LOAD, heading) or bool(units_in(heading))
 
 
 def names_only_a_quantity(heading: str) -> bool:
-    """As "Demand (kW)" does, and unlike "Load 7" or "Smith (kW)"."""
+    """Whether a heading names a load but no meter, as "Demand (kW)" does and "Load 7" does not."""
     rest = without_unit(heading)
     return not rest or (
         _has(_LOAD, rest) and not re.search("[0-9]", rest) and not _has(_METER, rest)
@@ -79,26 +87,33 @@ def names_only_a_quantity(heading: str) -> bool:
 
 
 def names_other_quantity(heading: str) -> bool:
+    """Whether a heading names something other than a load, as "Voltage" does."""
     return _has(_OTHER, heading) or names_counter(heading) or heading == "#"
 
 
 def kind_of_quantity(heading: str) -> str | None:
+    """ "power" or "energy", if the heading's words tell."""
     return "power" if _has(_POWER, heading) else "energy" if _has(_ENERGY, heading) else None
 
 
 def units_in(text: str) -> set[str]:
+    """Our units that a text names."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[kK][wW])", " ", text)
     found = [(unit.casefold().replace(" ", ""), rate) for unit, rate in _UNIT.findall(spaced)]
     return {_BY_LOWER_CASE[unit.removesuffix("h" if rate else "")] for unit, rate in found}
 
 
 def units_in_titles(text: str) -> set[str]:
-    """A lone W may be an initial or a wing, so it counts only where a unit is announced."""
+    """Our units that a title names.
+
+    A lone W may be an initial or a wing, so it counts only where a unit is announced.
+    """
     announced = re.search(r"(\b[Ii]n |[Uu]nits?:? |[(\[])W\b", text)
     return units_in(text) - (set() if announced else {"W"})
 
 
 def without_unit(heading: str) -> str:
+    """The heading without its unit, and without the brackets around that."""
     rest = _UNIT.sub("", heading)
     return heading if rest == heading else re.sub(r"[(\[（]\s*[)\]）]", "", rest).strip(" _-,/")
 

@@ -28,7 +28,10 @@ def group_rows(
     unit: int | None,
     numbers: Numbers,
 ) -> tuple[Stamps, Groups]:
-    """Each group has its rows' places among the stamps, or else their lines, and their readings."""
+    """Read the rows, grouped by meter and unit.
+
+    Each group has its rows' places among the stamps, or else their lines, and their readings.
+    """
     stamps = Stamps()
     groups: Groups = defaultdict(lambda: (array("q"), array("d")))
     for line, cells in table.rows():
@@ -54,6 +57,7 @@ def read_down(
     settings: MeterSettings,
     note: Note,
 ) -> Tracks:
+    """Read a table with a row for each time."""
     stamps, groups = group_rows(table, values, times, meter, unit, numbers)
     minutes = stamps.minutes(settings.date_order, note) if stamps else None
     names = _column_names(table, values) if meter is None else []
@@ -123,6 +127,7 @@ def read_across(
     settings: MeterSettings,
     note: Note,
 ) -> Tracks:
+    """Read a table with a column for each time. `run` lists those columns."""
     if meter is None and not times and len(table.sample) > 1:
         raise InputError("no column names the meters. Choose one with --id-column.")
     dates, groups = group_rows(table, run, times[:1], meter, unit, numbers)
@@ -200,6 +205,7 @@ _LEAST_RUN = 4  # of headings that are times or are numbered
 
 
 def read_table(table: MeterTable, numbers: Numbers, settings: MeterSettings, note: Note) -> Tracks:
+    """Find a table's layout, and read it."""
     everything = list(range(table.width))
     timed = [column for column in everything if split_stamp(table.header[column])]
     run = timed if len(timed) >= _LEAST_RUN else headings.numbered_columns(table.header)

@@ -23,6 +23,7 @@ _Days = dict[tuple[str, str, int], tuple["array[int]", "array[float]"]]  # by si
 
 
 def is_nem(head: list[Row]) -> bool:
+    """Whether a file's first rows are NEM12 or NEM13 records."""
     return any(
         (cells[0] == "100" and "".join(cells[1:2]).upper().startswith("NEM1"))
         or (cells[0] == "200" and "".join(cells[7:8]).lower().endswith(("wh", "varh")))
@@ -33,6 +34,7 @@ def is_nem(head: list[Row]) -> bool:
 def read_nem12(
     rows: Iterable[Row], numbers: Numbers, settings: MeterSettings, note: Note
 ) -> list[Series]:
+    """The series of each site's import channels, or of the one that is named."""
     found: _Days = defaultdict(lambda: (array("q"), array("d")))
     channels: dict[str, set[str]] = defaultdict(set)
     details: list[str] = []

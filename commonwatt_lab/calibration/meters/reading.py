@@ -35,6 +35,7 @@ from commonwatt_lab.calibration.meters.timing import may_go_forward
 
 
 def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
+    """Each meter's series from all the files, by its id."""
     for file in files:
         if file.dated != files[0].dated:
             dated, undated = (file, files[0]) if file.dated else (files[0], file)
@@ -97,6 +98,7 @@ SHORTEST_PERIOD = 15
 
 
 def choose_period(meters: Collection[list[Series]], named: int | None, note: Note) -> int:
+    """The minutes of a period: a length that every meter's readings add up to."""
     lengths = sorted({series.minutes for meter in meters for series in meter if len(series.kwh)})
     spelled = " and ".join(map(str, lengths))
     period = math.lcm(*lengths)
@@ -116,6 +118,7 @@ def choose_period(meters: Collection[list[Series]], named: int | None, note: Not
 def choose_days(
     meters: Collection[list[Series]], dated: bool, settings: MeterSettings, note: Note
 ) -> range:
+    """The days to use: those that are named, or else complete ones, a week at most."""
     covered, complete = _coverage(meters)
     if not covered:
         raise InputError("every reading is missing. Check the export, and --value-column.")
@@ -185,7 +188,10 @@ def _coverage(meters: Collection[list[Series]]) -> tuple[Counter[int], set[int]]
 
 
 def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
-    """Raises InputError where a file is faulty, or is ambiguous and no option settles it."""
+    """Read meter files into one table.
+
+    Raises InputError where a file is faulty, or is ambiguous and no option settles it.
+    """
     settings = MeterSettings(options)
     check_files(paths)
     distinct = list({path.resolve(): path for path in paths}.values())

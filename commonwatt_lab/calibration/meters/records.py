@@ -53,6 +53,8 @@ class Series:
 
 @dataclass(frozen=True)
 class FileSeries:
+    """All the series of one file."""
+
     name: str
     series: list[Series]
     dated: bool
@@ -60,6 +62,8 @@ class FileSeries:
 
 @dataclass(frozen=True)
 class Readings:
+    """The result of reading: one table for all meters, and what was done to get it."""
+
     ids: list[str]  # the usable meters, in the files' order
     kwh: Floats  # by meter and period: finite, not negative, whole days from midnight
     period_minutes: int
@@ -71,8 +75,10 @@ class Readings:
 
 
 def day_name(day: int, dated: bool) -> str:
+    """A day, for a message."""
     return date.fromordinal(day).isoformat() if dated else f"day {day + 1}"
 
 
 def moment_name(minute: int, dated: bool) -> str:
+    """A day and a time, for a message."""
     return f"{day_name(minute // DAY, dated)} {minute % DAY // 60:02}:{minute % 60:02}"

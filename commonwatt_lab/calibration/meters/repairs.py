@@ -17,6 +17,8 @@ _SHORT_GAP_MINUTES = 60
 
 @dataclass(frozen=True)
 class Grid:
+    """One meter's readings at even steps over the chosen days."""
+
     kwh: Floats  # NaN in the gaps
     minutes: int
     as_read: Floats  # every reading that counts towards the total
@@ -26,6 +28,7 @@ class Grid:
 
 
 def lay_out(meter: list[Series], days: range) -> Grid:
+    """Put a meter's series on one grid."""
     minutes = math.gcd(*(series.minutes for series in meter if len(series.kwh))) or DAY
     size = len(days) * DAY // minutes
     all_slots, all_values = [], []
@@ -55,6 +58,7 @@ def lay_out(meter: list[Series], days: range) -> Grid:
 
 
 def clocks_went_forward(grid: Grid, days: range) -> bool:
+    """Whether a grid lacks just the hour that daylight saving skips."""
     for day, readings in zip(days, grid.kwh.reshape(len(days), -1), strict=True):
         if may_go_forward(day):
             gap = np.flatnonzero(np.isnan(readings[: 240 // grid.minutes]))
@@ -64,7 +68,10 @@ def clocks_went_forward(grid: Grid, days: range) -> bool:
 
 
 def repaired(grid: Grid) -> Floats:
-    """Negative readings become 0. Short gaps are bridged, and long ones follow the other days."""
+    """The readings with no gaps.
+
+    Negative readings become 0. Short gaps are bridged, and long ones follow the other days.
+    """
     kwh = np.maximum(grid.kwh, 0)
     missing = np.isnan(kwh)
     if not missing.any():
@@ -98,6 +105,7 @@ _NOUNS = {"duplicates": "duplicate", "negative": "negative reading", "gaps": "mi
 
 
 def why_unusable(grid: Grid) -> str | None:
+    """Why a meter must be left out, if it must."""
     read, missing = grid.as_read, int(np.isnan(grid.kwh).sum())
     if not len(read):
         return "no readings in these days"
@@ -113,7 +121,7 @@ def why_unusable(grid: Grid) -> str | None:
 
 
 def doubts(grid: Grid, kwh: Floats) -> str:
-    """`kwh` is the repaired grid."""
+    """What is doubtful about a meter that is kept. `kwh` is the repaired grid."""
     found = []
     daily, peak_kw = kwh.mean() * DAY / grid.minutes, kwh.max() * 60 / grid.minutes
     if daily > MOST_KWH_A_DAY:
@@ -142,6 +150,7 @@ class RepairLog:
         self._counts: dict[str, dict[str, int]] = defaultdict(dict)
 
     def add(self, meter: str, grid: Grid, days: range) -> None:
+        """Count one meter's repairs."""
         counts = {
             "duplicates": grid.duplicates,
             "conflicts": grid.conflicts,
@@ -155,6 +164,7 @@ class RepairLog:
                 self._counts[kind][meter] = count
 
     def sentences(self) -> list[str]:
+        """One for each kind of repair that was made."""
         return [
             sentence.format(
                 count=counted(sum(meters.values()), _NOUNS.get(kind, "reading")),

@@ -83,13 +83,18 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?(z)?)
 
 
 class Stamp(NamedTuple):
+    """A cell's date and time of day, before the order of day and month is settled."""
+
     date: str  # as written, or empty
     second: int | None  # of the day
     utc: bool = False
 
 
 def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
-    """`numbers_too` is for cells known to be times, since 20240131 could also be an id."""
+    """Read a cell as a date, a time or both.
+
+    `numbers_too` is for cells known to be times, since 20240131 could also be an id.
+    """
     if len(cell) > 80:
         return None
     text = " ".join(cell.lower().split()).split(" - ")[0]  # a range stands for its start
@@ -146,6 +151,7 @@ class Stamps(dict[tuple[str, ...], int]):
 
     @property
     def dated(self) -> bool:
+        """Whether the stamps have dates, and not only times of day."""
         return "" not in self._dates
 
     @property

@@ -16,14 +16,17 @@ _LEADING_COLUMNS = 36  # enough to tell a row of readings from a title or a head
 
 
 def width_of(cells: list[str]) -> int:
+    """A row's length, without the empty cells at its end."""
     return next((index + 1 for index in reversed(range(len(cells))) if cells[index]), 0)
 
 
 def usual_width(rows: list[list[str]]) -> int:
+    """The width that most rows have."""
     return Counter(map(width_of, rows)).most_common(1)[0][0]
 
 
 def is_row_of_units(header: list[str], cells: list[str]) -> bool:
+    """Whether the row below a header holds its columns' units."""
     if width_of(header) < max(width_of(cells), 2) or any(map(_is_key_heading, cells)):
         return False
     has_unit = any(cell and not headings.without_unit(cell) for cell in cells)
@@ -32,6 +35,7 @@ def is_row_of_units(header: list[str], cells: list[str]) -> bool:
 
 
 def first_data_row(rows: list[list[str]]) -> int:
+    """The index of the first row of readings, below any titles and header."""
     if not rows:
         raise InputError("the file is empty. Export the readings again.")
     width = usual_width(rows[len(rows) // 2 :])
@@ -90,6 +94,8 @@ _SAMPLE_ROWS = 120
 
 
 class MeterTable:
+    """A table's header, a sample of its rows, and then all of them as a stream."""
+
     def __init__(self, rows: Iterator[Row], note: Note) -> None:
         head = list(islice(rows, _SAMPLE_ROWS))
         cells = [row for _, row in head]
@@ -117,6 +123,7 @@ class MeterTable:
         ]
 
     def name(self, index: int) -> str:
+        """A column's heading or, if it has none, its position."""
         return self.header[index] or f"column {index + 1}"
 
     def rows(self) -> Iterator[Row]:

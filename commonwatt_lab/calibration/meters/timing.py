@@ -139,6 +139,7 @@ _FORWARD = ((3, 25), (3, 8), (10, 1), (9, 24))
 
 
 def may_go_forward(day: int) -> bool:
+    """Whether clocks go forward on this day somewhere."""
     return _is_sunday_in(day, _FORWARD)
 
 

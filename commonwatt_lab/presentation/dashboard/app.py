@@ -26,10 +26,7 @@ from commonwatt.errors import CommonwattError, InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH
 from commonwatt.market_folder import MarketFolder
 from commonwatt.settings import SETTING_CHECKS
-from commonwatt.values import (
-    as_number,
-    as_text,
-)
+from commonwatt.values import as_number, as_text
 from commonwatt_lab.presentation.dashboard.guests import MOST_GUESTS, Guests
 from commonwatt_lab.presentation.dashboard.view import MarketView
 from commonwatt_lab.presentation.pages import asset, chart_library, render
@@ -41,6 +38,7 @@ _POINTS = 120
 
 
 def read_form(fields: dict[str, Any], cost: str) -> Customer:
+    """The customer that the form describes. Raises InputError if it is not sound at this cost."""
     with located("valuation"):
         valuation = as_text(fields.get("valuation", ""))
         # A page must not make this process read files or run Python.
@@ -68,7 +66,7 @@ def _limit(key: str, given: object) -> float | None:
 
 
 def curve_of(customer: Customer, cost_text: str) -> dict[str, list[float | None]]:
-    """Up to its max or, with none, to the most that it could want in this market."""
+    """A valuation to plot, up to its max or the most that it could want in this market."""
     valuation, cost = plain_valuation(customer), cost_of(cost_text)
     assert valuation is not None
     least, end = valuation.least, profile_of(customer).most
@@ -90,7 +88,10 @@ _ASSETS = ("style.css", "charts.js", "dashboard.js", "steering.js")
 
 
 def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> Starlette:
-    """With no `guests` the page only shows, as a run has its own customers and game."""
+    """The dashboard's routes.
+
+    With no `guests` the page only shows, as a run has its own customers and game.
+    """
 
     def page(_: Request) -> Response:
         content = {"steerable": guests is not None, "games": Game, "most_agents": MOST_GUESTS}

@@ -62,7 +62,10 @@ class _Negotiation:
 
 
 class RoundFeed:
-    """Rows that were there before the feed began are shown, but not passed to `count`."""
+    """The latest negotiation's rounds.
+
+    Rows that were there before the feed began are shown, but not passed to `count`.
+    """
 
     def __init__(self, path: Path, count: Callable[[Row], None]) -> None:
         self._path, self._count = path, count
@@ -74,6 +77,7 @@ class RoundFeed:
             self._offset = max(self._old_bytes - _HISTORY_BYTES, 0)
 
     def catch_up(self) -> dict[str, Any]:
+        """Read the new rows, and give what the page shows."""
         with suppress(OSError), self._path.open("rb") as file:
             file.seek(self._offset - len(self._seen))
             shrunk = os.fstat(file.fileno()).st_size < self._offset

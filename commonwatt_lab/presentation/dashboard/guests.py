@@ -60,12 +60,15 @@ class _Guest:
 
 
 class Guests:
+    """Starts and stops the agents that are injected from the page."""
+
     def __init__(self, folder: MarketFolder) -> None:
         self._folder = folder
         self._guests: dict[str, _Guest] = {}
         self._changing = threading.Lock()
 
     def add(self, customer: Customer, members: Collection[str], qos: int) -> None:
+        """Start an agent, unless its id is taken or there are too many."""
         with self._changing:
             if customer.id in self._guests or customer.id in members:
                 raise InputError(f"the id {quoted(customer.id)} is taken. Choose another.")
@@ -80,6 +83,7 @@ class Guests:
                 raise RunError(f"cannot start an agent: {error.strerror}. Remove one.") from None
 
     def remove(self, customer_id: str) -> None:
+        """Let an agent leave, and wait until it has."""
         with self._changing:  # until it has gone, it counts towards the limit
             if (guest := self._guests.pop(customer_id, None)) is None:
                 raise InputError(
@@ -89,6 +93,7 @@ class Guests:
             guest.await_end()
 
     def listed(self, members: Collection[str]) -> list[dict[str, Any]]:
+        """Each agent's id, valuation and state."""
         with self._changing:
             return [
                 {"id": name, "valuation": guest.customer.valuation, "state": guest.state(members)}
@@ -96,6 +101,7 @@ class Guests:
             ]
 
     def close(self) -> None:
+        """Let them all leave."""
         with self._changing:
             for guest in self._guests.values():
                 guest.dismiss()

@@ -28,6 +28,8 @@ _GAUGES = {
 
 
 class Metrics:
+    """Counts the rounds, and formats them and the market's state for /metrics."""
+
     def __init__(self) -> None:
         self._registry = CollectorRegistry()
         ours: dict[str, Any] = {"namespace": "commonwatt", "registry": self._registry}
@@ -43,12 +45,14 @@ class Metrics:
         )
 
     def count(self, row: Row) -> None:
+        """Take a row of rounds.csv."""
         self._rounds.inc()
         self._durations.observe(float(row["duration_ms"]) / 1000)
         for name, counter in self._counters.items():
             counter.inc(int(row[name]))
 
     def exposition(self, state: dict[str, Any]) -> bytes:
+        """The text that Prometheus reads."""
         last = state["rounds"]["last"] or {}
         values = {
             "members": len(state["members"]),

@@ -33,7 +33,8 @@ _LOOPBACK = "127.0.0.1"
 def live_dashboard(
     folder: MarketFolder, port: int | None, scenario: Scenario | None, in_container: bool = False
 ) -> Iterator[str]:
-    """Gives its URL. In a container it is compose that keeps the port to the host's loopback."""
+    """Serve a live market's page, and give its URL. In a container, compose keeps it to
+    loopback."""
     with closing(Guests(folder)) as guests:
         app = make_app(MarketView(folder, folder.results, scenario), folder, guests)
         guarded = Guard(app, neighbours() if in_container else lambda _: False)
@@ -45,7 +46,7 @@ def live_dashboard(
 def run_dashboard(
     scenario: Scenario, setup: Setup, port: int | None, tell: Callable[[str], None]
 ) -> Iterator[Setup]:
-    """Gives the setup with which the run will show on the page."""
+    """Serve a run's page. Gives the setup with which the run will show on it."""
     if setup.simulated:
         raise InputError(
             "a simulation has no live market to show. Use --out, and `commonwatt report` after it."
@@ -107,6 +108,8 @@ IsNeighbour = Callable[[str], bool]
 
 
 class Guard:
+    """Refuses requests from other sites and other containers, and adds security headers."""
+
     def __init__(self, app: ASGIApp, is_neighbour: IsNeighbour) -> None:
         self._app, self._is_neighbour = app, is_neighbour
 

@@ -27,7 +27,10 @@ _NOTE = "The games are solved for the scenario's own customers, and not for any 
 
 
 class DayPanel:
-    """It is solved when the page is first opened, since that takes a core from the rounds."""
+    """The three games over the periods.
+
+    It is solved when the page is first opened, since that takes a core from the rounds.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -36,6 +39,7 @@ class DayPanel:
         self._note = "The three games are being solved."
 
     def cards(self, settled: list[float] | None) -> list[dict[str, Any]]:
+        """Its charts and tables, beside the last settlement's load."""
         if self._solving.ident is None:
             self._solving.start()
         if self._day is None:
@@ -64,6 +68,8 @@ _NOT_YET: dict[str, Any] = {
 
 
 class MarketView:
+    """Reads a market's files for the page's routes."""
+
     def __init__(self, folder: MarketFolder, rounds: Path, scenario: Scenario | None) -> None:
         self._day = DayPanel(scenario) if scenario and scenario.periods > 1 else None
         self._last: dict[str, Any] | None = None  # for the page: with sums in place of lists
@@ -74,6 +80,7 @@ class MarketView:
         self._reading = threading.Lock()
 
     def state(self) -> dict[str, Any]:
+        """The status, the terms, the rounds and the latest settlements."""
         with self._reading:
             status = current_status(self._folder, with_settlement=False) or _NOT_YET
             if status["settlements"] != (self._last or {}).get("number", 0):
@@ -88,16 +95,19 @@ class MarketView:
             }
 
     def day(self) -> list[dict[str, Any]]:
+        """The cards of the day, if there are several periods."""
         with self._reading:
             return self._day.cards(self._curve) if self._day else []
 
     def bills(self) -> Iterator[str]:
+        """The last settlement's bills, as CSV."""
         last = (current_status(self._folder) or _NOT_YET)["last_settlement"]
         if last is None:
             raise RunError("nothing has been settled yet, so there are no bills. Try again later.")
         return bills_text(settled_columns(last))
 
     def metrics(self) -> bytes:
+        """The text that Prometheus reads."""
         return self._metrics.exposition(self.state())
 
     def _take_up(self, number: int) -> None:

@@ -10,11 +10,13 @@ from commonwatt_lab.formatting import SIMULATED_NOTE
 
 
 def asset(name: str) -> str:
+    """A style sheet or a script of ours."""
     return resources.files(__name__).joinpath(name).read_text(encoding="utf-8")
 
 
 @functools.cache
 def chart_library() -> str:
+    """The script of plotly.js, so that no page needs the internet."""
     from plotly.offline import get_plotlyjs
 
     script: str = get_plotlyjs()
@@ -22,6 +24,7 @@ def chart_library() -> str:
 
 
 def render(template: str, **content: object) -> str:
+    """Fill in a template. All content is escaped."""
     environment = Environment(
         loader=PackageLoader(__name__, ""),
         autoescape=True,

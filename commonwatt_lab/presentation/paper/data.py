@@ -35,6 +35,7 @@ Method = Callable[[list[str]], Settle]  # from the customers' valuations
 
 
 def solver_of(valuations: list[str]) -> Solver:
+    """The solver for these valuations, at the paper's cost."""
     # The paper's valuations are known to be concave, and checking 20,000 of them takes long.
     formulas = {text: Expression(text, "q") for text in set(valuations)}
     parsed = [
@@ -49,11 +50,13 @@ def solver_of(valuations: list[str]) -> Solver:
 
 
 def centrally(valuations: list[str]) -> Settle:
+    """Settle games among these customers with the solver."""
     solver = solver_of(valuations)
     return lambda game, rule: solver.outcome_in(game, IncentiveRule(rule))
 
 
 def over_mqtt(broker: str, valuations: list[str]) -> Settle:
+    """Settle games among these customers in real runs."""
     customers = [Customer(str(number), text) for number, text in enumerate(valuations)]
     scenario = Scenario(cost=PAPER_COST, customers=customers, dynamics="probe")
     return partial(_negotiated, scenario, broker)

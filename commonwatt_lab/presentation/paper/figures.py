@@ -34,16 +34,19 @@ _PAPER_BOUND = 0.0983
 
 
 def demand_ratio(curve: Sequence[Row], points: Sequence[Row]) -> Figure:
+    """Example 1's demand at the Nash equilibrium, over that at the optimum."""
     label = "Demand: Nash / optimum"
     return _ratio_figure("demand_ratio", label, (1, 2.05), "lower right", curve, points)
 
 
 def efficiency_ratio(curve: Sequence[Row], points: Sequence[Row]) -> Figure:
+    """Example 1's surplus at the Nash equilibrium, over that at the optimum."""
     label = "Surplus: Nash / optimum"
     return _ratio_figure("efficiency_ratio", label, (0, 1), "upper right", curve, points)
 
 
 def customer_surplus(curve: Sequence[Row], points: Sequence[Row]) -> Figure:
+    """Example 2's surplus under each rule, and the sum of the credits."""
     figure = Figure(figsize=(6, 5.6), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.3, 1])
     for column, label, style in (
@@ -65,6 +68,7 @@ def customer_surplus(curve: Sequence[Row], points: Sequence[Row]) -> Figure:
 
 
 def properties_table(rows: Sequence[data.PropertyRow]) -> Figure:
+    """The paper's table of the mechanisms' properties, as computed."""
     labels = list(dict.fromkeys(str(row["property"]) for row in rows))
     mechanisms = list(dict.fromkeys(str(row["mechanism"]) for row in rows))
     figure = Figure(figsize=(7, 2.5))
@@ -141,7 +145,10 @@ NAMES = ("demand-ratio", "efficiency-ratio", "customer-surplus", "properties")
 def write_paper(
     folder: Path, broker: str | None, overwrite: bool, show: Callable[[str], None]
 ) -> None:
-    """With a `broker`, points from real runs are added to the curves."""
+    """Write the figures and their data.
+
+    With a `broker`, points from real runs are added to the curves.
+    """
     with writing_to(folder, InputError):
         if not overwrite and any(any(folder.glob(f"{name}.*")) for name in NAMES):
             raise InputError(f"{folder} already holds figures. Name another, or add --overwrite.")

@@ -10,13 +10,14 @@ from commonwatt_lab.results import Curve, Day, Spread
 
 
 def read_day(content: dict[str, Any]) -> Day:
+    """The day in a stored result."""
     games = {name: Curve(**each) for name, each in content["games"].items()}
     spreads = (Spread(**content[name]) for name in ("payment_changes", "surplus_changes"))
     return Day(content["period_minutes"], content["today"], games, *spreads)
 
 
 def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Chart:
-    """As power, so that the height does not depend on the length of a period."""
+    """A chart of loads, as power, so that the height does not depend on a period's length."""
     hours = period_minutes / 60
     series = [
         {
@@ -37,7 +38,7 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
 
 
 def day_cards(day: Day, settled: Sequence[float] | None = None) -> list[Card]:
-    """`settled` is a live market's last curve."""
+    """The day's charts and tables. `settled` is a live market's last curve."""
     curves: dict[str, Sequence[float]] = {name: curve.g for name, curve in day.games.items()}
     curves |= {"last settlement": settled} if settled else {}
     spreads = {"bill": day.payment_changes, "surplus": day.surplus_changes}

@@ -10,6 +10,8 @@ _WORTH_A_LOG_SCALE = 40
 
 @dataclass(frozen=True)
 class Table:
+    """A table whose cells are already text."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     text: Sequence[int] = ()  # the columns that hold prose
@@ -18,6 +20,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Card:
+    """A titled box with a chart, a table or a note."""
+
     title: str
     chart: Chart | None = None
     table: Table | None = None
@@ -28,6 +32,8 @@ class Card:
 
 @dataclass(frozen=True)
 class Section:
+    """A titled group of cards."""
+
     title: str
     cards: Sequence[Card]
     note: str = ""
@@ -35,10 +41,12 @@ class Section:
 
 
 def spans_decades(values: Sequence[float | None]) -> bool:
+    """Whether these values are better shown on a log scale."""
     known = [value for value in values if value is not None]
     return bool(known) and 0 < _WORTH_A_LOG_SCALE * min(known) <= max(known)
 
 
 def y_scale(series: Sequence[dict[str, Any]]) -> Chart:
+    """A chart's series, with the y axis that suits them."""
     logarithmic = spans_decades([y for each in series for y in each["y"]])
     return {"series": series, "logY": logarithmic, "fromZero": not logarithmic}

@@ -24,6 +24,7 @@ _USUAL_NAME = "report.html"
 
 
 def write_report(folders: Sequence[Path], out: Path | None) -> Path:
+    """Write one page for these folders, and give its path."""
     folders = list({folder.resolve(): folder for folder in folders}.values())
     if len(folders) > MOST_FOLDERS:
         raise InputError(
@@ -41,7 +42,7 @@ def write_report(folders: Sequence[Path], out: Path | None) -> Path:
             else:
                 runs.append(read_recording(folder, name))
                 simulated.append(runs[-1].simulated)
-                _about([runs[-1]], "")  # so that a fault is laid at the right admission
+                _about([runs[-1]], "")  # so that a fault is blamed on the right folder
     if runs:
         sections += _about(runs, "Summary" if len(runs) == 1 else "The runs side by side")
     page = render(

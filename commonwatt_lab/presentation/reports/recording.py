@@ -28,12 +28,13 @@ _REMEDY = "Restore the file that the run wrote, or run again."
 
 
 class RecordedTable:
-    """A file of any size, row by row."""
+    """Reads a recorded CSV file of any size, row by row."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._separator = path, ","
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
+        """Each whole row, with its line."""
         with open_text(self._path) as file:
             start = "".join(islice(file, HEADER_WITHIN_ROWS))
             self._separator, (first, header) = find_header(
@@ -53,7 +54,8 @@ class RecordedTable:
                     yield line, dict(zip(header, cells, strict=False))
 
     def number(self, cell: str, name: str, line: int) -> float:
-        """NaN for an empty cell. We never write thousands, so 1,500 is a decimal."""
+        """A cell's value, or NaN if it is empty. We never write thousands, so 1,500 is a
+        decimal."""
         with suppress(ValueError):
             return float(cell or "nan")
         if self._separator != "," and (number := parse_number(cell)):
@@ -88,6 +90,8 @@ _OF_TRACE = ("round_trip_ms", "compute_ms", "transit_ms")
 
 
 class Mark(NamedTuple):
+    """A row of events.csv."""
+
     round: int
     event: str
     id: str
@@ -96,6 +100,8 @@ class Mark(NamedTuple):
 
 @dataclass(frozen=True)
 class Recording:
+    """All that a report needs of one folder."""
+
     path: Path
     name: str
     result: dict[str, Any]  # a live market's is its last settlement
@@ -108,10 +114,12 @@ class Recording:
 
     @property
     def simulated(self) -> bool:
+        """Whether its times are virtual."""
         return bool(self.result.get("simulated") or self.provenance.get("simulated"))
 
     @property
     def label(self) -> str:
+        """Its name in legends and headers."""
         return self.name + " (simulated)" * self.simulated
 
 
@@ -126,6 +134,7 @@ def _marks(path: Path) -> list[Mark]:
 
 
 def read_recording(path: Path, name: str) -> Recording:
+    """Read the folder of a run or a live market."""
     if (results := MarketFolder(path).results).is_dir() and not (path / RESULT).exists():
         path = results
     settlements = [each for each in path.glob("settlements/*.json") if each.stem.isdecimal()]

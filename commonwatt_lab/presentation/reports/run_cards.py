@@ -18,6 +18,7 @@ _MOST_MARKS = 200
 
 
 def convergence(runs: Sequence[Recording]) -> list[Card]:
+    """Charts of the total and the residual, round by round."""
     totals = _lines(runs, "g")
     if len(runs) == 1 and totals and (reference := runs[0].result.get("reference")):
         ends = [totals[0]["x"][0], totals[0]["x"][-1]]
@@ -40,6 +41,7 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
 
 
 def latency(runs: Sequence[Recording]) -> list[Card]:
+    """Charts of how long the rounds took."""
     if not any(_column(run, "duration_ms").any() for run in runs):
         return [Card("No round took any time", note="A simulation's time comes from [network].")]
     durations = [(run.label, _column(run, "duration_ms")) for run in runs]
@@ -61,6 +63,8 @@ def latency(runs: Sequence[Recording]) -> list[Card]:
 
 
 def side_by_side(runs: Sequence[Recording]) -> list[Card]:
+    """Bars of each run's rounds and time."""
+
     def bars(y: str, values: list[float]) -> dict[str, Any]:
         pairs = zip(runs, values, strict=True)
         series = [{"name": run.label, "kind": "bars", "x": [" "], "y": [y]} for run, y in pairs]
@@ -152,6 +156,7 @@ def _policy(run: Recording) -> str:
 
 
 def spelt_out(table: dict[str, Any]) -> str:
+    """A TOML table on one line."""
     parts = (
         f"{key} ({spelt_out(value)})" if isinstance(value, dict) else f"{key} = {plain(value):.80}"
         for key, value in table.items()
@@ -175,11 +180,13 @@ def _network(run: Recording) -> str:
 
 
 def describe_machine(machine: dict[str, Any]) -> str:
+    """The machine in a provenance, on one line."""
     cores = counted(machine["cores"], "core")
     return f"{machine['host']}: {machine['processor']}, {cores}, {machine['system']}"
 
 
 def describe_versions(versions: dict[str, str]) -> str:
+    """The versions in a provenance, on one line."""
     return ", ".join(map(" ".join, versions.items()))
 
 
@@ -228,6 +235,7 @@ _SETUP: dict[str, Fact] = {
 
 
 def facts(runs: Sequence[Recording]) -> list[Card]:
+    """Tables of each run's result and setup."""
     several = len(runs) > 1
     prose = range(1, len(runs) + 1)
     return [
@@ -249,6 +257,7 @@ def _fact_table(wanted: dict[str, Fact], runs: Sequence[Recording], text: Sequen
 
 
 def stragglers(run: Recording, title: str, folded: bool) -> Card:
+    """A table of the customers that the rounds waited for."""
     rounds = run.rounds
     if rounds is None or not any(rounds.ids):
         return Card(title, note="No customer is on record as the slowest.", wide=True)
@@ -292,6 +301,7 @@ def _medians(trace: RecordedColumns) -> dict[str, list[float | None]]:
 
 
 def events(run: Recording, title: str, folded: bool) -> Card:
+    """A table of what happened between the rounds."""
     rows = [
         [f"{each.round:,}", each.event, each.id, each.detail] for each in run.events[:_ROWS_SHOWN]
     ]
@@ -305,6 +315,7 @@ def events(run: Recording, title: str, folded: bool) -> Card:
 
 
 def bills(run: Recording, title: str, folded: bool) -> Card:
+    """A table of the bills."""
     result = run.result
     if "customers" not in result or not result.get("billed", True):
         return Card(title, note="Nobody was billed.", wide=True)

@@ -33,6 +33,7 @@ _MOST_SERIES = 24
 
 
 def study_section(study: dict[str, Any]) -> Section:
+    """The charts and the table of a study, from its study.json."""
     cells = study["cells"]
     varied = [key for key in study["keys"] if len({str(c["values"][key]) for c in cells}) > 1]
     takes_time = any(cell["settle_ms"] for cell in cells)  # not if simulated with no delay

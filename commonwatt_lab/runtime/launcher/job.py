@@ -21,6 +21,8 @@ from utility_node.settings import Settings
 
 
 class News(StrEnum):
+    """What the supervisor and the nodes tell the launcher, a line of JSON at a time."""
+
     BROKER_STARTED = "broker-started"  # kind, pid, port
     NODE_STARTED = "node-started"  # customer (an index; null for the utility), pid
     ALL_STARTED = "all-started"
@@ -35,6 +37,7 @@ class News(StrEnum):
 
 
 def emit(event: News, **fields: object) -> None:
+    """Tell the launcher something."""
     # One short write, which a pipe keeps whole. If the launcher is gone, the supervisor notices.
     short = {key: value[:900] if isinstance(value, str) else value for key, value in fields.items()}
     with suppress(BrokenPipeError):
@@ -46,18 +49,22 @@ _NAME = "counters"
 
 
 def make_counters(folder: Path, customers: int) -> None:
+    """Make the file of counts that all of a run's processes share."""
     (folder / _NAME).write_bytes(bytes(8 * (1 + len(Count) * customers)))
 
 
 def rounds_counter(folder: Path) -> Counters:
+    """The number of rounds so far, across restarts of the utility."""
     return cast(Counters, _shared(folder)[:1])
 
 
 def counters_of(folder: Path, customer: int) -> Counters:
+    """The counts of one process's emulated links."""
     return cast(Counters, _shared(folder)[1 + customer * len(Count) :][: len(Count)])
 
 
 def total_counts(folder: Path) -> list[int]:
+    """The counts of all links together."""
     everyone = array("q", (folder / _NAME).read_bytes())[1:]
     return [sum(everyone[place :: len(Count)]) for place in Count]
 
@@ -92,22 +99,26 @@ class Job:
 
     @property
     def invited(self) -> list[str]:
+        """The members that the first round waits for."""
         absent = latecomers(self.events)
         return [each for name, ids in self.members.items() if name not in absent for each in ids]
 
     @property
     def logs(self) -> Path | None:
+        """The folder for the CSV files, if any are kept."""
         return self.out or (self.records.results if self.records else None)
 
 
 # Pickle is safe here: the folder is private to one run, and gone when that ends.
 def put(folder: Path, name: str, content: object) -> None:
+    """Leave something in the run's private folder, for another of its processes."""
     partial = folder / f"{name}.partial"  # whoever writes may be killed
     partial.write_bytes(pickle.dumps(content))
     partial.replace(folder / name)
 
 
 def take(folder: Path, name: str, keep: bool = False) -> Any:
+    """Read what `put` has left, and remove it unless told to keep it."""
     content = pickle.loads((folder / name).read_bytes())
     if not keep:
         (folder / name).unlink()
@@ -115,4 +126,5 @@ def take(folder: Path, name: str, keep: bool = False) -> Any:
 
 
 def customer_file(index: int) -> str:
+    """The name under which a process finds its customers."""
     return f"customer-{index}"

@@ -46,6 +46,8 @@ _PREFIX = "commonwatt-running-"
 
 
 class Launch:
+    """The supervisor's process, and what it and its children report."""
+
     def __init__(self, folder: Path) -> None:
         self._folder, self._last_words = folder, ""
         self._events: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
@@ -63,6 +65,8 @@ class Launch:
             reader.start()
 
     def next_event(self, timeout: float) -> dict[str, Any] | None:
+        """The next news, or None if there is none in time. Raises RunError if the supervisor
+        died."""
         try:
             return self._events.get(timeout=timeout)
         except queue.Empty:
@@ -76,25 +80,30 @@ class Launch:
         raise RunError(f"the process that starts the nodes stopped ({cause}). Run again.")
 
     def outcome(self) -> Concluded | None:
+        """What the utility concluded, if anything."""
         with suppress(FileNotFoundError):
             outcome: Concluded = take(self._folder, OUTCOME)
             return outcome
         return None
 
     def rejected(self) -> Rejections:
+        """The utility's counts of rejected messages."""
         with suppress(FileNotFoundError):
             rejected: Rejections = take(self._folder, REJECTED)
             return rejected
         return {}
 
     def own_use(self) -> dict[str, Floats]:
+        """Each customer's demand without its loads, as it told the lab."""
         names = (path.name for path in self._folder.glob(f"{OWN_USE}*") if not path.suffix)
         return {key: each for name in list(names) for key, each in take(self._folder, name).items()}
 
     def link_counts(self) -> list[int]:
+        """What the emulated links did."""
         return total_counts(self._folder)
 
     def stop(self) -> None:
+        """End all the processes."""
         assert self._supervisor.stdin is not None
         self._supervisor.stdin.close()
         try:
@@ -137,7 +146,7 @@ class Launch:
 
 @contextmanager
 def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
-    """No process and no file of the launch outlives the block."""
+    """Start a job's processes. No process and no file of the launch outlives the block."""
     own_broker = isinstance(job.broker, list)
     check_resources(
         len(customers), own_broker * sum(map(len, job.members.values())), job.start_method == "fork"
@@ -160,6 +169,8 @@ def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
 
 
 class Pids:
+    """Keeps processes.json up to date, for those who watch or kill a process."""
+
     def __init__(
         self, members: Mapping[str, Sequence[str]], write: Callable[[dict[str, Any]], None]
     ) -> None:
@@ -169,6 +180,7 @@ class Pids:
         self.starts = 0
 
     def note(self, event: dict[str, Any]) -> None:
+        """Take the supervisor's news."""
         match event:
             case {"event": News.BROKER_STARTED, "pid": pid}:
                 self._pids["broker"] = pid
@@ -191,6 +203,8 @@ _log = logging.getLogger("commonwatt")
 
 
 class Watch:
+    """Follows a run, and never waits without a bound."""
+
     def __init__(self, job: Job, metrics: RunMetrics, pids: Pids) -> None:
         self._ids, self._metrics, self._pids = job.ids, metrics, pids
         patience = max(job.settings.drop_after_s / Settings.drop_after_s, 1)
@@ -204,6 +218,7 @@ class Watch:
         self._opened = self._over = False
 
     def follow(self, launch: Launch, cancelled: threading.Event) -> Concluded | None:
+        """The utility's outcome, once it has ended. Raises RunError on a failure or a stall."""
         stalled_s, progress = 0.0, self._progress()
         while not self._over:
             if cancelled.is_set():

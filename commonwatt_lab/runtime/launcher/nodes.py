@@ -34,13 +34,7 @@ from customer_agent.plugins.plugin import PluginError
 from customer_agent.service import await_login
 from utility_node.events import Concluded, Joined, Opened, RoundClosed
 from utility_node.market import Market
-from utility_node.service import (
-    SERVICES_WAIT_S,
-    Storage,
-    open_storage,
-    run_utility,
-    serve_market,
-)
+from utility_node.service import SERVICES_WAIT_S, Storage, open_storage, run_utility, serve_market
 from utility_node.storage.logs import Scheduled
 
 # The utility sends events. The supervisor sends None when they are done, or a dead customer's id.
@@ -54,7 +48,10 @@ def be_node(
     logins: Sequence[BrokerAddress],
     supervisor: "ControlPipe | None",
 ) -> None:
-    """`customer` is an index, or None for the utility. A live market's customers get no logins."""
+    """The whole life of a node's process.
+
+    `customer` is an index, or None for the utility. A live market's customers get no logins.
+    """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
         if customer is not None:
@@ -97,10 +94,8 @@ class _Utility:
                 gone, self._gone = self._gone, []
                 return market.give_up_on(self._members_of(gone), "its process ended", now)
 
-            observe, options = (
-                self._observer(market, storage),
-                ConnectionOptions(0, SERVICES_WAIT_S, True),
-            )
+            observe = self._observer(market, storage)
+            options = ConnectionOptions(patience_s=SERVICES_WAIT_S, login_is_private=True)
             storage = replace(storage, first=self._keep_outcome)
             run_utility(
                 market, storage, Topics(job.market), address, observe, options, give_up_on_the_dead

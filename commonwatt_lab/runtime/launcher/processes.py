@@ -47,6 +47,8 @@ def dies_with_this_process() -> Callable[[], None] | None:
 
 
 class Child(Protocol):
+    """A process, forked or spawned. The methods are those of multiprocessing's."""
+
     @property
     def pid(self) -> int | None: ...
 
@@ -122,11 +124,14 @@ def _live(work: Callable[[], None], tie: Callable[[], None] | None) -> None:
 
 
 class Spawner:
+    """Starts children by forking, or by spawning where forking is not safe."""
+
     def __init__(self, start_method: str) -> None:
         self._forks = start_method == "fork"
         self._tie = dies_with_this_process() if self._forks else None
 
     def start(self, work: Callable[[], None]) -> Child:
+        """Do some work in a new process."""
         if self._forks:
             return _Forked(work, self._tie)
         context: Any = multiprocessing.get_context("spawn")
@@ -135,7 +140,7 @@ class Spawner:
         return child
 
     def anyone_ended(self) -> bool:
-        """One system call, however many children there are."""
+        """Whether a child may have ended. One system call, however many there are."""
         if sys.platform != "linux":
             return True
         try:
@@ -150,7 +155,7 @@ _BASE_MIB, _FORKED_MIB, _SPAWNED_MIB = 100, 3, 40
 
 
 def check_resources(processes: int, connections: int, forked: bool) -> None:
-    """`connections` are those to a broker of our own."""
+    """Refuse a run that would take the machine down. `connections` are those to our own broker."""
     if (limit := _descriptor_limit()) < (needed := connections + _SPARE_DESCRIPTORS):
         raise RunError(
             f"the broker needs {needed:,} file descriptors, and the limit is {limit:,}. "
@@ -165,6 +170,7 @@ def check_resources(processes: int, connections: int, forked: bool) -> None:
 
 
 def allow_all_descriptors() -> None:
+    """Raise this process's limit on open files as far as it may."""
     if sys.platform != "win32":
         import resource
 
@@ -185,7 +191,7 @@ def _descriptor_limit() -> int:
 
 
 def free_memory(root: Path = Path("/")) -> float:
-    """In bytes: the least that the machine and any enclosing control group have left."""
+    """The bytes that are left: the least of the machine's and of any control group's."""
     room = [float("inf")]
     with suppress(OSError):
         text = (root / "proc/meminfo").read_text()

@@ -48,17 +48,10 @@ def warm_up(settings: Settings, market: str, login: BrokerAddress | None) -> Non
     costs_by_period(settings.cost, settings.later_costs, settings.periods)
     if login is None:
         return
-    stage, customer = (
-        Topics(f"{market}-warm-up"),
-        CustomerNode("x", Preferences(parse_valuation("log1p(q)*9"))),
-    )
-    session = Session(
-        customer,
-        Topics(stage.market, new_seat(login.login)),
-        login,
-        lambda _: None,
-        ConnectionOptions(),
-    )
+    utility = Topics(f"{market}-warm-up")
+    customer = CustomerNode("x", Preferences(parse_valuation("log1p(q)*9")))
+    topics = Topics(utility.market, new_seat(login.login))
+    session = Session(customer, topics, login, lambda _: None, ConnectionOptions())
     terms = Terms("x", "g^2", settings.game, settings.incentive, settings.dynamics, 10)
     signals = (
         Signal("x", number + 1, SignalKind.TOTAL, 1 + number / 9) for number in range(_ROUNDS)
@@ -67,8 +60,8 @@ def warm_up(settings: Settings, market: str, login: BrokerAddress | None) -> Non
         try:
             connection = session.dial()
             for message in (terms, *signals):
-                session.take([stage.encode(Post(message))])
-                connection.unsubscribe([f"commonwatt/{stage.market}/all/x"])
+                session.take([utility.encode(Post(message))])
+                connection.unsubscribe([f"commonwatt/{utility.market}/all/x"])
         finally:
             session.hang_up()
 
@@ -98,6 +91,7 @@ class Supervisor:
         signal.signal(signal.SIGTERM, self._dismiss)
 
     def serve(self) -> None:
+        """Start everything, and watch over it until the launcher is gone."""
         job = self._job
         everyone = [None, *range(len(job.ids))]
         with ExitStack() as stack:
@@ -271,6 +265,7 @@ def _thaw(node: Child) -> None:
 
 
 def main(folder: Path) -> None:
+    """Supervise the job in this folder, and then remove the folder."""
     allow_all_descriptors()
     try:
         Supervisor(folder).serve()

@@ -27,7 +27,7 @@ def made_up_valuation() -> str:
 
 
 class Agent:
-    """The user's Python, if any, runs while the agent is entered."""
+    """The customer of `commonwatt agent`. Its Python, if any, runs while it is entered."""
 
     def __init__(self, described: scenario.Customer) -> None:
         self._described = described
@@ -47,6 +47,7 @@ class Agent:
         self._plugins.close()
 
     def take_part(self, market: str, address: BrokerAddress, options: ConnectionOptions) -> None:
+        """Until the market closes, or refuses it."""
         run_customer(self._customer, market, address, options, self._follow_edits)
 
     def _follow_edits(self, now: float) -> Sequence[Output]:

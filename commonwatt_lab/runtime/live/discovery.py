@@ -17,10 +17,12 @@ from customer_agent.service import await_login, await_market, enrol
 
 
 def market_folder(given: Path | None, market: str = "main") -> MarketFolder:
+    """The folder that is given, or the user's usual one for this market."""
     return MarketFolder((given or user_state_path("commonwatt") / market).absolute())
 
 
 def claimed(folder: MarketFolder) -> AbstractContextManager[None]:
+    """Hold a market's folder against a second market."""
     taken = f"a market is already running in {folder.root}. Stop it, or name another --dir."
     return locked(folder.root, taken, mode=0o700)
 

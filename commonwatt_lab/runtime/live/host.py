@@ -33,6 +33,7 @@ _FAILURES_TOLD = 10
 
 
 def read_part(text: str) -> tuple[int, int]:
+    """Read K/N, as --part takes it."""
     found = re.fullmatch(r"\s*([0-9]{1,6})\s*/\s*([0-9]{1,6})\s*", text)
     if not found or not 1 <= int(found[1]) <= int(found[2]):
         raise InputError(f"{quoted(text)} is no share. Write 2/3 for the second of three.")
@@ -48,7 +49,7 @@ def be_host(
     where: BrokerAddress | Path | None,
     wait_s: float,
 ) -> None:
-    """The terms are the utility's, so of the scenario only the customers and [network] count."""
+    """Carry a share of a scenario's customers. Only they and [network] count, not its terms."""
     everyone = everyone_in(scenario)
     count = len(everyone.ids)
     customers = everyone.part(slice(count * (number - 1) // parts, count * number // parts))

@@ -25,6 +25,8 @@ _log = logging.getLogger("commonwatt")
 
 @dataclass(frozen=True)
 class Opening:
+    """The terms, the customers and the events that a live market starts with."""
+
     settings: Settings
     customers: Sequence[Participant]
     events: Sequence[ScheduledEvent] = ()
@@ -32,7 +34,7 @@ class Opening:
 
 
 def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool) -> Opening:
-    """With no scenario, the market opens empty, at the cost of the paper's examples."""
+    """Check a scenario for a live market. With none, it opens empty, at the paper's cost."""
     if scenario is None:
         opening = Opening(bare_settings(PAPER_COST, changes, trace), ())
     else:
@@ -51,8 +53,10 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
 def serve(
     opening: Opening, folder: MarketFolder, brokers: list[str] | None, show: Callable[[str], None]
 ) -> None:
-    """Runs until interrupted. With no `brokers`, the broker and the utility run elsewhere.
-    The terms must be in the folder already."""
+    """Run a live market until interrupted. Its terms must be in the folder already.
+
+    With no `brokers`, the broker and the utility run elsewhere.
+    """
     customers = opening.customers
     members = {each.unit.name: each.unit.members for each in customers}
     job = Job(

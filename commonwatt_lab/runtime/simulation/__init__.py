@@ -1,1 +1,1 @@
-"""Runs the real state machines over an in-recovered link, in virtual time."""
+"""Runs the real state machines over an in-memory link, in virtual time."""

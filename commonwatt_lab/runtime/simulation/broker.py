@@ -22,8 +22,11 @@ _MARKET = "simulated"
 
 
 class SimulatedBroker:
-    """Messages pass through the real codec, in order and in no time. Nor does computing take any.
-    Time moves only when nothing is left to do but wait."""
+    """Passes messages between nodes, and keeps their time.
+
+    Messages pass through the real codec, in order and in no time. Nor does computing take any.
+    Time moves only when nothing is left to do but wait.
+    """
 
     def __init__(self, observe: Callable[[Seat, Notice], None]) -> None:
         self.nodes: dict[Seat, Node] = {}
@@ -38,6 +41,7 @@ class SimulatedBroker:
         self._order = itertools.count()
 
     def plug_in(self, seat: Seat, node: Node, connection: str) -> None:
+        """Connect a node."""
         self.nodes[seat], self._topics[seat] = node, Topics(_MARKET, seat)
         self.send(seat, node.connected(connection, self.now))
 
@@ -51,7 +55,7 @@ class SimulatedBroker:
         self._set_alarm(sender)
 
     def run(self, until: Callable[[], object] = lambda: False, seconds: float = math.inf) -> None:
-        """Until the condition holds, or nothing is left to happen in so many seconds."""
+        """Go on until the condition holds, or nothing is left to happen in so many seconds."""
         end = self.now + seconds
         for seat in self.nodes:
             self._set_alarm(seat)
@@ -66,6 +70,7 @@ class SimulatedBroker:
                 return
 
     def after(self, seconds: float, action: Callable[[], None]) -> None:
+        """Do something in so many virtual seconds."""
         self._at(self.now + seconds, action)
 
     def _at(self, due: float, action: Callable[[], None]) -> None:
@@ -115,7 +120,10 @@ class SimulatedBroker:
 
 
 class SimulatedMarket(SimulatedBroker):
-    """`new_market(token, recovered)` and `new_customer(id)` start a process's state machine."""
+    """A simulated broker whose processes can start, crash, freeze and be cut off.
+
+    `new_market(token, recovered)` and `new_customer(id)` start a process's state machine.
+    """
 
     def __init__(
         self,
@@ -136,6 +144,7 @@ class SimulatedMarket(SimulatedBroker):
         self.start_utility()
 
     def carry_out(self, event: ScheduledEvent) -> None:
+        """Make a scheduled event happen."""
         name, seconds = event.customer or "", event.seconds
         match event.do:
             case Action.JOIN:
@@ -151,6 +160,7 @@ class SimulatedMarket(SimulatedBroker):
                 self.restart_utility(seconds or 0.0)
 
     def start_utility(self) -> None:
+        """Start the utility, from what its journal has."""
         self._started += 1
         recovered = self.journal.recall()
         self.market = self._new_market(f"simulated{self._started:07}", recovered)
@@ -160,12 +170,14 @@ class SimulatedMarket(SimulatedBroker):
         self._dial(None, node, 0.0)
 
     def join(self, customer_id: str) -> None:
+        """Start a customer."""
         self._started += 1
         seat = self.seats[customer_id] = f"c{self._started}/x"
         node = self.nodes[seat] = self._new_customer(customer_id)
         self._dial(seat, node, 0.0)
 
     def end(self, customer_id: str, in_order: bool) -> None:
+        """Stop a customer: with its goodbye, or as a crash would."""
         if (seat := self.seats.pop(customer_id, None)) is None:
             return
         self._hang_up(seat, will=not in_order)
@@ -173,18 +185,20 @@ class SimulatedMarket(SimulatedBroker):
         del self.nodes[seat]
 
     def freeze(self, seat: Seat, seconds: float | None) -> None:
+        """Stop a node for so long, or for ever. Its messages wait."""
         if seat in self.nodes and seat not in self._frozen:
             self._frozen[seat] = []
             if seconds is not None:
                 self.after(seconds, partial(self._thaw, seat))
 
     def cut_off(self, seat: Seat, seconds: float) -> None:
-        """Its connection breaks, and cannot be made again for so long."""
+        """Break a node's connection, which cannot be made again for so long."""
         if seat in self._connections:
             self._hang_up(seat, will=True)
             self.after(seconds, partial(self._dial, seat, self.nodes[seat], next_pause(0)))
 
     def restart_broker(self, seconds: float) -> None:
+        """Lose all connections and messages, and be down for so long."""
         if not self.broker_is_up:
             return
         self.broker_is_up = False
@@ -195,6 +209,7 @@ class SimulatedMarket(SimulatedBroker):
         self.after(seconds, partial(setattr, self, "broker_is_up", True))
 
     def restart_utility(self, seconds: float) -> None:
+        """Kill the utility, and start it again after so long."""
         if None in self.nodes and not self.market.finished:
             self._hang_up(None, will=True)
             self._frozen.pop(None, None)

@@ -62,6 +62,7 @@ class _Mortal(Layer):
 
 
 def check_simulable(settings: Settings, links: Collection[Conditions], has_events: bool) -> None:
+    """Refuse a simulation in which time would never move on."""
     if settings.policy is not Policy.ASYNC:
         return
     quickest_ms = min(max(2 * each.delay_ms, each.shortest_round_trip_ms) for each in links)
@@ -78,6 +79,8 @@ def check_simulable(settings: Settings, links: Collection[Conditions], has_event
 
 
 class Simulation:
+    """One run in virtual time."""
+
     def __init__(
         self,
         settings: Settings,
@@ -104,6 +107,7 @@ class Simulation:
         self._give_up_at = self._patience_s = _STALL_LIMIT * settings.drop_after_s + outages_s
 
     def run(self, folder: Path | None, seed: int, cancelled: threading.Event) -> Concluded | None:
+        """The utility's outcome. With a `folder`, the rounds and events are written there."""
         with self._stack as stack:
             if folder:
                 self._event_log = EventLog(stack.enter_context(closing(RoundLog(folder, True))))
