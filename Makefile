@@ -10,10 +10,11 @@ demo: .venv/has-product
 	$(BIN)/commonwatt run
 
 test: .venv/has-test
-	$(BIN)/pytest -n 3 --dist loadfile -m 'not slow and not lowest'
+	$(BIN)/pytest -n 3 --dist loadfile -m 'not (slow or alone or lowest)'
 
 test-slow: .venv/has-test
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n 3 --dist loadfile -m 'slow and not alone'
+	$(BIN)/pytest -m alone
 
 test-lowest: .venv/has-test $(LOWEST)/ready
 	$(BIN)/pytest -n 2 -m lowest

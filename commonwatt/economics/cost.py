@@ -184,6 +184,7 @@ def _or_infinite(value: float) -> float:
 
 
 PREFIX = "supply("
+_NO_WIDTH = 1e-200  # over less, a rise of the marginal cost would overflow
 SHORTAGE = 1000  # energy beyond capacity costs this many times the dearest unit's
 
 
@@ -206,7 +207,8 @@ class SupplyCurve(Cost):
         points += [(self.capacity, SHORTAGE * (dearest or 1.0))]
         self._g, self._marginals = [g for g, _ in points], [marginal for _, marginal in points]
         pieces = list(pairwise(points))
-        self._rises = [(n - m) / (b - a) if b > a else 0.0 for (a, m), (b, n) in pieces] + [0.0]
+        self._rises = [(n - m) / (b - a) if b - a > _NO_WIDTH else 0.0 for (a, m), (b, n) in pieces]
+        self._rises.append(0.0)
         self._totals = [0.0, *accumulate((b - a) * (m + n) / 2 for (a, m), (b, n) in pieces)]
         self._arrays = np.array([self._g, self._marginals, self._rises, self._totals])
         self._dearest, self._first_unit = dearest, self._marginal(0.0)

@@ -102,6 +102,7 @@ def test_balanced_over_mqtt():
     assert result.utility_balance == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_live_market_falls_back_below_three_and_says_so(start, tmp_path):
     market = LiveMarket(start, "--incentive", "balanced")
     agents = [start("agent", "--id", i, "--valuation", f"{i}*log(1+q)") for i in (14, 21, 2)]
@@ -121,6 +122,7 @@ def test_own_h(h, credits):
     assert rule.credits(Cost("g^2 + g"), [1.0, 2.0]) == pytest.approx(credits)
 
 
+@pytest.mark.slow
 def test_own_h_in_a_scenario_and_in_a_flag(tmp_path):
     scenario = write_scenario(tmp_path, {"a": "14*log(1+q)", "b": "21*log(1+q)"}, h="10")
     for command, flags, balance in [

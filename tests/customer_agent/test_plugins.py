@@ -47,6 +47,7 @@ def test_slope_from_values_alone(value, slope, unit):
         assert estimate(x * unit) * unit == pytest.approx(slope(x), rel=3e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", GENERAL)
 @pytest.mark.parametrize(
     ("body", "more", "q"),
@@ -144,6 +145,7 @@ def test_rule_sees_the_round_and_keeps_its_memory(write, tmp_path):
     assert turn == pytest.approx({**expected, "gain": -4, "best_response": 3, "suggested": 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "more", "message"),
     [
@@ -172,6 +174,7 @@ def test_faulty_function_is_pointed_at(write, monkeypatch, body, more, message):
     assert not psutil.Process().children()
 
 
+@pytest.mark.slow
 def test_faulty_plugins_fail_only_their_own_customers(write, caplog):
     customers = [
         Customer("plain", "7*q"),
@@ -198,6 +201,7 @@ def test_solve_refuses_a_faulty_function(write):
         solve(Scenario(cost="g^2", customers=[Customer("a", str(write("return nan")))]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "solve", "serve"])
 @pytest.mark.parametrize("where", ["valuation", "rule", "csv"])
 def test_scenario_file_runs_python_only_with_the_flag(write, tmp_path, command, where):
@@ -223,6 +227,7 @@ def test_text_file_cannot_smuggle_in_python(write, tmp_path):
         Customer("a", str(tmp_path / "v.txt"))
 
 
+@pytest.mark.slow
 def test_example_plugins_in_a_live_market(start, write, tmp_path):
     market = LiveMarket(start, write_scenario(tmp_path, {"mill": "6*q"}))
     example = ROOT / "examples/plugins.py"

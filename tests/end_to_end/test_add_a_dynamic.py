@@ -10,6 +10,8 @@ import pytest
 from published import example_2
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 PACKAGES = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node", "broker"
 
 

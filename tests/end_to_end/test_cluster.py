@@ -11,6 +11,8 @@ from support import ROOT, wait_for
 
 from commonwatt_lab.runtime.brokers import find_program
 
+pytestmark = pytest.mark.slow
+
 SITES = ["north", "east", "west"]
 COUNT = 30
 HOMES = f"""

@@ -26,7 +26,7 @@ def has_engine():
     return shutil.which("docker") and subprocess.run(probe, capture_output=True).returncode == 0
 
 
-pytestmark = [pytest.mark.compose, pytest.mark.timeout(600)]
+pytestmark = [pytest.mark.compose, pytest.mark.alone, pytest.mark.timeout(600)]
 ASK_THE_LAB = """
 import http.client, socket, sys
 for path in ("/api/state", "/metrics"):

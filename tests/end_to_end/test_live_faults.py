@@ -19,6 +19,8 @@ from customer_agent.service import enrol
 from utility_node.membership.enrolment import Logins
 from utility_node.storage.records import read_status
 
+pytestmark = pytest.mark.slow
+
 SOUND = {"a": "9*q - q^2", "b": "7*q - q^2"}
 SETTLED = {"a": 5 / 3, "b": 2 / 3}
 FLOOD = """

@@ -22,6 +22,8 @@ from commonwatt.market_folder import fetch
 from commonwatt_lab.runtime.live import discovery
 from utility_node.membership import enrolment
 
+pytestmark = pytest.mark.slow
+
 
 def test_market_settles_again_on_every_change(start, broker, tmp_path):
     market = LiveMarket(start, write_scenario(tmp_path, {"mill": "7*q"}), "--broker", broker)

@@ -61,10 +61,12 @@ def test_logins_as_people_have_them_pass_the_access_rules(mosquitto, start):
     wait_for(lambda: "the login 'ann lee' cannot stand in a topic" in spaced.err)
 
 
+@pytest.mark.slow
 def test_login_with_a_point_works_on_either_broker(open_broker):
     assert commonwatt_json("run", *TWO, "--broker", as_user(open_broker, "a.b"))["g"] == G_OF_TWO
 
 
+@pytest.mark.slow
 @needs_mosquitto
 def test_run_works_on_the_shipped_configuration(mosquitto):
     broker = mosquitto(SHIPPED)
@@ -85,7 +87,7 @@ def test_one_connection_for_each_login_is_named_as_the_cause(mosquitto, tmp_path
 
 
 @needs_mosquitto
-@pytest.mark.slow  # it reads the clock, so it must have the machine to itself
+@pytest.mark.alone  # it reads the clock, so it must have the machine to itself
 def test_run_points_out_a_broker_that_delays_small_messages(mosquitto):
     stock = commonwatt("run", *TWO, "--json", "--broker", mosquitto("allow_anonymous true\n").url)
     assert "set_tcp_nodelay true" in stock.stdout
@@ -133,6 +135,7 @@ def test_authority_from_mosquittos_recipe_is_accepted(mosquitto, recipe, tmp_pat
         Connection(BrokerAddress.parse(f"mqtts://localhost:{port}"))
 
 
+@pytest.mark.slow
 @needs_mosquitto
 def test_client_certificates_are_logins(mosquitto, recipe, tmp_path, start):
     broker = mosquitto(recipe + "require_certificate true\nuse_identity_as_username true\n")
@@ -162,6 +165,7 @@ def test_client_certificates_are_logins(mosquitto, recipe, tmp_path, start):
     assert result.g == G_OF_TWO
 
 
+@pytest.mark.slow
 def test_client_certificate_with_its_key_in_one_file(broker, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

@@ -2,10 +2,13 @@
 
 import time
 
+import pytest
 from namespaces import joined_hosts
 from support import needs_mosquitto, wait_for
 
 from commonwatt_lab.runtime.brokers import find_program
+
+pytestmark = pytest.mark.slow
 
 BROKER, UTILITY, FAR = range(3)
 

@@ -54,6 +54,7 @@ def handled(connection, utility, login):
     return heard_up_to(utility, "barrier")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "topic",
     [
@@ -173,6 +174,7 @@ def over_tls(broker, tmp_path):
     started.stop()
 
 
+@pytest.mark.slow
 def test_tls(over_tls, tmp_path):
     trusting = "--ca-file", tmp_path / "ca.pem"
     result = commonwatt_json("run", "--broker", over_tls, *trusting)

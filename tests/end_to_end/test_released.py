@@ -14,6 +14,8 @@ from support import ROOT, LiveMarket, commonwatt, commonwatt_json, read_table, w
 from commonwatt.market_folder import MarketFolder
 from utility_node.storage.records import read_status
 
+pytestmark = pytest.mark.slow
+
 RELEASES = ["d35f9a0"]
 SOUND = {"a": "9*q - q^2", "b": "7*q - q^2"}  # 9 − 2a = 7 − 2b = 2(a + b) + 1
 SETTLED = {"a": 5 / 3, "b": 2 / 3}

@@ -1,6 +1,9 @@
 """`commonwatt utility` and `commonwatt agent`, each in its own process."""
 
+import pytest
 from support import wait_for
+
+pytestmark = pytest.mark.slow
 
 
 def test_nodes_started_by_hand_settle_in_any_order(open_broker, start):

@@ -89,6 +89,7 @@ def test_numpy_and_pandas_values_are_read_like_plain_ones(tmp_path):
         Customer("a", lambda q: q)
 
 
+@pytest.mark.slow
 def test_utility_told_to_wait_for_three_never_bills_two(open_broker, start):
     env = {"COMMONWATT_BROKER": open_broker.url}
     utility = start("utility", "--customers", 3, "--once", env=env)
@@ -121,6 +122,7 @@ def test_ignored_interrupt_stays_ignored(start):
     assert market.server.poll() is None
 
 
+@pytest.mark.slow
 def test_live_market_outlives_its_temporary_folder(start, tmp_path, broker):
     (temporary := tmp_path / "tmp").mkdir()
 
@@ -165,6 +167,7 @@ def test_study_goes_on_when_its_output_is_closed(tmp_path, flags):
     assert (status, list(read_table(tmp_path / "out/results.csv").g)) == (0, pytest.approx([3, 3]))
 
 
+@pytest.mark.slow
 def test_resumed_study_follows_all_that_its_python_reads(tmp_path):
     code = """
         import pathlib
@@ -214,6 +217,7 @@ def test_what_a_plugin_prints_is_shown_once(tmp_path, flags):
     assert printed == [f"größe {number}" for number in range(2, rounds + 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw",
     [
@@ -254,6 +258,7 @@ def step(turn): return turn.suggested
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "customer"),
     [
@@ -285,7 +290,7 @@ def test_plugin_in_a_long_call_ends_with_its_customer(tmp_path, start):
     wait_for(lambda: not is_alive(host))
 
 
-@pytest.mark.slow
+@pytest.mark.alone
 def test_pause_of_all_processes_drops_nobody(tmp_path, start):
     """The pause is longer than a plug-in's call may take, and than a customer may be silent."""
     code = """

@@ -10,6 +10,8 @@ from support import ROOT, wait_for, write_scenario
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
 
+pytestmark = pytest.mark.slow
+
 VALUATIONS = {"a": "13.37137*log(1+q)", "b": "4.24242*sqrt(q)", "c": "7.70077*tanh(q)"}
 SCHEMAS = ROOT / "docs/schemas"
 ROUND_ENVELOPE = {"v", "negotiation", "round"}

@@ -24,6 +24,7 @@ def test_closed_form(name, dynamics):
     assert outcome.demands == pytest.approx(demands, rel=1e-8, abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("game", Game)
 @pytest.mark.parametrize("count", [2, 3, 5, 10, 30, 100, 212, 500, 1000])
 def test_probe_takes_at_most_25_rounds(count, game):
@@ -34,6 +35,7 @@ def test_probe_takes_at_most_25_rounds(count, game):
         assert outcome.accounts.g == pytest.approx(published.example_2(count, game)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("game", Game)
 @pytest.mark.parametrize("dynamics", [Dynamics.BEST_RESPONSE, Dynamics.GRADIENT])
 def test_answering_totals_takes_at_most_1500_rounds_with_100_customers(dynamics, game):

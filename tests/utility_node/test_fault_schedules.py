@@ -10,6 +10,8 @@ from utility_node.membership.roster import Roster
 from utility_node.negotiation.retries import RetryTimer
 from utility_node.storage.journal import Journal
 
+pytestmark = pytest.mark.slow
+
 ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3207, 3801, 5088, 6349, 7183]
 
 

@@ -44,6 +44,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_kills_in_mid_write_lose_and_double_nothing(tmp_path):
     folder, dice, billed = MarketFolder(tmp_path), random.Random(0), []
     folder.results.mkdir()

@@ -71,6 +71,7 @@ def test_async_lets_everyone_go_at_its_own_pace(tmp_path):
     assert middle.messages.mean() == pytest.approx(2 * (3 * 10 + 1), abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulated", [True, False])
 @pytest.mark.parametrize("policy", LOOSE)
 def test_settlement_rests_on_rounds_that_everyone_answered(tmp_path, policy, simulated):

@@ -149,6 +149,7 @@ def test_rate_limit_holds_in_a_live_market(start, tmp_path):
     assert read_table(market.folder.results / "rounds.csv").duration_ms.min() >= 200
 
 
+@pytest.mark.slow
 def test_flood_does_not_end_a_market_of_over_63_at_qos_1(start, tmp_path, broker):
     ids = [f"home-{number}" for number in range(70)]
     scenario = write_scenario(tmp_path, dict.fromkeys(ids, "9*log(1+q)"), hosts=1, dynamics="probe")
@@ -166,7 +167,7 @@ def test_flood_does_not_end_a_market_of_over_63_at_qos_1(start, tmp_path, broker
     market.settled(*ids, "late", "later")
 
 
-@pytest.mark.slow
+@pytest.mark.alone
 def test_lossless_slow_link_over_mqtt(broker):
     customers = [Customer(str(number), "10*log(1+q)") for number in range(20)]
     scenario = replace(limited(1, 12, dynamics="probe", hosts=1), customers=customers)
@@ -176,7 +177,7 @@ def test_lossless_slow_link_over_mqtt(broker):
     assert result.duplicates < 0.05 * 20 * result.rounds
 
 
-@pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.parametrize("qos", [0, 1])
 def test_two_thousand_hosted_customers(broker, qos):
     flags = ["--customers", 2000, "--hosts", 2, "--dynamics", "probe", "--qos", qos]

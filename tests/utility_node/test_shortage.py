@@ -6,7 +6,7 @@ import random
 import cvxpy
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from link import Link, feeder_of
 from support import LiveMarket, commonwatt, wait_for
@@ -58,6 +58,7 @@ def test_nobody_pays_more_than_the_standing_charge_for_nothing(rule_and_cost, ot
 
 
 @given(supply_curves(), st.lists(st.floats(0, 80), min_size=2, max_size=9), st.floats(0, 80))
+@example("supply(0; 0 0; 5e-324 1; 1 1)", [0.0, 0.0], 0.0)
 def test_a_customer_pays_all_the_cost_that_it_adds_also_beyond_capacity(text, others, q):
     """That is what makes the optimum an equilibrium."""
     cost = cost_of(text)
@@ -138,6 +139,7 @@ def can_be_served(loads, spare):
     return cvxpy.Problem(cvxpy.Minimize(0), limits).solve(cvxpy.HIGHS) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_loads_are_refused_just_when_a_flow_solver_finds_no_room(seed):
     """The drivers also want more than there is, so that every settlement is beyond capacity."""
@@ -196,6 +198,7 @@ def day(name, minutes=360, more=""):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--aggregate", "--id", "depot"]], ids=["host", "feeder"])
 def test_live_market_refuses_by_name_and_goes_on(start, tmp_path, flags):
     car = '[[customers.loads]]\nenergy = {}\npower = 7\nfrom = "{}"\nuntil = "{}"\n'.format

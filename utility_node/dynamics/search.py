@@ -40,7 +40,7 @@ class Search(ABC):
         raise NotImplementedError
 
 
-class ByPeriod(Search):
+class PeriodSearches(Search):
     """Periods that nothing couples: a search of one column for each, all in step. A period that
     has settled is held, while the others go on."""
 
@@ -75,7 +75,7 @@ class ByPeriod(Search):
 
 def by_period(searches: Sequence[Search]) -> Search:
     """One search from one for each period."""
-    return ByPeriod(searches) if len(searches) > 1 else searches[0]
+    return PeriodSearches(searches) if len(searches) > 1 else searches[0]
 
 
 # Each entry is given the settings, and the number of customers behind each member.

@@ -25,6 +25,8 @@ from support import (
 from commonwatt_lab import load_scenario, solve
 from commonwatt_lab.scenarios.placement import everyone_in, schedules_of
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = ROOT / "examples/day"
 SWISS = DATA / "swiss_w47_537homes_2days.csv"
 

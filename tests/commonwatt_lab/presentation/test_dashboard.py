@@ -36,6 +36,7 @@ def guest_processes(market):
     return [each for each in children if "customer_agent" in each.cmdline()]
 
 
+@pytest.mark.slow
 def test_inject_switch_and_remove(start, tmp_path):
     market, url = serve(start, write_scenario(tmp_path, {"low": "9*q"}))
     with opened_page(url) as page:
@@ -77,6 +78,7 @@ def test_inject_switch_and_remove(start, tmp_path):
         expect(page.locator("#state")).to_have_text("offline")
 
 
+@pytest.mark.slow
 def test_run_shows_who_is_late_and_cannot_be_steered(start, tmp_path):
     scenario = write_scenario(tmp_path, dict.fromkeys(["a", "b", "<b>c"], "9*sqrt(q)"))
     slow = "customers.<b>c.network.slow_ms=3000"

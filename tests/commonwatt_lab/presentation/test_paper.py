@@ -8,6 +8,8 @@ from support import ROOT, commonwatt
 
 from commonwatt_lab.presentation.paper import data, figures
 
+pytestmark = pytest.mark.slow
+
 FIGURE_1 = ROOT.parent / "shared/data/paper_figure1.csv"
 
 

@@ -32,6 +32,7 @@ def folder(tmp_path):
     return tmp_path / "<i>run"
 
 
+@pytest.mark.slow
 def test_report_of_a_run(folder):
     assert commonwatt("report", folder).stdout.strip() == str(folder / "report.html")
     rounds = read_table(folder / "rounds.csv")
@@ -53,6 +54,7 @@ def test_report_of_a_run(folder):
         fits(page, 360)
 
 
+@pytest.mark.slow
 def test_report_of_a_study_beside_runs(tmp_path, folder):
     study = tmp_path / "study.toml"
     study.write_text(

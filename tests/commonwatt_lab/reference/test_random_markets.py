@@ -13,6 +13,8 @@ from scipy.optimize import minimize, minimize_scalar
 from commonwatt.economics.rules import Game
 from utility_node.settings import Settings
 
+pytestmark = pytest.mark.slow
+
 # A valuation is the least of its pieces, a cost the greatest. X stands for the quantity.
 VALUATIONS = [
     lambda a, b: (f"{a}*log(1+{b}*X)", [lambda q: a * log(1 + b * q)]),

@@ -48,6 +48,7 @@ def test_real_homes():
         assert found == pytest.approx(published.real_homes(REAL_HOMES, game), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_closed_form(name):
     cost, game, customers, demands = CASES[name]

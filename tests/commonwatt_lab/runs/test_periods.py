@@ -37,7 +37,7 @@ def test_periods_without_loads_need_not_wait_for_everyone(policy, simulated):
     slopes = np.array([[9, 12], [10, 14], [11, 13], [12, 15]])
     customers = [Customer(str(row), [f"{s}*q - 2*q^2" for s in row]) for row in slopes]
     customers[0] = replace(customers[0], network={"delay_ms": 12})
-    rounds = {"policy": policy, "quorum": 0.7, "deadline_ms": 10}
+    rounds = {"policy": policy, "quorum": 0.7, "deadline_ms": 10, "network": {"delay_ms": 1}}
     result = run(
         Scenario(cost="g^2 + g", customers=customers, periods=2, **rounds), simulated=simulated
     )
@@ -103,6 +103,7 @@ def test_bills_are_the_sums_of_the_periods_bills():
         assert both.payment == pytest.approx(sum(each.payment for each in apart))
 
 
+@pytest.mark.slow
 def test_car_fills_the_valley_across_midnight(valley, broker, tmp_path):
     result = commonwatt_json("run", valley, "--broker", broker, "--out", tmp_path / "run")
     assert result["customers"][1]["q"] == pytest.approx([3, 0, 2, 0], abs=1e-6)
@@ -114,6 +115,7 @@ def test_car_fills_the_valley_across_midnight(valley, broker, tmp_path):
     assert commonwatt_json("run", tmp_path / "run", "--simulated")["g"] == result["g"]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(Game), st.integers(0, 2))
 def test_coupled_equilibria_are_cvxpys(seed, game, aggregators):

@@ -23,6 +23,7 @@ from commonwatt_lab import Customer, Scenario, load_scenario, paper_example, run
 from utility_node.storage.logs import RoundLog
 
 
+@pytest.mark.slow
 def test_counts_agree_with_an_eavesdropper(open_broker, start, tmp_path):
     scenario = write_scenario(tmp_path, {"a": "9*sqrt(q)", "b": "5*sqrt(q)"}, retry_ms=9000)
     traffic = []
@@ -90,6 +91,7 @@ def test_ids_stay_text_in_a_spreadsheet(tmp_path):
     assert load_scenario(tmp_path / "scenario-as-run.toml") == scenario
 
 
+@pytest.mark.slow
 def test_folder_runs_again_when_its_sources_are_gone(tmp_path):
     sources = shutil.copytree(ROOT / "examples", tmp_path / "sources")
     (sources / "own.py").write_text("def follow(turn):\n    return turn.suggested")
@@ -126,6 +128,7 @@ def test_folder_of_the_first_release_says_why_it_cannot_run_again():
     assert "no scenario-as-run.toml" in commonwatt("run", ROOT / "tests/stored/run-1").stderr
 
 
+@pytest.mark.slow
 def test_live_market_records_its_rounds_across_restarts(start):
     market = LiveMarket(start, "--trace", "--qos", 1, "--quorum", 0.5)
     start("agent", "--id", "a", "--valuation", "7*q", "--qos", 1)

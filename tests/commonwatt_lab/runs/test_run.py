@@ -29,6 +29,7 @@ from commonwatt_lab import load_scenario, paper_example, run, run_async
 from commonwatt_lab.runtime.launcher import launch
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "dynamics"), [(2, "gradient"), (10, "best-response"), (100, "probe")]
 )
@@ -45,6 +46,7 @@ def test_example_2(broker, count, dynamics, game, rule):
     assert result.utility_balance == pytest.approx(-credits, abs=1e-6)
 
 
+@pytest.mark.slow
 @needs_real_homes
 @pytest.mark.parametrize("game", published.GAMES)
 def test_real_homes(broker, game):
@@ -103,6 +105,7 @@ def test_run_folder_still_has_all_of_format_1(tmp_path):
     assert new.startswith(old)
 
 
+@pytest.mark.slow
 def test_earlier_run_is_kept_unless_overwritten(tmp_path):
     (tmp_path / "result.json").write_text("precious")
     refused = commonwatt("run", "--out", tmp_path)
@@ -143,6 +146,7 @@ def test_rest_away_from_the_reference_is_not_convergence(tmp_path):
     assert "too small to see" in result["failure"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", ["best-response", "gradient", "probe"])
 def test_same_scenario_gives_the_same_bits(dynamics):
     scenario = replace(load_scenario(ROOT / "examples/village.toml"), dynamics=dynamics)
@@ -151,6 +155,7 @@ def test_same_scenario_gives_the_same_bits(dynamics):
     assert (first.customers, first.rounds) == (second.customers, second.rounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -183,6 +188,7 @@ def test_unreachable_broker_is_explained():
     assert "secret" not in result["failure"]
 
 
+@pytest.mark.slow
 def test_auto_falls_back_to_the_embedded_broker(tmp_path):
     broken = tmp_path / "mosquitto"
     broken.write_text("#!/bin/sh\necho too old; exit 1\n")
@@ -202,6 +208,7 @@ async def test_run_works_inside_a_running_event_loop():
     assert run(paper_example(2)).g == pytest.approx(2.076034, abs=1e-6)
 
 
+@pytest.mark.slow
 async def test_two_runs_at_once_do_not_meet(open_broker):
     brokers = ["auto", "auto", open_broker.url, open_broker.url]
     counts = [2, 10, 2, 10]
@@ -210,6 +217,7 @@ async def test_two_runs_at_once_do_not_meet(open_broker):
     assert totals == pytest.approx([2.076034, 3.413862] * 2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_wheel_runs_outside_the_checkout(tmp_path, broker):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
@@ -222,6 +230,7 @@ def test_wheel_runs_outside_the_checkout(tmp_path, broker):
     assert result["g"] == pytest.approx(3.413862, abs=1e-6)
 
 
+@pytest.mark.slow
 @needs_mosquitto
 def test_broker_that_passes_nothing_on_ends_the_wait(tmp_path):
     (tmp_path / "nothing.acl").write_text("topic read elsewhere\n")

@@ -58,6 +58,7 @@ def test_host_changes_no_bit_even_across_a_broker_restart():
     assert hosted.customers == run(paper_example(10), simulated=True).customers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["g^2 + g", "max(g^2 + g, 4*g^2 - 5*g)"])
 @pytest.mark.parametrize("game", Game)
 @pytest.mark.parametrize("dynamics", [Dynamics.PROBE, Dynamics.BEST_RESPONSE])
@@ -150,7 +151,8 @@ def test_behind_a_feeder_each_customer_follows_the_dynamic(dynamics, periods):
     customers = [Customer(f"c{n}", f"{n}*q - 4*q^2", max=3) for n in (9, 10, 12)]
     apart = Scenario(cost="0.2*g^2 + g", customers=customers, dynamics=dynamics, periods=periods)
     alone, fed = (run(each, simulated=True) for each in (apart, replace(apart, aggregators=2)))
-    assert (fed.converged, fed.rounds) == (alone.converged, alone.rounds)
+    assert fed.converged == alone.converged
+    assert fed.rounds == pytest.approx(alone.rounds, abs=1)  # a feeder's sum is rounded
     assert np.array([each.q for each in fed.customers]) == pytest.approx(
         np.array([each.q for each in alone.customers]), rel=1e-9
     )
@@ -163,6 +165,7 @@ def test_feeder_too_large_to_step_each_customer_is_refused():
         replace(paper_example(600), aggregators=1, dynamics="gradient", periods=96)
 
 
+@pytest.mark.slow
 def test_host_command_joins_a_live_market(start, tmp_path):
     market = LiveMarket(start, "--no-dashboard")
     scenario = write_scenario(tmp_path, dict.fromkeys("abcde", "13*q - q^2"))

@@ -81,6 +81,7 @@ def test_simulated_round_takes_exactly_twice_the_delay():
     assert delayed.settle_ms == 40 * delayed.rounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", ["best-response", "probe", "replicator"])
 def test_rough_network_changes_no_bit_in_simulation(dynamics):
     scenario = example(dynamics=dynamics, cost="max(g^2 + g, 4*g^2 - 5*g)")
@@ -91,6 +92,7 @@ def test_rough_network_changes_no_bit_in_simulation(dynamics):
         assert min(rough.retransmissions, rough.duplicates, rough.network.reordered) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("qos", [0, 1])
 def test_rough_network_changes_no_bit_over_mqtt(broker, qos):
     clean = run(example(3), simulated=True)
@@ -99,6 +101,7 @@ def test_rough_network_changes_no_bit_over_mqtt(broker, qos):
     assert min(rough.retransmissions, rough.duplicates, rough.network.reordered) > 0
 
 
+@pytest.mark.slow
 def test_utility_observes_the_loss_that_was_set(tmp_path):
     """Each signal asks for a report, and the two have to survive a crossing each."""
     scenario = example(20, max_rounds=60, network={"loss": 0.1})

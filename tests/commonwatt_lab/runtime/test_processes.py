@@ -55,6 +55,7 @@ def await_rounds(out):
     return json.loads((out / "processes.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_interrupted_launcher(start, tmp_path, broker, number):
     run = EndlessRun(start, tmp_path, broker)
@@ -77,6 +78,7 @@ def test_killed_supervisor_fails_the_run(start, tmp_path):
     assert "nodes stopped" in result["failure"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_others_settle_without_a_lost_customer(start, tmp_path, broker, number):
     run = EndlessRun(start, tmp_path, broker, drop_after_s=3)
@@ -93,6 +95,7 @@ def test_others_settle_without_a_lost_customer(start, tmp_path, broker, number):
         )
 
 
+@pytest.mark.slow
 def test_run_restarts_its_broker_and_its_utility(start, tmp_path, broker):
     run = EndlessRun(start, tmp_path, broker)
     for victim, number in [("broker", 9), ("utility", 9), ("broker", 15), ("utility", 15)]:
@@ -111,6 +114,7 @@ def test_run_restarts_its_broker_and_its_utility(start, tmp_path, broker):
     assert list(events[events != "slow"]) == ["broker-back", "utility-back"] * 2 + ["left"]
 
 
+@pytest.mark.slow
 def test_frozen_broker_gets_nobody_dropped(start, tmp_path, broker):
     run = EndlessRun(start, tmp_path, broker, drop_after_s=2)
     os.kill(run.pids["broker"], signal.SIGSTOP)
@@ -122,6 +126,7 @@ def test_frozen_broker_gets_nobody_dropped(start, tmp_path, broker):
     assert " left" not in run.launcher.err
 
 
+@pytest.mark.slow
 def test_broker_whose_port_is_taken_meanwhile_ends_the_run(start, tmp_path):
     run = EndlessRun(start, tmp_path, "mosquitto" if find_program("mosquitto") else "embedded")
     broker = psutil.Process(run.pids["broker"])

@@ -27,6 +27,7 @@ def eventful():
     return Scenario(cost="g^2 + g", customers=customers, events=EVENTS, drop_after_s=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [*BROKERS, "simulated"])
 def test_those_who_remain_settle(tmp_path, way):
     options = {"simulated": True} if way == "simulated" else {"broker": way}
@@ -54,6 +55,7 @@ def test_those_who_remain_settle(tmp_path, way):
     assert load_scenario(tmp_path / "scenario-as-run.toml") == eventful()
 
 
+@pytest.mark.slow
 def test_report_marks_them(tmp_path):
     run(eventful(), out=tmp_path, simulated=True)
     with opened_page(write_report([tmp_path], None).as_uri()) as page:

@@ -91,6 +91,7 @@ def test_failed_cells_keep_their_rows_and_lose_no_other(tmp_path):
     assert list(table.rounds.notna()) == [False, False, True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_interrupted_study_resumes_without_repeating_a_run(start, tmp_path, how):
     study = write_study(

@@ -143,6 +143,7 @@ CELLS = st.builds(
 ).filter(lambda cell: cell != "0")
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(separator=st.sampled_from(",;\t|"), cells=st.lists(CELLS, min_size=2, max_size=4))
 def test_all_kinds_of_file_agree_in_any_order(tmp_path_factory, separator, cells):
