@@ -1,4 +1,4 @@
-"""This version beside an earlier one: the same results, and a round, start-up and memory.
+"""This version beside an earlier one: its size, its results, and a round, start-up and memory.
 
 python benchmarks/compare_release.py COMMIT [TURNS] [SCENARIO ...]
 """
@@ -14,7 +14,36 @@ import numpy as np
 from measuring import COMMAND, measure_run
 
 ROOT = Path(__file__).parents[1].absolute()
+PACKAGES = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node"
 FIGURES = {"round_ms_p50": "round, ms", "startup_s": "start-up, s", "total_pss_mb": "PSS, MiB"}
+
+
+# The files with a function that is called more often when a simulated run has more rounds.
+ROUND_PATH = """
+import collections, dataclasses, os, sys
+from commonwatt_lab import paper_example, run
+def calls(rounds):
+    counts = collections.Counter()
+    def count(frame, event, _):
+        counts[os.path.relpath(frame.f_code.co_filename)] += event == "call"
+    scenario = dataclasses.replace(paper_example(10), max_rounds=rounds)
+    sys.setprofile(count)
+    run(scenario, simulated=True)
+    sys.setprofile(None)
+    return counts
+_, fewer, more = calls(20), calls(20), calls(60)
+print(*(name for name in sorted(more) if more[name] - fewer[name] >= 40 and name[0] not in ".<"))
+"""
+
+
+def print_size(name, source):
+    files = [path for package in PACKAGES for path in Path(source, package).rglob("*.py")]
+    lines = sum(len(path.read_bytes().splitlines()) for path in files)
+    modules = sum(path.name != "__init__.py" for path in files)
+    path = subprocess.check_output([sys.executable, "-c", ROUND_PATH], cwd=source, text=True)
+    in_nodes = [each for each in path.split() if not each.startswith("commonwatt_lab")]
+    print(f"{name}: {lines:,} lines in {modules} modules. A round runs code of {len(in_nodes)}:")
+    print(" ", *in_nodes)
 
 
 def simulated(source, scenario):
@@ -48,10 +77,11 @@ with tempfile.TemporaryDirectory() as folder:
     archive = subprocess.check_output(["git", "archive", sys.argv[1]], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     for source in ROOT, folder:  # or one would start from source and the other from byte code
-        packages = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node"
         subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", *packages], cwd=source, check=True
+            [sys.executable, "-m", "compileall", "-q", *PACKAGES], cwd=source, check=True
         )
+    print_size("now", ROOT)
+    print_size(sys.argv[1], folder)
     for name in sys.argv[3:]:
         compare_results(folder, Path(name).absolute())
     if turns := int(sys.argv[2]) if len(sys.argv) > 2 else 5:

@@ -14,6 +14,7 @@ CLOSING until its bills are receipted, and is then CLOSED.
 Admission, the roll call and the outbox of bills work in every state but the last.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum, auto
 
@@ -100,13 +101,14 @@ class Market:
         self.recovered = recovered or Recovered()
         self._admission = Admission(settings, personal_logins, self.recovered.members)
         self._roster, self._timer = self._admission.roster, self._admission.roster.timer
-        self._outbox = Outbox(settings, self._roster.members, self._timer)
+        self._outbox = Outbox(self._roster.members, self._timer)
         self._checks_newcomers = not invited  # a scenario has checked those that it invites
         self.rejected = self._admission.bans.rejected
         self.state = State.CLOSING if self.recovered.closing else State.GATHERING
         self._negotiation: Negotiation | None = None  # only while NEGOTIATING
         self._opened = self._aborts = self._earlier_signals = 0
         self._steady: set[str] = set()  # the seats of the last negotiation
+        self._upkeep_at = math.inf  # of the bills and bans, which no report changes
         self.failure: str | None = None
         crashed, returning = self.recovered.crashed, self.recovered.members
         has_begun = crashed and (self.recovered.closing if once else self.recovered.settled_for)
@@ -127,8 +129,7 @@ class Market:
     @property
     def wake_at(self) -> float:
         under_way = self._negotiation or self._scheduler
-        others = self._roster.wake_at, self._outbox.wake_at, self._admission.bans.wake_at
-        return min(under_way.wake_at, *others)
+        return min(under_way.wake_at, self._roster.wake_at, self._upkeep_at)
 
     def farewell(self, connection: str, will: bool = False) -> None:
         return None
@@ -137,7 +138,7 @@ class Market:
         for part in (self._roster, self._outbox, self._scheduler, self._negotiation):
             if part:
                 part.forgive(now)
-        return [*self._admission.listening(), Post(RollCall())]
+        return self._move_on([*self._admission.listening(), Post(RollCall())], now)
 
     def laggards(self, now: float) -> list[str]:
         """The ids of those who are holding the rounds up."""
@@ -148,6 +149,7 @@ class Market:
         """Take up other settings, and negotiate again."""
         if settings != self.settings:
             self.settings = settings
+            self._timer.set_limits(settings.retry_s, settings.drop_after_s, settings.spacing_s)
             self._abort()
             self._scheduler.want(now)
 
@@ -228,6 +230,7 @@ class Market:
         if self.state is State.CLOSING and not (self._outbox.pending or self._scheduler.awaited):
             self._fire(Trigger.BILLS_RECEIPTED)
             outputs.append(Post(Closing(failure=self.failure)))
+        self._upkeep_at = min(self._outbox.wake_at, self._admission.bans.wake_at)
         return outputs
 
     def _note_change(self, notice: Joined | Left | Revised, seat: str, now: float) -> list[Output]:

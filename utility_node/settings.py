@@ -7,10 +7,9 @@ from commonwatt.economics.billing import IncentiveRule
 from commonwatt.economics.cost import Cost, costs_by_period
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
-from commonwatt.limits import REDIAL_S
 from commonwatt.protocol.messages import Terms
 from commonwatt.settings import MarketSettings
-from utility_node.negotiation.retries import USUAL_RETRY_S, Retries
+from utility_node.negotiation.retries import USUAL_RETRY_S
 
 
 @dataclass(frozen=True)
@@ -71,10 +70,6 @@ class Settings(MarketSettings):
             period_minutes=self.period_minutes,
             own_steps=has_feeders and self.needs_own_steps,
         )
-
-    def retries(self, now: float, after_outage: bool = False) -> Retries:
-        """The schedule for a question asked now. After an outage, it allows time to reconnect."""
-        return Retries(self.retry_s, self.drop_after_s + REDIAL_S * after_outage, now)
 
     def check_policy(self) -> None:
         """Refuse what cannot work, or what reused reports would make wrong."""

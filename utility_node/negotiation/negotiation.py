@@ -136,7 +136,7 @@ class Negotiation:
             return []
         if not self._feeders:
             return self._conclude()
-        self._statements = Statements(self.token, settings, self._feeders, self._timer, now)
+        self._statements = Statements(self.token, self._feeders, self._timer, now)
         return self._statements.open()
 
     def _conclude(self) -> list[Output]:

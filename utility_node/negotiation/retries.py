@@ -9,6 +9,8 @@ from collections import deque
 from collections.abc import Iterable
 from itertools import pairwise
 
+from commonwatt.limits import REDIAL_S
+
 USUAL_RETRY_S = 1.0
 _REPEATS_PER_DOUBLING = 4  # soon enough to mend a loss, and yet no storm for a slow customer
 _LEFTOVERS_PER_ANSWER = 20
@@ -80,13 +82,17 @@ class RetryTimer:
     since all members' messages share the way to the utility."""
 
     def __init__(self, retry_s: float, patience_s: float, least_spacing_s: float = 0.0) -> None:
-        self._retry_s, self._patience_s = min(retry_s, patience_s / 2), patience_s
-        self._least_spacing_s = least_spacing_s
-        self._most_leftovers = max(_LEFTOVERS_PER_ANSWER, patience_s)
+        self.set_limits(retry_s, patience_s, least_spacing_s)
         self._quickest_s = math.inf
         self._arrivals = deque([-1e9, -1e9], maxlen=4)
         self._answered_up_to = -math.inf  # when the latest question with an answer was asked
         self._most_members = 0
+
+    def set_limits(self, retry_s: float, patience_s: float, least_spacing_s: float) -> None:
+        """Set the first pause before a repeat, the longest silence, and the link's pace."""
+        self._retry_s, self._patience_s = min(retry_s, patience_s / 2), patience_s
+        self._least_spacing_s = least_spacing_s
+        self._most_leftovers = max(_LEFTOVERS_PER_ANSWER, patience_s)
 
     @property
     def idle_at(self) -> float:
@@ -97,6 +103,10 @@ class RetryTimer:
         return self._arrivals[-1] + max(
             self._retry_s - self._quickest_s, self._retry_s / 4, next_in_queue_s
         )
+
+    def retries(self, now: float, after_outage: bool = False) -> Retries:
+        """The schedule for a question asked now. After an outage, it allows time to reconnect."""
+        return Retries(self._retry_s, self._patience_s + REDIAL_S * after_outage, now)
 
     def measure(self, trip: RoundTrip, took_s: float) -> None:
         """Take the round trip of an answer that is known to be to the first sending."""

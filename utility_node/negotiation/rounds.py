@@ -138,7 +138,7 @@ class Exchange:
     def forgive(self, now: float) -> None:
         """After an outage, give everyone their full time to answer again."""
         for question in set(self.owed.values()):
-            question.retries = self._settings.retries(now, after_outage=True)
+            question.retries = self._timer.retries(now, after_outage=True)
             question.may_be_lost = True
             self.retry_at = min(self.retry_at, question.retries.due)
 
@@ -195,7 +195,7 @@ class Exchange:
     def _pose(self, broadcast: Broadcast, now: float, busy: tuple[str, ...] = ()) -> Question:
         self._signals += 1
         signal = broadcast.signal(self._terms.negotiation, self._signals, busy)
-        retries = self._settings.retries(now)
+        retries = self._timer.retries(now)
         self.retry_at = min(self.retry_at, retries.due)
         return Question(signal, len(signal.payload()), self.round, now, retries)
 

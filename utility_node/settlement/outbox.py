@@ -7,7 +7,6 @@ from commonwatt.protocol.messages import AnyBill
 from commonwatt.protocol.node import Output, Post
 from utility_node.membership.roster import Member
 from utility_node.negotiation.retries import RetryTimer
-from utility_node.settings import Settings
 
 _MOST_WAITING = 100
 
@@ -18,12 +17,10 @@ class Outbox:
     A bill that it gives up on stays owed in the journal, until its customer next joins.
     """
 
-    def __init__(
-        self, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
-    ) -> None:
-        self._settings, self._members, self._timer = settings, members, timer
+    def __init__(self, members: Mapping[str, Member], timer: RetryTimer) -> None:
+        self._members, self._timer = members, timer
         self.pending: dict[str, dict[str, AnyBill]] = {}  # by seat, then by negotiation
-        self._retries = settings.retries(math.inf)
+        self._retries = timer.retries(math.inf)
 
     @property
     def wake_at(self) -> float:
@@ -39,7 +36,7 @@ class Outbox:
                 del waiting[next(iter(waiting))]
             posts.append(Post(bill, seat))
         if posts:
-            self._retries = self._settings.retries(now)
+            self._retries = self._timer.retries(now)
         return posts
 
     def receipted(self, seat: str, negotiation: str, now: float) -> None:
@@ -58,7 +55,7 @@ class Outbox:
 
     def forgive(self, now: float) -> None:
         """After an outage, give everyone their full time to answer again."""
-        self._retries = self._settings.retries(now, after_outage=True)
+        self._retries = self._timer.retries(now, after_outage=True)
 
     def wake(self, now: float) -> list[Output]:
         timeout_s = self._timer.timeout_for(self._members[seat].round_trip for seat in self.pending)

@@ -10,16 +10,15 @@ from commonwatt.protocol.node import Output, Post
 from commonwatt.series import Floats
 from utility_node.membership.roster import Member
 from utility_node.negotiation.retries import RetryTimer
-from utility_node.settings import Settings
 
 
 class _Statement:
-    def __init__(self, settings: Settings, now: float) -> None:
+    def __init__(self, timer: RetryTimer, now: float) -> None:
         self.pages: dict[int, Items] = {}
         self.page_count = 1  # until the first page tells
         self.asked: set[int] = set()
         self.listed, self.asked_at = 0, now
-        self.retries = settings.retries(now)
+        self.retries = timer.retries(now)
 
 
 class Statements:
@@ -29,15 +28,10 @@ class Statements:
     """
 
     def __init__(
-        self,
-        token: str,
-        settings: Settings,
-        feeders: Mapping[str, Member],
-        timer: RetryTimer,
-        now: float,
+        self, token: str, feeders: Mapping[str, Member], timer: RetryTimer, now: float
     ) -> None:
-        self._token, self._settings, self._feeders, self._timer = token, settings, feeders, timer
-        self._all = {seat: _Statement(settings, now) for seat in feeders}
+        self._token, self._feeders, self._timer = token, feeders, timer
+        self._all = {seat: _Statement(timer, now) for seat in feeders}
         self.owed = dict(self._all)
 
     @property
@@ -51,7 +45,7 @@ class Statements:
     def forgive(self, now: float) -> None:
         """After an outage, give everyone their full time to answer again."""
         for statement in self.owed.values():
-            statement.retries = self._settings.retries(now, after_outage=True)
+            statement.retries = self._timer.retries(now, after_outage=True)
 
     def received(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
         statement = self.owed.get(seat)
@@ -62,7 +56,7 @@ class Statements:
         statement.asked.remove(items.page)
         statement.pages[items.page] = items
         statement.page_count = items.pages if items.page == 0 else statement.page_count
-        statement.retries = self._settings.retries(now)
+        statement.retries = self._timer.retries(now)
         overfull = statement.listed > self._feeders[seat].customers
         if overfull or len(statement.pages) == statement.page_count:
             del self.owed[seat]
