@@ -19,6 +19,8 @@ theme:
   font: false # the theme would fetch its fonts
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style.css]
+
 markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.highlight
@@ -36,7 +38,7 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
-            show_signature_annotations: true
+            show_signature_annotations: false
             merge_init_into_class: true
             filters: ["!^_"]
 

@@ -29,7 +29,8 @@ EMPTY_TYPER = "import typer\napp = typer.Typer()\napp.command()(lambda: None)\na
 
 
 def ours(broker):
-    return measure_run("--customers", 100, "--max-rounds", 400, "--broker", broker, pss_at=350)
+    flags = "--customers", 100, "--dynamics", "best-response", "--max-rounds", 400
+    return measure_run(*flags, "--broker", broker, pss_at=350)
 
 
 def theirs(script):

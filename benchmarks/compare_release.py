@@ -7,14 +7,11 @@ import json
 import statistics
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
-from measuring import COMMAND, measure_run
+from measuring import COMMAND, PACKAGES, ROOT, earlier_version, measure_run
 
-ROOT = Path(__file__).parents[1].absolute()
-PACKAGES = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node"
 FIGURES = {"round_ms_p50": "round, ms", "startup_s": "start-up, s", "total_pss_mb": "PSS, MiB"}
 
 
@@ -26,7 +23,7 @@ def calls(rounds):
     counts = collections.Counter()
     def count(frame, event, _):
         counts[os.path.relpath(frame.f_code.co_filename)] += event == "call"
-    scenario = dataclasses.replace(paper_example(10), max_rounds=rounds)
+    scenario = dataclasses.replace(paper_example(50), max_rounds=rounds)
     sys.setprofile(count)
     run(scenario, simulated=True)
     sys.setprofile(None)
@@ -46,13 +43,14 @@ def print_size(name, source):
     print(" ", *in_nodes)
 
 
-def simulated(source, scenario):
-    command = [*COMMAND, "run", scenario, "--simulated", "--allow-python", "--json"]
+def simulated(source, scenario, *flags):
+    command = [*COMMAND, "run", scenario, "--simulated", "--allow-python", "--json", *flags]
     return json.loads(subprocess.run(command, cwd=source, capture_output=True, check=False).stdout)
 
 
 def compare_results(earlier, scenario):
-    new, old = (simulated(source, scenario) for source in (ROOT, earlier))
+    old = simulated(earlier, scenario)
+    new = simulated(ROOT, scenario, "--dynamics", old.get("dynamics", "probe"))  # with no momentum
     if "rounds" not in new or "rounds" not in old:
         print(f"{scenario.name}: refused by", "both" if new.keys() == old.keys() else "one")
         return
@@ -63,6 +61,7 @@ def compare_results(earlier, scenario):
 
 def compare_speed(earlier, turns):
     flags = "--customers", 100, "--max-rounds", 400, "--broker", "mosquitto"
+    flags += "--dynamics", "best-response"
     pairs = [
         [measure_run(*flags, pss_at=350, source=source) for source in (ROOT, earlier)]
         for _ in range(turns)
@@ -73,13 +72,7 @@ def compare_speed(earlier, turns):
         print(f"{title}: × {statistics.median(ratios):.2f} ({spread})")
 
 
-with tempfile.TemporaryDirectory() as folder:
-    archive = subprocess.check_output(["git", "archive", sys.argv[1]], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    for source in ROOT, folder:  # or one would start from source and the other from byte code
-        subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", *PACKAGES], cwd=source, check=True
-        )
+with earlier_version(sys.argv[1]) as folder:
     print_size("now", ROOT)
     print_size(sys.argv[1], folder)
     for name in sys.argv[3:]:

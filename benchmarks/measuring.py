@@ -7,12 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 
 import psutil
 
+ROOT = Path(__file__).parents[1].absolute()
+PACKAGES = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node"
 COMMAND = [sys.executable, "-m", "commonwatt_lab"]
 
 
@@ -22,6 +24,17 @@ def total_pss_mib(root):
         with suppress(psutil.Error):
             total += process.memory_full_info().pss
     return total / 2**20
+
+
+@contextmanager
+def earlier_version(commit):
+    """Its folder. Both versions are compiled, or one would start from source."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for source in ROOT, folder:
+            subprocess.check_call([sys.executable, "-m", "compileall", "-q", *PACKAGES], cwd=source)
+        yield folder
 
 
 def rounds_in(path):

@@ -11,7 +11,7 @@ from dataclasses import replace
 from commonwatt_lab import paper_example, run
 
 BROKER = sys.argv[1] if len(sys.argv) > 1 else "auto"
-EXAMPLE = paper_example(10)
+EXAMPLE = replace(paper_example(10), dynamics="best-response")
 
 
 def growth_ms(**options):

@@ -44,6 +44,7 @@ def commonwatt(out):
         return rounds
 
     flags = ["--customers", str(COUNT), "--broker", "mosquitto", "--out", out]
+    flags += ["--dynamics", "best-response"]
     with subprocess.Popen([*COMMAND, "run", *flags], stderr=subprocess.DEVNULL) as run:
         first, pids = await_round(20), json.loads((out / "processes.json").read_text())
         roles = {"customers": pids["customers"].values(), "utility": [pids["utility"]]}

@@ -21,7 +21,8 @@ from commonwatt_lab.runs.running import Setup, conduct
 
 TURNS, WARM_UP = 7, 20
 # A near tie, which best-response would need millions of rounds for.
-ENDLESS = """max_rounds = 101000
+ENDLESS = """dynamics = "best-response"
+max_rounds = 101000
 customers = [{valuation = "10*q"}, {valuation = "9.99999*q"}]
 utility.cost = "g^2 + g"
 """
@@ -29,7 +30,7 @@ utility.cost = "g^2 + g"
 
 def round_ms(setup):
     ends = []
-    scenario = replace(paper_example(100), max_rounds=300)
+    scenario = replace(paper_example(100), dynamics="best-response", max_rounds=300)
     conduct(
         scenario, setup, lambda text: text.startswith("round") and ends.append(time.monotonic())
     )

@@ -50,6 +50,11 @@ class MarketFolder:
         return self.results / "status.json"
 
     @property
+    def sample(self) -> Path:
+        """A few members' demands in the latest negotiation, for the dashboard."""
+        return self.results / "sample.json"
+
+    @property
     def settlements(self) -> Path:
         """A JSON file for each settlement."""
         return self.results / "settlements"

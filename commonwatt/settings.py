@@ -4,7 +4,7 @@ Each is declared here once, and so becomes an argument of `Scenario`, a key of i
 key for `--set` and studies, and an entry in the schema and the manual.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
@@ -17,6 +17,7 @@ from commonwatt.values import (
     Whole,
     as_number,
     as_process_count,
+    as_switch,
     as_text,
     checks_of,
 )
@@ -71,6 +72,14 @@ class ScenarioSettings(MarketSettings):
             OneOf(Dynamics),
         ),
     ] = ""
+    momentum: Annotated[
+        bool | None,
+        Key("Speed up best-response or gradient. Usually on if no dynamic is named.", as_switch),
+    ] = field(default=None, hash=False)
+    fallback: Annotated[
+        bool | None,
+        Key("Finish with probe if the dynamic stalls. Usually on if none is named.", as_switch),
+    ] = field(default=None, hash=False)
     policy: Annotated[str, Key("What ends a round.", OneOf(Policy))] = Policy.ALL.value
     retry_ms: Annotated[
         float | None,
@@ -84,10 +93,10 @@ class ScenarioSettings(MarketSettings):
     ] = None
     seed: Annotated[int, Key("Seeds the network, populations and Python code.", Whole(0))] = 0
     hosts: Annotated[
-        int, Key("So many processes carry the customers, each on its own login.", as_process_count)
+        int, Key("How many processes carry the customers, each on its own login.", as_process_count)
     ] = 0
     aggregators: Annotated[
-        int, Key("So many feeders carry the customers, and report only sums.", as_process_count)
+        int, Key("How many feeders carry the customers, and report only sums.", as_process_count)
     ] = 0
 
 

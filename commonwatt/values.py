@@ -65,15 +65,22 @@ def as_text(value: object) -> str:
     raise InputError(f"expected text, found {describe(value)}. Put it in quotes.")
 
 
+def as_switch(value: object) -> bool:
+    """Check true or false."""
+    if not isinstance(value := unwrapped(value), bool):
+        raise InputError(f"expected true or false, found {describe(value)}. Write one, unquoted.")
+    return value
+
+
 def unwrapped(value: object) -> object:
     """An array or a data frame's column as a list, so that it is read like one."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def as_number(value: object) -> float:
+def as_number(value: object, example: float = 0.05) -> float:
     """Check a number, of any type."""
     if isinstance(value := unwrapped(value), bool) or not isinstance(value, numbers.Real):
-        remedy = "Write one such as 0.05, with no quotes and no unit."
+        remedy = f"Write one such as {example:g}, with no quotes and no unit."
         raise InputError(f"expected a number, found {describe(value)}. {remedy}")
     try:
         return float(value) + 0.0
@@ -107,9 +114,10 @@ class Whole:
     too_many: str = ""
 
     def __call__(self, value: object) -> int:
-        number = as_number(value)
+        number = as_number(value, example=self.low + 1)
         if not (self.low <= number < math.inf and number.is_integer()):
-            raise InputError(f"{number:g} is out of range. Use a whole number from {self.low} up.")
+            cause = "is not whole" if self.low <= number < math.inf else "is out of range"
+            raise InputError(f"{number:g} {cause}. Use a whole number from {self.low} up.")
         if number > self.high:
             raise InputError(self.too_many.format(int(number), self.high))
         return int(value) if isinstance(value, numbers.Integral) else int(number)
@@ -160,6 +168,7 @@ def describe(value: object) -> str:
     if isinstance(value, str):
         return f"the text {quoted(str(value))}"
     names = {bool: "true or false", dict: "a table", list: "a list", type(None): "nothing"}
+    names |= dict.fromkeys((int, float), "a number")
     return names.get(type(value), f"a {type(value).__name__}")
 
 
@@ -175,6 +184,7 @@ class Key:
     description: str
     check: Check
     shape: Any = None
+    required: bool = False  # in a file
 
     def check_for(self, kind: object) -> Check:
         """The check, which lets None pass if the key's type does."""
@@ -216,6 +226,16 @@ def check_keys(instance: object, checks: Mapping[str, Check]) -> None:
         with problems.at(name):
             object.__setattr__(instance, name, check(getattr(instance, name)))
     problems.raise_any()
+
+
+def checked_key(checks: Mapping[str, Check], leaf: str, value: object, key: str) -> Any:
+    """Check the value of a dotted `key`, which ends in one of those that `checks` has."""
+    if leaf not in checks:
+        longer = [each for each in checks if each.endswith(f".{leaf}")]
+        remedy = f"Did you mean {longer[0]!r}?" if longer else suggest(leaf, checks)
+        raise InputError(f"unknown key {quoted(key)}. {remedy}")
+    with located(key):
+        return checks[leaf](value)
 
 
 def as_table(checks: Mapping[str, Check], value: object) -> dict[str, Any]:

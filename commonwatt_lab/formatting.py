@@ -10,6 +10,11 @@ if TYPE_CHECKING:
 SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
 
 
+def straggles(rounds_behind: int, rounds: int) -> bool:
+    """Whether a member was far behind often enough to name it. Any process is, now and then."""
+    return rounds_behind >= min(max(0.04 * rounds, 3), rounds)
+
+
 def faulty(rejected: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
     """The counts of those who sent more than repeats and leftovers."""
     return {
@@ -20,7 +25,9 @@ def faulty(rejected: Mapping[str, Mapping[str, int]]) -> dict[str, str]:
 
 
 def plain(value: object) -> str:
-    """A key's value, without the noise in a float's last digits."""
+    """A key's value as in a file, without the noise in a float's last digits."""
+    if isinstance(value, bool):
+        return str(value).lower()
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
@@ -74,13 +81,21 @@ def cost_in_words(text: str) -> str:
     return "generators" if text.startswith("supply(") else text
 
 
+def dynamic_in_words(content: Mapping[str, Any]) -> str:
+    """How a result or a settlement was reached, as in "best-response with momentum"."""
+    finished_by = content.get("finished_by")
+    fallback = f", finished by {finished_by}" * bool(finished_by)
+    return f"{content['dynamics']}{' with momentum' * bool(content.get('momentum'))}{fallback}"
+
+
 def outcome_of(cell: Mapping[str, Any]) -> str:
     """How many of a cell's runs converged.
 
     A run that lost customers has settled a smaller market, which the reader must know.
     """
     smaller = f", {cell['with_departures']} with departures" * bool(cell["with_departures"])
-    return f"{cell['converged']} of {cell['runs']}{smaller}"
+    probed = f", {cell.get('fell_back')} finished by probe" * bool(cell.get("fell_back"))
+    return f"{cell['converged']} of {cell['runs']}{smaller}{probed}"
 
 
 def with_interval(cell: Mapping[str, Any], name: str) -> str:

@@ -167,7 +167,7 @@ class Straggler:
     """A member that rounds waited for."""
 
     id: str
-    rounds: int  # in which it was the slowest
+    rounds: int  # in which it was far behind the others
 
 
 @dataclass(frozen=True)
@@ -183,6 +183,8 @@ class RunResult(Outcome):
     game: str
     incentive_rule: str
     dynamics: str
+    momentum: bool
+    finished_by: str | None  # "probe" if the dynamic stalled, and the utility fell back on that
     rounds: int
     messages: int
     departed: list[str]

@@ -1,7 +1,8 @@
 """One customer of a live market, as the dashboard starts it: python -m customer_agent FOLDER
 
-It reads a line of JSON, with `id` and `valuation` and perhaps `min`, `max` and `qos`, from its
-standard input, since all users can read a command line. It leaves when that input closes.
+It reads a line of JSON, with `id` and `valuation` and perhaps `min`, `max`, `network` and `qos`,
+from its standard input, since all users can read a command line.
+It leaves when that input closes.
 """
 
 import json
@@ -16,6 +17,7 @@ from commonwatt.errors import InputError
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import DEFAULT_MARKET
 from commonwatt.terminal import exiting_on_error
+from commonwatt.transport.emulation import Conditions
 from commonwatt.transport.session import ConnectionOptions
 from customer_agent.customer import CustomerNode, check_id
 from customer_agent.profile import Profile, opened
@@ -35,6 +37,7 @@ def main(arguments: list[str]) -> None:
         given = json.loads(sys.stdin.buffer.readline())
         name = given["id"]
         profile = Profile(given["valuation"], given.get("min", 0.0), given.get("max"))
+        link = Conditions(**given.get("network") or {})
     except (ValueError, KeyError, TypeError):
         raise InputError(
             'write python -m customer_agent FOLDER, and a line such as {"id": "mill", '
@@ -45,7 +48,7 @@ def main(arguments: list[str]) -> None:
     with opened(profile) as preferences:
         address = await_login(MarketFolder(Path(folder)))
         options = ConnectionOptions(given.get("qos", 0), NAMED_WAIT_S)
-        run_customer(CustomerNode(name, preferences), DEFAULT_MARKET, address, options)
+        run_customer(CustomerNode(name, preferences), DEFAULT_MARKET, address, options, link=link)
 
 
 if __name__ == "__main__":

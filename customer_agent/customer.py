@@ -9,6 +9,7 @@ from functools import cached_property
 
 from msgspec.structs import replace
 
+from commonwatt.economics.rules import EXACT
 from commonwatt.errors import InputError, quoted
 from commonwatt.formatting import figure
 from commonwatt.limits import MAX_ID_LENGTH
@@ -43,7 +44,7 @@ from commonwatt.protocol.messages import (
 from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
 from commonwatt.series import Floats, mean_price, total_of, turnover
 from customer_agent.dynamics.responder import Responder
-from customer_agent.preferences import EXACT, FeederPreferences, Preferences, Principal
+from customer_agent.preferences import FeederPreferences, Principal
 
 _NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S, _PROMPT_HELLOS = 2.0, 10
@@ -151,7 +152,7 @@ class CustomerNode:
         speaks_for: int = 0,
         period_minutes: float | None = None,
     ) -> None:
-        self._id, self._speaks_for, self._period_minutes = customer_id, speaks_for, period_minutes
+        self.id, self._speaks_for, self._period_minutes = customer_id, speaks_for, period_minutes
         self._preferences = preferences
         self._revision = 0
         self._connection = ""
@@ -175,7 +176,7 @@ class CustomerNode:
         self._tags.append(tag_of(connection))
         return self._hello(now)
 
-    def revise(self, preferences: Preferences, now: float) -> list[Output]:
+    def revise(self, preferences: Principal, now: float) -> list[Output]:
         """Take up another valuation. The utility starts a new negotiation on hearing of it."""
         self._preferences, self._responders = preferences, dict.fromkeys(self._responders)
         self._revision += 1
@@ -226,6 +227,8 @@ class CustomerNode:
                     f"the utility speaks protocol version {message.version}, and this customer "
                     f"version {PROTOCOL_VERSION}. Install the same commonwatt on both."
                 )
+            case Unreadable() if message.unknown:
+                return self._object(f"this customer does not know {message.unknown}. Upgrade it.")
             case Closing():
                 self.finished, self.failure = True, message.failure
         return []
@@ -239,7 +242,8 @@ class CustomerNode:
 
     def _introduction(self) -> Post:
         count = self._speaks_for
-        return Post(Hello(self._id, self._connection, self._revision, count, own_steps=count > 0))
+        coupled = bool(self._preferences and self._preferences.coupled)
+        return Post(Hello(self.id, self._connection, self._revision, count, count > 0, coupled))
 
     def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
@@ -248,8 +252,7 @@ class CustomerNode:
             self._responders[terms.negotiation] = self._preferences.responder(terms)
             _check_period(terms.period_minutes, self._period_minutes)
         except InputError as error:
-            self._objection = f"the utility's terms cannot be met: {error}"
-            return self._fail(self._objection)
+            return self._object(str(error))
         if len(self._responders) > _NEGOTIATIONS_KEPT:
             del self._responders[next(iter(self._responders))]
         return [RuleUnused()] if self._preferences.rule and terms.dynamics in EXACT else []
@@ -278,6 +281,10 @@ class CustomerNode:
         worth = self._preferences.worth(responder)
         own_use = responder.own_use if responder.periods > 1 else None
         return [Billed(bill, None if worth is None else worth - bill.payment, own_use), receipt]
+
+    def _object(self, reason: str) -> list[Output]:
+        self._objection = f"the utility's terms cannot be met: {reason}"
+        return self._fail(self._objection)
 
     def _fail(self, reason: str) -> list[Output]:
         self.finished, self.failure = True, reason

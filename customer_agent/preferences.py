@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from commonwatt.economics.cost import Cost, cost_of, costs_by_period
-from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.rules import EXACT, Dynamics
 from commonwatt.errors import InputError
 from commonwatt.formatting import counted
 from commonwatt.limits import LARGEST_DEMAND, MAX_OWN_STEPS
@@ -19,8 +19,6 @@ from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.valuations.valuation import Valuation
 
-EXACT = Dynamics.PROBE, Dynamics.ACCELERATED  # they leave a customer's own rule no part
-
 
 class Principal(Protocol):
     """Whoever a member speaks for: one customer, or a feeder's many."""
@@ -28,6 +26,10 @@ class Principal(Protocol):
     @property
     def rule(self) -> Rule | None:
         """The user's own update rule."""
+
+    @property
+    def coupled(self) -> bool:
+        """Whether it has devices that couple the periods."""
 
     def responder(self, terms: Terms) -> Responder:
         """What answers for it in one negotiation.
@@ -46,6 +48,7 @@ class Preferences:
     valuation: Valuation
     rule: Rule | None = None
     max: float | None = None  # as declared, whatever the valuation's peak
+    coupled = False
 
     def responder(self, terms: Terms) -> Responder:
         if terms.periods == 1:
@@ -63,6 +66,10 @@ class DayPreferences:
 
     schedules: Schedules
     rule: Rule | None = None
+
+    @property
+    def coupled(self) -> bool:
+        return bool(self.schedules.loads)
 
     def responder(self, terms: Terms) -> Responder:
         def in_period(period: int, fleet: Fleet, cost: Cost) -> Responder:
@@ -85,6 +92,10 @@ class FeederPreferences:
     schedules: Schedules
     each: Callable[[int], Principal]
     rule: None = None
+
+    @property
+    def coupled(self) -> bool:
+        return bool(self.schedules.loads)
 
     def responder(self, terms: Terms) -> Responder:
         if not terms.own_steps:

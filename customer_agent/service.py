@@ -14,6 +14,7 @@ from commonwatt.protocol.node import Output, PeriodicTasks, Tasks
 from commonwatt.protocol.topics import Topics, new_seat
 from commonwatt.terminal import narrate
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.emulation import Conditions, Count, Dice, wire
 from commonwatt.transport.session import ConnectionOptions, run_node
 from customer_agent.customer import CustomerNode, Stopwatch
 
@@ -71,15 +72,21 @@ def run_customer(
     address: BrokerAddress,
     options: ConnectionOptions,
     tasks: Tasks = lambda _: (),
+    link: Conditions | None = None,
+    seed: int = 0,
 ) -> None:
-    """Drive a customer, printing what happens, until its market closes or it is refused."""
+    """Drive a customer, printing what happens, until its market closes or it is refused.
+
+    `link` puts it behind emulated conditions, whose draws follow from `seed`.
+    """
 
     def all_tasks(now: float) -> Sequence[Output]:
         if customer.is_member:
             beat()
         return tasks(now)
 
-    node = PeriodicTasks(Stopwatch(customer, time.perf_counter), all_tasks)
+    timed = Stopwatch(customer, time.perf_counter)
+    node = PeriodicTasks(wire(timed, link, Dice(seed, customer.id), [0] * len(Count)), all_tasks)
     run_node(node, Topics(market, new_seat(address.login)), address, narrate, options)
     if customer.failure:
         raise RunError(customer.failure)

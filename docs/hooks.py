@@ -5,7 +5,7 @@ each such target gets a page under repository/, and the link is pointed there. A
 left alone, so that MkDocs reports it.
 
 A comment `<!-- api: PACKAGE -->`, which a git host hides, becomes the reference of the names in
-that package's `__all__`.
+that package's `__all__`, or of the results' classes.
 """
 
 import os
@@ -19,6 +19,10 @@ DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 API = re.compile(r"<!-- api: (\w+) -->")
+RESULT_OPTIONS = """    options:
+      show_root_heading: false
+      members: [RunResult, Solution, Outcome, CustomerResult, Reference, Comparison, Day]
+"""
 
 
 def on_files(files, config):
@@ -45,8 +49,10 @@ def on_page_markdown(markdown, page, **_):
 
 
 def api_of(package):
-    names = [name for name in import_module(package).__all__ if not name.startswith("_")]
-    return "\n\n".join([f"## `{package}`", *(f"::: {package}.{name}" for name in names)])
+    if names := getattr(import_module(package), "__all__", None):
+        entries = (f"::: {package}.{name}" for name in names if not name.startswith("_"))
+        return "\n\n".join([f"## `{package}`", *entries])
+    return f"## Results\n\n::: {package}\n{RESULT_OPTIONS}"
 
 
 def is_outside(path):

@@ -14,18 +14,19 @@ import random
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
+from unittest import mock
 
 from msgspec.structs import replace
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Layer, Post
-from commonwatt_lab.runtime.participant import wire
+from commonwatt.transport.emulation import Conditions, Dice, wire
 from commonwatt_lab.runtime.simulation.broker import SimulatedMarket
-from commonwatt_lab.scenarios.network import Conditions, Dice
 from customer_agent.customer import Billed, CustomerNode
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.valuation import parse_valuation
+from utility_node.dynamics import totals
 from utility_node.events import Concluded, Left, RoundClosed
 from utility_node.market import Market
 from utility_node.settings import Settings
@@ -102,6 +103,13 @@ class Trial(SimulatedMarket):
         if dynamics is Dynamics.PROBE and game is Game.INCENTIVE and more.random() < 0.5:
             incentive = more.choice([Incentive.SURPLUS, Incentive.DEFICIT])
             self.settings = dataclasses.replace(self.settings, cost=SCARCE, incentive=incentive)
+        # The defaults. These markets never stall, so some are given no patience at all.
+        defaults = dynamics is not Dynamics.PROBE or more.random() < 0.4
+        self.impatient = defaults and more.random() < 0.5
+        if defaults and more.random() < 0.8:
+            stepping = Dynamics.BEST_RESPONSE if dynamics is Dynamics.PROBE else dynamics
+            usual = {"dynamics": stepping, "momentum": True, "fallback": True}
+            self.settings = dataclasses.replace(self.settings, **usual)
         rough = {"loss": 0.05, "duplicate": 0.05, "reorder": 0.05, "reorder_ms": 300}
         self.link = Conditions(delay_ms=40, jitter_ms=10, **dice.choice([{}, rough]))
         self.invited = dice.sample(sorted(SLOPES), dice.randint(1, 4))
@@ -199,8 +207,11 @@ class Trial(SimulatedMarket):
 def play(seed, log=lambda line: None):
     """Raises AssertionError if an invariant breaks. Returns what happened, for the statistics."""
     with closing(Journal(None)) as probe:
-        once = Trial(seed, probe, lambda line: None).once
-    with closing(Journal(None, once)) as journal:
+        drawn = Trial(seed, probe, lambda line: None)
+    patience = (
+        {"_STRETCH": 2, "_MOST_ROUNDS": 6} if drawn.impatient else {"_STRETCH": totals._STRETCH}
+    )
+    with closing(Journal(None, drawn.once)) as journal, mock.patch.multiple(totals, **patience):
         trial = Trial(seed, journal, log)
         log(f"{trial.settings}, once: {trial.once}, {trial.link}")
         for name in trial.invited:
@@ -224,6 +235,8 @@ def play(seed, log=lambda line: None):
             settlements=len(records),
             departures=len(trial.left),
             shortages=sum(bool(each["warnings"]) for each in records),
+            fallbacks=sum(bool(each["finished_by"]) for each in records),
+            with_momentum=sum(each["momentum"] for each in records),
             slow_links=bool(trial.settings.rate_limit),
         )
 
@@ -252,21 +265,23 @@ def check_settlements(trial, records):
         assert math.isclose(paid, g * g + g - credits, abs_tol=1e-9), "the bills do not add up"
 
 
+def negotiation_of(bill):
+    return bill.negotiation.removesuffix("-probe")
+
+
 def check_bills(trial, records):
     due = {
         (r["negotiation"], c["id"]): (c["q"], c["payment"]) for r in records for c in r["customers"]
     }
     delivered = set()
     for seat, bills in trial.bills.items():
-        keys = [(bill.negotiation, trial.name_at[seat]) for bill in bills]
+        keys = [(negotiation_of(bill), trial.name_at[seat]) for bill in bills]
         assert len(set(keys)) == len(keys), "a process took one bill twice"
         for key, bill in zip(keys, bills, strict=True):
             assert due.get(key) == (bill.q, bill.payment), "a bill is not as the journal has it"
         delivered.update(keys)
     for negotiation, name in due.keys() - delivered:
-        assert negotiation in [bill.negotiation for bill in trial.journal.owed(name)], (
-            "a bill was lost"
-        )
+        assert negotiation in map(negotiation_of, trial.journal.owed(name)), "a bill was lost"
         closed_on_it = trial.once and name in trial.at_fault
         assert closed_on_it or name not in trial.healthy(), "a bill never reached its customer"
 

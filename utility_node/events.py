@@ -134,10 +134,26 @@ class Opened(Notice):
 
     customers: int
     surplus_stands_in: bool  # for `balanced`, among too few customers
+    for_loads: bool = False  # `accelerated` stands in for the market's own dynamic
 
     def describe(self) -> str:
-        fallback = "; too few for balanced, so the surplus rule stands in" * self.surplus_stands_in
-        return f"negotiating with {counted(self.customers, 'customer')}{fallback}"
+        rule = "; too few for balanced, so the surplus rule stands in" * self.surplus_stands_in
+        loads = "; a member has loads, so the dynamic is accelerated" * self.for_loads
+        return f"negotiating with {counted(self.customers, 'customer')}{rule}{loads}"
+
+
+@dataclass(frozen=True)
+class FellBack(Notice):
+    """The dynamic has stalled, and the utility finishes with probe."""
+
+    dynamics: str
+    rounds: int
+    cause: str
+    is_alarming = True
+
+    def describe(self) -> str:
+        after = counted(self.rounds, "round")
+        return f"{self.dynamics} stalled after {after}, as {self.cause}; finishing with probe"
 
 
 class ReportUsed(NamedTuple):
@@ -153,7 +169,7 @@ class ReportUsed(NamedTuple):
 
 @dataclass(frozen=True)
 class RoundClosed(Notice):
-    """A round has ended. But for `reports`, these are the columns of rounds.csv."""
+    """A round has ended. But for the last two, these are the columns of rounds.csv."""
 
     round: int
     customers: int
@@ -175,6 +191,7 @@ class RoundClosed(Notice):
     negotiation: str
     elapsed_ms: float  # since that negotiation's first signal
     reports: Sequence[ReportUsed] = ()  # only if traced
+    sample: Mapping[str, float] = field(default_factory=dict)  # a few members' demands, by id
 
 
 @dataclass(frozen=True)
@@ -191,6 +208,8 @@ class Concluded(Notice):
     fingerprint: str = field(compare=False)
     bills: Mapping[str, AnyBill] = field(default_factory=dict)  # by the id of a member
     warnings: Sequence[str] = ()
+    finished_by: str | None = None  # the dynamic that the utility fell back on
+    since_change_ms: float = field(default=0.0, compare=False)  # the first that it answers
 
     is_result = True
 
@@ -198,12 +217,14 @@ class Concluded(Notice):
         if self.failure is not None:
             return f"no settlement: {self.failure}"
         accounts, is_logit = self.accounts, self.settings.dynamics is Dynamics.LOGIT
+        is_logit = is_logit and not self.finished_by
         return (
             f"settled in {counted(self.rounds, 'round')} with "
             f"{counted(len(self.ids), 'customer')}: "
             f"total demand {figure(total_of(accounts.g))}, "
             f"price {figure(mean_price(accounts.g, accounts.price))}, "
             f"utility's balance {figure(accounts.utility_balance, accounts.cost)}"
+            + f"; finished by {self.finished_by}" * bool(self.finished_by)
             + "; logit rests near the equilibrium, not on it" * is_logit
             + "".join(f"; warning: {each}" for each in self.warnings)
         )

@@ -108,6 +108,7 @@ class Market:
         self._negotiation: Negotiation | None = None  # only while NEGOTIATING
         self._opened = self._aborts = self._earlier_signals = 0
         self._steady: set[str] = set()  # the seats of the last negotiation
+        self._changed_at = math.inf  # the first change since the last outcome
         self._upkeep_at = math.inf  # of the bills and bans, which no report changes
         self.failure: str | None = None
         crashed, returning = self.recovered.crashed, self.recovered.members
@@ -152,6 +153,7 @@ class Market:
             self._timer.set_limits(settings.retry_s, settings.drop_after_s, settings.spacing_s)
             self._abort()
             self._scheduler.want(now)
+            self._changed_at = min(self._changed_at, now)
 
     def invite(self, ids: Iterable[str], now: float) -> None:
         """Hold no round until these have joined, or been given up on."""
@@ -234,6 +236,7 @@ class Market:
         return outputs
 
     def _note_change(self, notice: Joined | Left | Revised, seat: str, now: float) -> list[Output]:
+        self._changed_at = min(self._changed_at, now)
         invited = notice.id in self._scheduler.awaited
         takes_part = self._negotiation and seat in self._negotiation.members
         if takes_part or (isinstance(notice, Joined) and self._aborts < _ABORTS_BORNE):
@@ -258,6 +261,7 @@ class Market:
         if self.state is State.CLOSING:
             return []
         if not members:
+            self._changed_at = math.inf
             if self._once:
                 self.failure = "every customer left"
                 self._fire(Trigger.EVERYONE_LEFT)
@@ -266,6 +270,7 @@ class Market:
             self._opened = 1
             if not self._once:
                 self._note_settlement(members)
+                self._changed_at = math.inf
                 return [StillSettled()]
         if self._aborts >= _ABORTS_BORNE and set() < self._steady & members.keys() < members.keys():
             members = {seat: each for seat, each in members.items() if seat in self._steady}
@@ -274,7 +279,12 @@ class Market:
         self._steady = set(members)
         token = f"{self._token}-{self._opened}"
         negotiation = Negotiation(
-            token, self.settings, members, self._timer, self._checks_newcomers
+            token,
+            self.settings,
+            members,
+            self._timer,
+            self._checks_newcomers,
+            min(self._changed_at, now),
         )
         self._fire(Trigger.OPEN, negotiation)
         return negotiation.open(now)
@@ -289,7 +299,7 @@ class Market:
             self._fire(Trigger.ABORT)
             return outputs
         self._fire(Trigger.LAST_OUTCOME if self._once else Trigger.OUTCOME)
-        self._aborts = 0
+        self._aborts, self._changed_at = 0, math.inf
         self._admission.bans.note_outcome()
         self.failure = negotiation.failure if self._once else None
         if negotiation.failure is None:

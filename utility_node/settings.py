@@ -1,11 +1,11 @@
 """All that the utility is told."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from commonwatt.economics.billing import IncentiveRule
 from commonwatt.economics.cost import Cost, costs_by_period
-from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+from commonwatt.economics.rules import EXACT, WITH_MOMENTUM, Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
 from commonwatt.protocol.messages import Terms
 from commonwatt.settings import MarketSettings
@@ -20,6 +20,8 @@ class Settings(MarketSettings):
     game: Game = Game.INCENTIVE
     incentive: Incentive = Incentive.SURPLUS
     dynamics: Dynamics = Dynamics.BEST_RESPONSE
+    momentum: bool = False
+    fallback: bool = False  # whether the utility may leave a dynamic that cannot finish
     policy: Policy = Policy.ALL
     retry_ms: float = 1000 * USUAL_RETRY_S
     period_minutes: float = 60.0
@@ -69,7 +71,12 @@ class Settings(MarketSettings):
             later_costs=self.later_costs,
             period_minutes=self.period_minutes,
             own_steps=has_feeders and self.needs_own_steps,
+            momentum=self.momentum,
         )
+
+    def under(self, exact: Dynamics) -> "Settings":
+        """The same market under probe or accelerated, with no momentum and the policy all."""
+        return replace(self, dynamics=exact, momentum=False, policy=Policy.ALL)
 
     def check_policy(self) -> None:
         """Refuse what cannot work, or what reused reports would make wrong."""
@@ -77,9 +84,14 @@ class Settings(MarketSettings):
             raise InputError(
                 "dynamics: accelerated is for several periods. Use probe, or set periods."
             )
+        if self.momentum and self.dynamics not in WITH_MOMENTUM:
+            raise InputError(
+                f"momentum: it is for best-response and gradient, and not for {self.dynamics}. "
+                "Use one of those, or set momentum to false (--no-momentum)."
+            )
         if self.policy is Policy.ALL:
             return
-        if self.dynamics in (Dynamics.PROBE, Dynamics.ACCELERATED):
+        if self.dynamics in EXACT:
             raise InputError(
                 f"policy: {self.policy} reuses earlier reports, but {self.dynamics} needs "
                 "everyone's answer to the same signal. Use the policy all or, without loads, the "
@@ -105,8 +117,16 @@ class Settings(MarketSettings):
         self.check_policy()
 
 
-def public_settings(**keys: Any) -> Settings:
-    """Of a scenario's keys, those that the utility may know."""
+def public_settings(dynamic_is_named: bool = True, **keys: Any) -> Settings:
+    """Of a scenario's keys, those that the utility may know.
+
+    Momentum and the fallback are on, where they can work, unless they or a dynamic are named.
+    """
+    suits = keys.get("dynamics", Settings.dynamics) in WITH_MOMENTUM
+    suits &= keys.get("policy") != Policy.ASYNC  # there it can slow a market down
+    for key, usual in ("momentum", suits), ("fallback", True):
+        if keys.get(key) is None:
+            keys[key] = usual and not dynamic_is_named
     choices = {
         "game": Game,
         "incentive": Incentive,

@@ -38,6 +38,10 @@ class Dynamics(StrEnum):
     ACCELERATED = "accelerated"
 
 
+EXACT = Dynamics.PROBE, Dynamics.ACCELERATED  # they need every member's exact answer, not a step
+WITH_MOMENTUM = Dynamics.BEST_RESPONSE, Dynamics.GRADIENT
+
+
 class Policy(StrEnum):
     """When a round ends."""
 

@@ -58,7 +58,8 @@ class Hello(Message, frozen=True):
     """A customer asks to be a member. It repeats this until it is welcomed or refused.
 
     A member sends a new `revision` to say that its valuation has changed. A feeder says for how
-    many `customers` it answers, and whether it can let them take their `own_steps`.
+    many `customers` it answers, and whether it can let them take their `own_steps`. A member
+    is `coupled` if it has loads, which only the dynamic `accelerated` can place.
     """
 
     name: ClassVar = "hello"
@@ -67,6 +68,7 @@ class Hello(Message, frozen=True):
     revision: Annotated[int, Meta(ge=0)] = _always_sent(0)
     customers: Annotated[int, Meta(ge=0, le=MAX_POPULATION)] = 0
     own_steps: bool = False
+    coupled: bool = False
 
 
 class Goodbye(Message, frozen=True):
@@ -172,6 +174,7 @@ class Terms(Message, frozen=True):
 
     `later_costs` are those of the second period on, if they differ; "" is the same as before.
     With `own_steps`, each of a feeder's customers follows the dynamic as if it stood alone.
+    With `momentum`, a customer may extrapolate its answers to totals.
     """
 
     name: ClassVar = "terms"
@@ -188,6 +191,7 @@ class Terms(Message, frozen=True):
     later_costs: tuple[CostText, ...] = ()
     period_minutes: Annotated[float, Meta(gt=0)] | None = None
     own_steps: bool = False
+    momentum: bool = False
 
 
 class SignalKind(StrEnum):
@@ -372,6 +376,7 @@ class Unreadable(Message, frozen=True):
     name: ClassVar = "unreadable"
     fault: Fault
     version: str = ""
+    unknown: str = ""  # in terms, a name that only a later version knows
 
 
 def diagnose(payload: bytes) -> Unreadable:

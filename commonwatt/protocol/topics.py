@@ -17,6 +17,7 @@ from commonwatt.protocol.messages import (
     Message,
     Report,
     Signal,
+    Terms,
     Unreadable,
     diagnose,
 )
@@ -28,6 +29,7 @@ _LONG = ("/terms", "/items", "/period-signal", "/period-report", "/period-bill")
 _LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _LOGIN = re.compile(r"[\w.@:=~-]{1,64}")
 _SEAT = re.compile(f"{_LOGIN.pattern}/{_LEVEL.pattern}")
+_UNKNOWN_NAME = re.compile(r"Invalid enum value (.*) - at `\$\.(\w+)`")
 _FROM_CUSTOMERS = {model.name: Decoder(model) for model in FROM_CUSTOMERS}
 _FROM_UTILITY = {model.name: Decoder(model) for model in FROM_UTILITY}
 _FREQUENT, _MOST_KNOWN = (Signal.name, Report.name), 2000
@@ -107,8 +109,10 @@ class Topics:
         else:
             try:
                 message = decoder.decode(payload)
-            except (DecodeError, ValueError, RecursionError):
+            except (DecodeError, ValueError, RecursionError) as error:
                 message = diagnose(payload)
+                if decoder.type is Terms and (found := _UNKNOWN_NAME.match(str(error))):
+                    message = Unreadable(Fault.MALFORMED, unknown=f"{found[2]} = {found[1]:.60}")
         return Delivery(seat, message, size)
 
     def _learn(self, topic: str) -> _Reading | None:

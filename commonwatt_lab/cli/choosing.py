@@ -1,18 +1,19 @@
 """The scenario and the setup that a command's arguments describe."""
 
 import logging
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from commonwatt.errors import InputError, located, quoted
+from commonwatt.errors import InputError, located
+from commonwatt_lab.cli.options import Flags, given_settings
 from commonwatt_lab.runs.folder import to_repeat
 from commonwatt_lab.runs.running import Setup
 from commonwatt_lab.runtime.brokers import EMBEDDED, MOSQUITTO
 from commonwatt_lab.scenarios.examples import example_2
 from commonwatt_lab.scenarios.overrides import COUNT, changed, checked
 from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.toml_document import read_assignments
 from commonwatt_lab.scenarios.toml_file import load_scenario
 
 _log = logging.getLogger("commonwatt")
@@ -35,20 +36,9 @@ def choose_scenario(
     return changed(scenario, changes) if changes else scenario
 
 
-def read_assignments(assignments: Sequence[str]) -> dict[str, Any]:
-    """Read each KEY=VALUE of --set. The value is as in TOML, though text needs no quotes."""
-    changes = {}
-    with located("--set"):
-        for assignment in assignments:
-            key, equals, text = (part.strip() for part in assignment.partition("="))
-            if not equals:
-                raise InputError(f"{quoted(key)} has no value. Write network.delay_ms=20.")
-            try:
-                value = tomllib.loads(f"value = {text}")["value"]
-            except (ValueError, RecursionError):
-                value = text
-            changes[key] = checked(key, value)
-    return changes
+def changes_in(assignments: Sequence[str] | None, flags: Flags) -> dict[str, Any]:
+    """The changes to a scenario that --set and the flags ask for."""
+    return read_assignments(assignments or [], checked) | given_settings(flags)
 
 
 def as_before(setup: Setup, folder: Path, broker_named: bool) -> Setup:

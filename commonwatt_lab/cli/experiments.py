@@ -58,13 +58,13 @@ def run(
     """Start a broker, the utility and a process per customer; negotiate; report."""
     with reporting_errors(as_json), ExitStack() as stack:
         from commonwatt.transport.address import TlsFiles
-        from commonwatt_lab.cli.choosing import as_before, choose_scenario, read_assignments
+        from commonwatt_lab.cli.choosing import as_before, changes_in, choose_scenario
         from commonwatt_lab.cli.summaries import print_run
         from commonwatt_lab.results import to_content
         from commonwatt_lab.runs.running import Setup, conduct
         from commonwatt_lab.scenarios.placement import size_of
 
-        changes = read_assignments(assignments or []) | options.given_settings(flags)
+        changes = changes_in(assignments, flags)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         source = str(scenario or "Example 2")
         where = "auto" if broker is None else broker, TlsFiles.of(ca_file, cert_file, key_file)
@@ -107,13 +107,13 @@ def solve(
 ) -> None:
     """Compute the equilibria of the three games centrally, and who would gain or lose."""
     with reporting_errors(as_json):
-        from commonwatt_lab.cli.choosing import choose_scenario, read_assignments
+        from commonwatt_lab.cli.choosing import changes_in, choose_scenario
         from commonwatt_lab.cli.summaries import print_solution
         from commonwatt_lab.reference import solving
         from commonwatt_lab.results import to_content
         from commonwatt_lab.runs.bills import bill_columns, write_bills
 
-        changes = read_assignments(assignments or []) | options.given_settings(flags)
+        changes = changes_in(assignments, flags)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
         solved = solving.solve(chosen, today=today)
         if bills:

@@ -32,14 +32,14 @@ def serve(
 ) -> None:
     """Start a broker and a utility that stay up for agents to join."""
     with reporting_errors(), suppress(KeyboardInterrupt):
-        from commonwatt_lab.cli.choosing import read_assignments
+        from commonwatt_lab.cli.choosing import changes_in
         from commonwatt_lab.runtime.brokers import choose_broker
         from commonwatt_lab.runtime.live import serving
         from commonwatt_lab.runtime.live.discovery import claimed, market_folder
         from commonwatt_lab.scenarios.toml_file import load_scenario
         from utility_node.service import write_terms
 
-        changes = read_assignments(assignments or []) | options.given_settings(flags)
+        changes = changes_in(assignments, flags)
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
         opening = serving.opening_for(loaded, changes, trace)
         with located("--broker"):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _OF_CUSTOMERS = "seed", "hosts", "aggregators"
 BrokerOption = Annotated[
     str | None,
-    typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASSWORD@HOST:PORT", metavar="URL"),
+    typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASS@HOST:PORT", metavar="URL"),
 ]
 WaitOption = Annotated[
     float, typer.Option(min=0, help="How long to wait for the broker to start.", metavar="SECONDS")
@@ -33,6 +33,7 @@ MarketOption = Annotated[
 def utility(
     flags: options.Flags,
     cost: Annotated[str, typer.Option(help="A convex expression in g.")] = "g^2 + g",
+    assignments: options.SetOption = None,
     trace: options.TraceOption = False,
     customers: Annotated[
         int, typer.Option(min=1, help="The first settlement waits for this many. A feeder is one.")
@@ -54,13 +55,13 @@ def utility(
         from commonwatt.terminal import narrate
         from commonwatt.transport.address import BrokerAddress, TlsFiles
         from commonwatt.transport.session import ConnectionOptions
+        from commonwatt_lab.cli.choosing import changes_in
         from commonwatt_lab.runtime.live.discovery import claimed, market_folder
         from commonwatt_lab.scenarios.overrides import bare_settings
         from utility_node.market import Market
         from utility_node.service import live_storage, run_utility
 
-        given = options.given_settings(flags)
-        settings = bare_settings(cost, given, trace)
+        settings = bare_settings(cost, changes_in(assignments, flags), trace)
         settings.check_for_open_market()
         with located("--broker"):
             address = BrokerAddress.parse(broker or "", TlsFiles.of(ca_file, cert_file, key_file))
@@ -90,9 +91,17 @@ def agent(
     customer_id: Annotated[
         str | None, typer.Option("--id", help="Any text; random if left out.")
     ] = None,
-    least: Annotated[float, typer.Option("--min", help="Load that cannot be shed.")] = 0.0,
+    least: Annotated[float | None, typer.Option("--min", help="Load that cannot be shed.")] = None,
     most: Annotated[float | None, typer.Option("--max", help="The largest load.")] = None,
     rule: Annotated[str | None, typer.Option(help="Your own update rule: file.py:name.")] = None,
+    file: Annotated[
+        Path | None,
+        typer.Option(
+            help="A TOML file with the keys of one of a scenario's customers.", metavar="FILE"
+        ),
+    ] = None,
+    assignments: options.SetOption = None,
+    allow_python: options.AllowPythonOption = False,
     qos: Annotated[int, typer.Option(min=0, max=1, help="MQTT's quality of service.")] = 0,
     broker: BrokerOption = None,
     ca_file: options.CaFileOption = None,
@@ -106,20 +115,25 @@ def agent(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics
         from commonwatt.transport.session import ConnectionOptions
-        from commonwatt_lab.runtime.live.agent import Agent, made_up_valuation
+        from commonwatt_lab.runtime.live.agent import Agent, Description, checked, made_up_valuation
         from commonwatt_lab.runtime.live.discovery import find_market
-        from commonwatt_lab.scenarios.customer import Customer
+        from commonwatt_lab.scenarios.toml_document import read_assignments
         from customer_agent.service import NAMED_WAIT_S
 
-        if made_up == (valuation is not None):
-            raise InputError("give either a --valuation, such as '12*log(1+q)', or --made-up.")
-        valuation = made_up_valuation() if valuation is None else valuation
-        name = f"agent-{secrets.token_hex(4)}" if customer_id is None else customer_id
-        described = Customer(name, valuation, min=least, max=most, rule=rule)
+        flags = {"id": customer_id, "valuation": valuation, "min": least, "max": most, "rule": rule}
+        keys = read_assignments(assignments or [], checked)
+        keys |= {key: value for key, value in flags.items() if value is not None}
+        if "valuation" in keys if made_up else not (file or {"valuation", "loads"} & keys.keys()):
+            raise InputError(
+                "give either a --valuation, such as '12*log(1+q)', or a --file, or --made-up."
+            )
+        keys |= {"valuation": made_up_valuation()} if made_up else {}
+        seed = keys.pop("seed", None)
+        described = Description(file, keys, allow_python, f"agent-{secrets.token_hex(4)}")
         Topics(market)  # refuse a bad name before any waiting
         given = _customers_broker(broker, ca_file, cert_file, key_file)
-        with Agent(described) as participant:
-            tell(f"customer {quoted(name)} with valuation {quoted(valuation)}")
+        with Agent(described, seed) as participant:
+            tell(participant.introduction)
             address = given or find_market(folder)
             connecting = ConnectionOptions(qos, wait if given else max(wait, NAMED_WAIT_S))
             tell(f"joining market {quoted(market)} at {address}")

@@ -10,7 +10,7 @@ import typer
 
 from commonwatt.errors import located
 from commonwatt.settings import QOS, ScenarioSettings
-from commonwatt.values import OneOf, keys_of
+from commonwatt.values import OneOf, as_switch, keys_of
 
 _PANEL = "Scenario keys"
 
@@ -31,7 +31,7 @@ OverwriteOption = Annotated[
     bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")
 ]
 AllowPythonOption = Annotated[
-    bool, typer.Option("--allow-python", help="Run Python code that the scenario names.")
+    bool, typer.Option("--allow-python", help="Run Python code that the file names.")
 ]
 CaFileOption = Annotated[
     Path | None,
@@ -93,7 +93,7 @@ def _flag(name: str) -> Parameter:
         text += f" ({default if isinstance(default, str) else format(default, 'g')})"
     metavar = "NAME" if isinstance(key.check, OneOf) else None
     option = typer.Option(
-        _spelt(name),
+        _spelt(name) + f"/--no-{name}" * (key.check is as_switch),
         help=text,
         metavar=metavar,
         rich_help_panel=_PANEL,

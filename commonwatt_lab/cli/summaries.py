@@ -16,11 +16,13 @@ from commonwatt.series import mean_price, total_of, turnover
 from commonwatt_lab.formatting import (
     SIMULATED_NOTE,
     day_rows,
+    dynamic_in_words,
     faulty,
     name_cell,
     outcome_of,
     plain,
     spread_rows,
+    straggles,
     with_interval,
 )
 from commonwatt_lab.results import Day, Outcome, RunResult, Solution
@@ -110,7 +112,7 @@ def print_run(result: RunResult, out: Path | None) -> None:
     members = counted(len(result.customers), "customer")
     policy = f", {result.policy} policy" * (result.policy != Policy.ALL)
     broker = f", broker {result.broker}" * (not result.simulated)
-    console.print(f"{members}, {game}, {result.dynamics}{policy}{broker}")
+    console.print(f"{members}, {game}, {dynamic_in_words(vars(result))}{policy}{broker}")
     if result.simulated:
         console.print(SIMULATED_NOTE, style="yellow")
     console.print()
@@ -146,10 +148,9 @@ def print_run(result: RunResult, out: Path | None) -> None:
         facts.add_row("Retransmissions", f"{result.retransmissions:,}", others)
     if (link := result.network).lost:
         facts.add_row("Lost", f"{link.lost / link.sent:.1%}", f"of {link.sent:,} on the links")
-    if len(result.customers) > 1 and result.slowest:
-        slowest = result.slowest[0]
+    if result.slowest and straggles((slowest := result.slowest[0]).rounds, result.rounds):
         share = f"{slowest.rounds / result.rounds:.0%}"
-        facts.add_row("Most often slowest", share, f"of rounds: {printable(slowest.id)}")
+        facts.add_row("Straggler", share, f"of rounds: {printable(slowest.id)}")
     if result.departed:
         names = printable(", ".join(result.departed[:CUSTOMERS_SHOWN]))
         facts.add_row("Departed", f"{len(result.departed):,}", names)
@@ -181,7 +182,7 @@ def print_status(status: dict[str, Any]) -> None:
     money = turnover(last["g"], last["price"])
     console.print(f"\nSettlement {last['number']:,}, at {last['time']}", style="bold")
     game = _game(last["game"], last["incentive_rule"])
-    console.print(f"{game}, {last['dynamics']}, {counted(last['rounds'], 'round')}")
+    console.print(f"{game}, {dynamic_in_words(last)}, {counted(last['rounds'], 'round')}")
     facts = Table.grid(Column(), Column(justify="right"), padding=(0, 2))
     facts.add_row("Total demand", figure(total_of(last["g"])))
     facts.add_row("Price", figure(mean_price(last["g"], last["price"])))

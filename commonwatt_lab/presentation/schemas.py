@@ -6,6 +6,7 @@ python -m commonwatt_lab.presentation.schemas docs
 
 import json
 import math
+import re
 import sys
 from collections.abc import Iterator
 from functools import cache, reduce
@@ -19,6 +20,7 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from commonwatt.protocol.messages import FROM_CUSTOMERS, FROM_UTILITY
 from commonwatt.values import Key, Number, OneOf, Whole, keys_of
+from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import UTILITY_KEYS, FileKeys
@@ -27,28 +29,36 @@ from commonwatt_lab.studies.study import StudyFile
 Schema = dict[str, Any]
 _DIALECT = "https://json-schema.org/draft/2020-12/schema"
 _CLOSED = ConfigDict(extra="forbid")
-_NAMES = {"string": "text", "integer": "whole number", "object": "table", "array": "list"}
-_PLACES = {
-    "Scenario": "At the top of a scenario's file.",
-    "Conditions": "Under `[network]`, in a group, or in a customer's `network`.",
-    "Customer": "Under `[[customers]]`.",
-    "DrawnLoad": "Under `[[populations.loads]]`. Amounts and times may be distributions.",
-    "GeneratorTable": "Under `[utility.generators]`.",
-    "Group": "Under `[network.groups.NAME]`.",
-    "Load": "Under `[[customers.loads]]`.",
-    "Network": "Under `[network]`.",
-    "Population": "Under `[[populations]]`.",
-    "ScheduledEvent": "Under `[[events]]`.",
-    "Utility": "Under `[utility]`.",
-    "Study": "At the top of a study's file.",
+_NAMES = {
+    "string": "text",
+    "integer": "whole number",
+    "object": "table",
+    "array": "list",
+    "boolean": "true or false",
+}
+_SECTIONS = {  # each table's heading, and a word on it
+    "Scenario": ("Scenario", "At the top of a scenario's file."),
+    "Utility": ("[utility]", "Give either a cost or generators."),
+    "GeneratorTable": ("[utility.generators]", "A table of generators, as the cost."),
+    "Customer": ("[[customers]]", "It needs a valuation or loads. An agent's file has these keys."),
+    "Load": ("[[customers.loads]]", "Energy that can be shifted between periods."),
+    "Population": ("[[populations]]", "It needs a count or a file."),
+    "DrawnLoad": ("[[populations.loads]]", "Amounts and times may be distributions."),
+    "Network": ("[network]", "It takes the [conditions](#conditions) too."),
+    "Group": ("[network.groups.NAME]", "It takes the [conditions](#conditions) too."),
+    "Conditions": ("Conditions", "Under `[network]`, in a group, or in a customer's `network`."),
+    "ScheduledEvent": ("[[events]]", "Faults and changes of members."),
+    "Study": ("Study", "At the top of a study's file."),
 }
 _HEAD = """# Keys
 
 Every key of [scenario files](scenarios.md) and [study files](../guides/studies.md). This page is
 generated from the keys' declarations.
 
-An editor can complete and check these files with [scenario.json](../files/scenario.json) and
-[study.json](../files/study.json). For one that uses Taplo, such as VS Code with Even Better TOML,
+An editor can complete and check these files with [scenario.json](../files/scenario.json),
+[study.json](../files/study.json) and, for an agent, [customer.json](../files/customer.json). The
+schemas check single keys; only commonwatt checks their combinations and a study's `[set]` and
+`[sweep]`. For an editor that uses Taplo, such as VS Code with Even Better TOML,
 begin the file with a line `#:schema PATH/scenario.json`.
 """
 
@@ -71,9 +81,8 @@ def _field(kind: Any, key: Key, default: object) -> Any:
         limits["le"] = check.high if check.high < math.inf else None
     elif isinstance(check, OneOf):
         kind = Literal[tuple(map(str, check.choices))]
-    return kind, Field(
-        None if default in ("", ()) else default, description=key.description, **limits
-    )
+    default = ... if key.required else None if default in ("", ()) else default
+    return kind, Field(default, description=key.description, **limits)
 
 
 def _in_a_file(kind: Any) -> Any:
@@ -93,9 +102,10 @@ def _table(table: type) -> type[BaseModel]:
 
 
 def schemas() -> dict[str, Schema]:
-    """The JSON Schemas of a scenario's file and of a study's, by kind."""
+    """The JSON Schemas of the files of a scenario, a study and an agent, by kind."""
     utility = _model("Utility", Scenario, only=UTILITY_KEYS), Field(description="Its cost.")
-    models = _model("Scenario", FileKeys, Scenario, utility=utility), _model("Study", StudyFile)
+    scenario = _model("Scenario", FileKeys, Scenario, utility=utility)
+    models = scenario, _model("Study", StudyFile), _table(Customer)
     found = {each.__name__.lower(): each.model_json_schema() for each in models}
     for table in (each for schema in found.values() for each in _tables(schema)):
         for key in table["properties"].values():
@@ -108,9 +118,14 @@ def _tables(schema: Schema) -> list[Schema]:
     return [schema, *schema.get("$defs", {}).values()]
 
 
+def _as_code(heading: str) -> str:
+    return f"`{heading}`" if heading.startswith("[") else heading
+
+
 def _values(key: Schema) -> str:
     if "$ref" in key:
-        return f"[{(name := key['$ref'].rpartition('/')[2])}](#{name.lower()})"
+        heading, _ = _SECTIONS[key["$ref"].rpartition("/")[2]]
+        return f"[{_as_code(heading)}](#{re.sub('[^a-z]', '', heading.lower())})"
     if "anyOf" in key:
         return " or ".join(dict.fromkeys(map(_values, key["anyOf"])))
     if choices := key.get("enum", [key["const"]] if "const" in key else []):
@@ -121,7 +136,7 @@ def _values(key: Schema) -> str:
         and "$ref" in inner
     ):
         return f"{words} of {_values(inner)}"
-    for bound, word in ("minimum", "from"), ("exclusiveMinimum", "above"), ("maximum", "to"):
+    for bound, word in ("minimum", "from"), ("exclusiveMinimum", "above"), ("maximum", "up to"):
         words += f" {word} {_figure(key[bound])}" if bound in key else ""
     return words
 
@@ -132,18 +147,15 @@ def _figure(number: float) -> str:
 
 def _page(found: dict[str, Schema]) -> Iterator[str]:
     yield _HEAD
-    for table in (each for schema in found.values() for each in _tables(schema)):
-        title = table["title"]
-        shared = CONDITION_CHECKS.keys() if title in ("Network", "Group") else ()
-        yield (
-            f"## {title}\n\n{_PLACES[title]}"
-            + " It takes the [conditions](#conditions) too." * bool(shared)
-            + "\n"
-        )
+    tables = {table["title"]: table for schema in found.values() for table in _tables(schema)}
+    for title, (heading, remark) in _SECTIONS.items():
+        table, shared = tables[title], CONDITION_CHECKS if title in ("Network", "Group") else ()
+        yield f"## {_as_code(heading)}\n\n{remark}\n"
         yield "| Key | Values | Default | Means |\n| --- | --- | --- | --- |"
         for name, key in (each for each in table["properties"].items() if each[0] not in shared):
             default = key.get("default", "")
             shown = f"`{default}`" if isinstance(default, str) else _figure(default)
+            shown = "required" if name in table.get("required", ()) else shown
             meaning = key["description"].replace("*", r"\*")
             yield f"| `{name}` | {_values(key)} | {shown.replace('``', '')} | {meaning} |"
         yield ""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from commonwatt.economics.rules import Dynamics, Game
+from commonwatt.economics.rules import EXACT, Dynamics, Game
 from commonwatt.errors import RunError, quoted
 from commonwatt_lab.reference.solver import solver_for, unrepeatable
 from commonwatt_lab.reference.solving import day_of, usual_today, warn_of_shortage
@@ -69,6 +69,8 @@ def evaluate(
         game=scenario.game,
         incentive_rule=rule,
         dynamics=Dynamics(scenario.dynamics).value,
+        momentum=outcome.settings.momentum,
+        finished_by=outcome.finished_by,
         rounds=metrics.rounds,
         departed=departed,
         reference=Reference(
@@ -114,8 +116,8 @@ def _explain_failure(scenario: Scenario, outcome: Concluded, error: float) -> st
                 "or numpy.random, which follow the scenario's seed. Do not call seed() or Random() "
                 "without a number, and use no clock."
             )
-    dynamics = Dynamics(scenario.dynamics)
-    remedies = [] if dynamics in (Dynamics.PROBE, Dynamics.ACCELERATED) else ["--dynamics probe"]
+    dynamics = Dynamics(outcome.finished_by or scenario.dynamics)
+    remedies = [] if dynamics in EXACT else ["--dynamics probe"]
     if outcome.failure:
         cause = outcome.failure
         if outcome.rounds >= scenario.max_rounds:

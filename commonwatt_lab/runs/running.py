@@ -16,6 +16,7 @@ from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import new_token
 from commonwatt.transport.address import BrokerAddress, OptionalPath, TlsFiles
+from commonwatt.transport.emulation import Conditions
 from commonwatt_lab.reference.solver import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict, to_content
 from commonwatt_lab.runs.bills import bill_columns, write_bills
@@ -40,7 +41,6 @@ from commonwatt_lab.runtime.preflight import check_broker
 from commonwatt_lab.runtime.simulation.simulating import Simulation, check_simulable
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, python_files
 from commonwatt_lab.scenarios.events import Action, timetable
-from commonwatt_lab.scenarios.network import Conditions
 from commonwatt_lab.scenarios.placement import check_process_count, has_loads, links_of
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario

@@ -10,8 +10,8 @@ import numpy as np
 
 from commonwatt.errors import quoted
 from commonwatt.series import Floats
+from commonwatt.transport.emulation import Count
 from commonwatt_lab.results import Latency
-from commonwatt_lab.runtime.emulation import Count
 from utility_node.events import RoundClosed
 from utility_node.membership.bans import Rejections
 

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 from commonwatt.protocol.node import Node, Notice
 from commonwatt.protocol.topics import Topics, new_seat
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.emulation import Conditions, Counters, Dice, wire
 from commonwatt.transport.session import ConnectionOptions, Session, run_node, run_sessions
-from commonwatt_lab.runtime.emulation import Counters, ImperfectLink, SlowAnswers
 from commonwatt_lab.scenarios.customer import Customer
-from commonwatt_lab.scenarios.network import Conditions, Dice
 from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, schedules_of, units_of
 from customer_agent.customer import CustomerNode, Feeder, Stopwatch
 from customer_agent.plugins.plugin import PluginError, PluginOptions
@@ -77,15 +76,6 @@ class Participant:
             Dice(self.seed, name),
             counters,
         )
-
-
-def wire(node: Node, link: Conditions | None, dice: Dice, counters: Counters) -> Node:
-    """A node behind the layers that its link's conditions need."""
-    if link and link.slow_ms:
-        node = SlowAnswers(node, link, dice)
-    if link and link.touch_messages:
-        node = ImperfectLink(node, link, dice, counters)
-    return node
 
 
 def take_part(

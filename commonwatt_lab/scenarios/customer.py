@@ -3,14 +3,16 @@
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from commonwatt.errors import InputError, located, quoted
+from commonwatt.transport.emulation import Conditions
 from commonwatt.values import (
+    Check,
     Key,
     as_number,
     as_text,
@@ -21,7 +23,7 @@ from commonwatt.values import (
     unwrapped,
 )
 from commonwatt_lab.scenarios.loads import as_loads, load_table
-from commonwatt_lab.scenarios.network import Conditions, as_own_network
+from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_own_network
 from commonwatt_lab.scenarios.points_csv import read_points
 from commonwatt_lab.tabular.text import read_text
 from customer_agent.customer import check_id
@@ -114,6 +116,9 @@ def read_plugin_name(text: str) -> PluginName:
 def as_valuations(value: object) -> object:
     """Check a customer's valuation. A list of texts is by period; a list of pairs is a table."""
     value = unwrapped(value)
+    if isinstance(value, str) and value.lstrip().startswith('["'):  # as a command line has it
+        with suppress(ValueError, RecursionError):
+            value = json.loads(value)
     return by_period(as_text, value) if _is_by_period(value) else as_valuation(value)
 
 
@@ -186,6 +191,26 @@ class Customer:
 
 CUSTOMER_CHECKS = checks_of(Customer)
 CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
+DOTTED_CHECKS: dict[str, Check] = {  # as --set and studies name them
+    **{key: check for key, check in CUSTOMER_CHECKS.items() if key not in ("id", "network")},
+    **{f"network.{key}": check for key, check in CONDITION_CHECKS.items()},
+}
+
+
+def customer_from(table: Mapping[str, Any]) -> Customer:
+    """The customer that a table describes. One with loads needs no valuation."""
+    if "valuation" not in table and "loads" in table:
+        table = {"valuation": "0", "max": table.get("min", 0), **table}
+    if "valuation" not in table:
+        raise InputError('it has no valuation. Add one such as valuation = "10*q".')
+    return Customer(**table)
+
+
+def with_network(changes: Mapping[str, Any], network: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A customer's dotted changes as its keys, on top of the network that it has."""
+    own = {k.removeprefix("network."): v for k, v in changes.items() if k.startswith("network.")}
+    rest = {key: value for key, value in changes.items() if not key.startswith("network.")}
+    return rest | {"network": {**(network or {}), **own} or None}
 
 
 def _checked_profile(*row: Any, rule: PluginName | None) -> tuple[Profile, Valuation | None]:

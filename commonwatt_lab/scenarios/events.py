@@ -29,8 +29,10 @@ _RESTARTS = Action.RESTART_BROKER, Action.RESTART_UTILITY
 class ScheduledEvent:
     """A fault or a change of members, at a set moment."""
 
-    round: Annotated[int, Key("It happens as this round of the whole run ends.", Whole(1))]
-    do: Annotated[Action, Key("What happens.", OneOf(Action), str)]
+    round: Annotated[
+        int, Key("It happens as this round of the whole run ends.", Whole(1), required=True)
+    ]
+    do: Annotated[Action, Key("What happens.", OneOf(Action), str, required=True)]
     customer: Annotated[str | None, Key("The id of whom it concerns.", as_text, str | float)] = None
     seconds: Annotated[
         float | None, Key("How long a freeze or an outage lasts.", Number(0, 3600))

@@ -34,7 +34,7 @@ def _as_unit(ending: str, value: object) -> str:
 class GeneratorTable:
     """Generators, whose least-cost dispatch gives the cost."""
 
-    file: Annotated[str, Key("A CSV file with a row for each.", as_text)]
+    file: Annotated[str, Key("A CSV file with a row for each.", as_text, required=True)]
     encoding: Encoding = None
     power_unit: Annotated[
         str | None, Key("That of the table: W, kW or MW.", partial(_as_unit, ""))

@@ -107,10 +107,14 @@ def load_table(drawn: bool) -> Any:
     keys = {
         "name": Annotated[str, Key("Names it in messages and studies.", as_text, str | float)],
         "day": Annotated[int, Key("The one day on which it comes, if not on all.", Whole(1))],
-        "energy": Annotated[float | str, Key("How much it needs.", amount)],
-        "power": Annotated[float | str, Key("The most that it takes in an hour.", amount)],
-        "from": Annotated[float | str, Key('When it may start, such as "18:00".', moment)],
-        "until": Annotated[float | str, Key("When it must be done.", moment)],
+        "energy": Annotated[float | str, Key("How much it needs.", amount, required=True)],
+        "power": Annotated[
+            float | str, Key("The most that it takes in an hour.", amount, required=True)
+        ],
+        "from": Annotated[
+            float | str, Key('When it may start, such as "18:00".', moment, required=True)
+        ],
+        "until": Annotated[float | str, Key("When it must be done.", moment, required=True)],
     }
     if drawn:
         keys["share"] = Annotated[float, Key("The share of the customers that have it.", as_chance)]

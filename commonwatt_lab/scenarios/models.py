@@ -8,7 +8,7 @@ from typing import Any, TypeVar, dataclass_transform
 from pydantic import ConfigDict, ValidationError
 from pydantic.dataclasses import dataclass
 
-from commonwatt.errors import InputError
+from commonwatt.errors import InputError, suggest
 from commonwatt.values import Problems
 
 Model = TypeVar("Model")
@@ -29,7 +29,9 @@ def model(cls: type[Model]) -> type[Model]:
             problems = Problems()
             for fault in error.errors():
                 if fault["type"] != "input":
-                    raise TypeError(f"{cls.__name__}: {fault['loc']}: {fault['msg']}") from None
+                    key, known = fault["loc"][0], made.__dataclass_fields__
+                    remedy = suggest(key, known) if isinstance(key, str) else "Name each argument."
+                    raise TypeError(f"{cls.__name__} has no argument {key!r}. {remedy}") from None
                 with problems.at(str(fault["loc"][0])):
                     raise InputError(*fault["ctx"]["problems"]) from None
             problems.raise_any()

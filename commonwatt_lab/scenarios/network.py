@@ -1,108 +1,19 @@
 """A scenario's network: the conditions, who gets which, and whether rounds can work under them."""
 
-import hashlib
 import math
-import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from commonwatt.economics.rules import Policy
 from commonwatt.errors import InputError, located, quoted
-from commonwatt.settings import HOUR_MS, QOS
+from commonwatt.formatting import some_of
+from commonwatt.settings import QOS
+from commonwatt.transport.emulation import LONGEST_TAIL, Conditions, Dice
 from commonwatt.values import Key, Number, as_chance, as_table, as_text, checks_of, unwrapped
 from utility_node.negotiation.retries import attempts_within
 from utility_node.settings import Settings
-
-_as_time = Number(0, HOUR_MS)
-LONGEST_TAIL = 100  # in multiples of tail_ms
-_UNIFORMS = struct.Struct("<8Q")
-
-
-class Dice:
-    """Seeded random numbers for one link.
-
-    Each draw depends on its occasion and on nothing that happened before. So one seed loses the
-    same messages in every run, however the processes are scheduled.
-    """
-
-    def __init__(self, seed: int, owner: str) -> None:
-        self._key = hashlib.blake2b(f"{seed}/{owner}".encode()).digest()
-
-    def roll(self, *occasion: object) -> list[float]:
-        """Eight independent numbers, uniform on [0, 1)."""
-        digest = hashlib.blake2b(repr(occasion).encode(), key=self._key).digest()
-        return [(bits >> 11) / 2**53 for bits in _UNIFORMS.unpack(digest)]
-
-
-class Fate(NamedTuple):
-    """What a link does to one message."""
-
-    delays_s: list[float]  # one for each copy that arrives
-    held_s: float  # while later messages overtake it
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """The conditions of one customer's link. They act on each message, in both directions."""
-
-    delay_ms: Annotated[float, Key("The delay each way.", _as_time)] = 0.0
-    jitter_ms: Annotated[float, Key("The delay varies evenly by this much.", _as_time)] = 0.0
-    tail_ms: Annotated[float, Key("The median of a further, heavy-tailed delay.", _as_time)] = 0.0
-    tail_shape: Annotated[float, Key("Lower makes the tail heavier.", Number(0.5, 100))] = 1.5
-    loss: Annotated[float, Key("The chance that a message is lost.", as_chance)] = 0.0
-    duplicate: Annotated[float, Key("The chance that a message arrives twice.", as_chance)] = 0.0
-    reorder: Annotated[float, Key("The chance that a message is overtaken.", as_chance)] = 0.0
-    reorder_ms: Annotated[
-        float, Key("How long an overtaken message is held.", Number(0.001, HOUR_MS))
-    ] = 10.0
-    slow_ms: Annotated[float, Key("How long the customer takes to answer.", _as_time)] = 0.0
-    slow_chance: Annotated[float, Key("The share of answers that take so long.", as_chance)] = 1.0
-
-    @property
-    def touch_messages(self) -> bool:
-        """Whether the link is anything but perfect."""
-        delayed = self.delay_ms or self.jitter_ms or self.tail_ms
-        return bool(delayed or self.loss or self.duplicate or self.reorder)
-
-    @property
-    def shortest_round_trip_ms(self) -> float:
-        """The least time from a signal to its answer."""
-        always_slow_ms = self.slow_ms if self.slow_chance == 1 else 0.0
-        return 2 * max(self.delay_ms - self.jitter_ms, 0.0) + always_slow_ms
-
-    @property
-    def long_round_trip_ms(self) -> float:
-        """The longest round trip, but for reordering and the far part of a heavy tail."""
-        slow_ms = self.slow_ms if self.slow_chance else 0.0
-        return 2 * (self.delay_ms + self.jitter_ms + self.tail_ms) + slow_ms
-
-    def chance_of_tail_beyond(self, extra_ms: float) -> float:
-        """The chance that the heavy tail adds more than this to a message's delay."""
-        if extra_ms >= LONGEST_TAIL * self.tail_ms:
-            return 0.0
-        stretch = 2 ** (1 / self.tail_shape) - 1
-        return float((1 + stretch * extra_ms / self.tail_ms) ** -self.tail_shape)
-
-    def fate(self, uniforms: list[float]) -> Fate:
-        """What becomes of a message, given a roll of the dice."""
-        lose, double, hold, *for_delays = uniforms
-        if lose < self.loss:
-            return Fate([], 0.0)
-        delays_s = [self._delay_s(*for_delays[:2])]
-        if double < self.duplicate:
-            delays_s.append(self._delay_s(*for_delays[2:4]))
-        return Fate(delays_s, self.reorder_ms / 1000 if hold < self.reorder else 0.0)
-
-    def _delay_s(self, for_jitter: float, for_tail: float) -> float:
-        delay_ms = max(self.delay_ms + self.jitter_ms * (2 * for_jitter - 1), 0.0)
-        if self.tail_ms:  # Pareto of the second kind, scaled to a median of tail_ms
-            power = 1 / self.tail_shape
-            multiple = ((1 - for_tail) ** -power - 1) / (2**power - 1)
-            delay_ms += self.tail_ms * min(multiple, LONGEST_TAIL)
-        return delay_ms / 1000
-
 
 _MOST_GROUPS = 100
 CONDITION_CHECKS = checks_of(Conditions)
@@ -148,7 +59,7 @@ class Network(Conditions):
 
     qos: Annotated[int, QOS] = 0
     rate_limit: Annotated[
-        float | None, Key("So many messages a second reach the utility.", Number(2, math.inf))
+        float | None, Key("How many messages a second can reach the utility.", Number(2, math.inf))
     ] = None
     groups: Annotated[dict[str, Group] | None, Key("Groups of customers, by name.", _as_groups)] = (
         None
@@ -191,7 +102,8 @@ def _members(title: str, group: Mapping[str, Any], ids: list[str], seed: int) ->
         if strangers := set(named).difference(ids):
             raise InputError(
                 f"network: group {quoted(title)}: no customer has the id "
-                f"{quoted(min(strangers))}. Correct it, or leave it out."
+                f"{quoted(min(strangers))}, or it is behind a feeder. Those with a link of their "
+                f"own are {some_of(ids)}."
             )
         return named
     count = max(math.floor(group["share"] * len(ids) + 0.5), group["share"] > 0)

@@ -9,14 +9,14 @@ from typing import Any
 
 from commonwatt.economics.cost import later_costs
 from commonwatt.economics.rules import Dynamics, Incentive, Policy
-from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt.errors import InputError, located, quoted
 from commonwatt.settings import SETTING_CHECKS, with_implied
-from commonwatt.values import Check, Whole, as_text, by_period, check_length
-from commonwatt_lab.scenarios.customer import CUSTOMER_CHECKS, Customer
+from commonwatt.values import Check, Whole, as_text, by_period, check_length, checked_key
+from commonwatt_lab.scenarios.customer import DOTTED_CHECKS, Customer, with_network
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.generators import GENERATOR_CHECKS
 from commonwatt_lab.scenarios.loads import load_checks, usual_minutes
-from commonwatt_lab.scenarios.network import CONDITION_CHECKS, GROUP_CHECKS, NETWORK_CHECKS
+from commonwatt_lab.scenarios.network import GROUP_CHECKS, NETWORK_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.settings import Settings, public_settings
@@ -32,10 +32,6 @@ _PLAIN: dict[str, Check] = {
     COUNT: Whole(1),
     **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
 }
-_OF_A_CUSTOMER: dict[str, Check] = {
-    **{key: check for key, check in CUSTOMER_CHECKS.items() if key not in ("id", "network")},
-    **{f"network.{key}": check for key, check in CONDITION_CHECKS.items()},
-}
 
 
 def checked(key: str, value: object) -> Any:
@@ -44,7 +40,7 @@ def checked(key: str, value: object) -> Any:
     if key.startswith(_GROUPS):
         checks, leaf = GROUP_CHECKS, _in_group(key)[1]
     elif key.startswith(_CUSTOMERS):
-        checks, leaf = _OF_A_CUSTOMER, _in_customer(key)[1]
+        checks, leaf = DOTTED_CHECKS, _in_customer(key)[1]
     elif key.startswith(_POPULATIONS):
         checks, leaf = POPULATION_CHECKS, _in_population(key)[1]
         if leaf.startswith("loads."):
@@ -52,12 +48,7 @@ def checked(key: str, value: object) -> Any:
         elif leaf.startswith("parameters."):
             with located(key):
                 return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
-    if leaf not in checks:
-        longer = [each for each in checks if each.endswith(f".{leaf}")]
-        remedy = f"Did you mean {longer[0]!r}?" if longer else suggest(leaf, checks)
-        raise InputError(f"unknown key {quoted(key)}. {remedy}")
-    with located(key):
-        return checks[leaf](value)
+    return checked_key(checks, leaf, value, key)
 
 
 def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
@@ -79,12 +70,16 @@ def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Setting
         check_length(costs, periods)
     costs = [costs] if isinstance(costs, str) else costs
     usual: dict[str, Any] = {"period_minutes": usual_minutes(periods)}
-    if periods > 1 and keys.get("policy", Policy.ALL) == Policy.ALL:
+    if periods > 1 and keys.get("policy", Policy.ALL) == Policy.ALL and not keys.get("momentum"):
         usual["dynamics"] = Dynamics.PROBE
     if keys.get("rate_limit") == math.inf:
         del keys["rate_limit"]
     return public_settings(
-        cost=costs[0], later_costs=later_costs(costs), trace=trace, **usual | keys
+        "dynamics" in keys,
+        cost=costs[0],
+        later_costs=later_costs(costs),
+        trace=trace,
+        **usual | keys,
     )
 
 
@@ -124,11 +119,8 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
 def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
     if not changes:
         return customer
-    network = dict(customer.network or {})
-    for key in [key for key in changes if key.startswith("network.")]:
-        network[key.removeprefix("network.")] = changes.pop(key)
     with located(f"customer {quoted(customer.id)}"):
-        return replace(customer, network=network or None, **changes)
+        return replace(customer, **with_network(changes, customer.network))
 
 
 def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:

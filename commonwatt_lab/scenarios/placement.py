@@ -8,9 +8,11 @@ from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from commonwatt.errors import InputError, located, quoted
+from commonwatt.formatting import some_of
+from commonwatt.transport.emulation import Conditions
 from commonwatt_lab.scenarios.customer import Customer, profiles_of, uses_python
 from commonwatt_lab.scenarios.loads import Clock, loads_for, usual_minutes
-from commonwatt_lab.scenarios.network import MARKET_WIDE, Conditions, assign
+from commonwatt_lab.scenarios.network import MARKET_WIDE, assign
 from customer_agent.devices.loads import Loads
 from customer_agent.fleet.crowd import Crowd, Numbered
 from customer_agent.fleet.fleet import Fleet
@@ -234,7 +236,7 @@ def links_of(scenario: "Scenario") -> dict[str, Conditions]:
     if own:
         raise InputError(
             f"aggregators: {quoted(min(own))} is behind a feeder, so it has no link of its own. "
-            "Give the conditions to the feeder, in a group."
+            f"Give the conditions to a feeder instead, in a group: {some_of(members)}."
         )
     return assign(scenario.network, members, scenario.seed)
 

@@ -90,7 +90,9 @@ class Population:
     """
 
     name: Annotated[str, Key("Its customers are NAME-1, NAME-2 and so on.", as_text, str | float)]
-    valuation: Annotated[str, Key("An expression in q and the parameters.", as_text, str | float)]
+    valuation: Annotated[
+        str, Key("An expression in q and the parameters.", as_text, str | float, required=True)
+    ]
     _: KW_ONLY
     count: Annotated[int | None, Key("How many they are.", _as_count)] = None
     file: Annotated[
@@ -112,8 +114,8 @@ class Population:
         Key("Loads that can be shifted.", partial(as_loads, True), [load_table(True)]),
     ] = field(default=(), hash=False)
     seed: Annotated[int | None, Key("For its draws, if not the scenario's.", Whole(0))] = None
-    hosts: Annotated[int | None, Key("So many processes carry them.", as_process_count)] = None
-    aggregators: Annotated[int | None, Key("So many feeders carry them.", as_process_count)] = None
+    hosts: Annotated[int | None, Key("How many processes carry them.", as_process_count)] = None
+    aggregators: Annotated[int | None, Key("How many feeders carry them.", as_process_count)] = None
 
     def __post_init__(self) -> None:
         check_keys(self, POPULATION_CHECKS)

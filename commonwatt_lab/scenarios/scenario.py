@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,10 +10,11 @@ from pydantic import field_validator
 
 from commonwatt.economics.billing import IncentiveRule
 from commonwatt.economics.cost import Cost, cost_of, later_costs
-from commonwatt.economics.rules import Dynamics, Incentive, Policy
+from commonwatt.economics.rules import EXACT, Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import MAX_POPULATION
 from commonwatt.settings import ScenarioSettings
+from commonwatt.transport.emulation import Conditions
 from commonwatt.values import Key, Problems, as_text, by_period, check_length
 from commonwatt_lab.scenarios.costs import check_costs, cost_texts
 from commonwatt_lab.scenarios.customer import Customer, lists_of
@@ -21,7 +22,6 @@ from commonwatt_lab.scenarios.events import ScheduledEvent, as_events, check_eve
 from commonwatt_lab.scenarios.generators import GeneratorTable, as_generators
 from commonwatt_lab.scenarios.models import model
 from commonwatt_lab.scenarios.network import (
-    Conditions,
     Network,
     as_network,
     check_rate,
@@ -39,7 +39,6 @@ from commonwatt_lab.scenarios.placement import (
 )
 from commonwatt_lab.scenarios.population import Population, crowd_of
 from customer_agent.fleet.crowd import Crowd
-from customer_agent.preferences import EXACT
 from utility_node.settings import Settings, public_settings
 
 MAX_CUSTOMERS = 100_000
@@ -68,6 +67,9 @@ class _Usual(str):
 @model
 class Scenario(ScenarioSettings):
     """A market to solve or run. The fields are the keys of a scenario file.
+
+    They are all optional keywords, such as `cost`, `customers`, `populations`, `game`, `dynamics`,
+    `periods` and `network`. The manual's page of keys lists them.
 
     Vary one with `dataclasses.replace(scenario, game="strategic")`.
     """
@@ -100,6 +102,9 @@ class Scenario(ScenarioSettings):
     @classmethod
     def _left_open(cls, given: object, check: Callable[[object], str]) -> str:
         return "" if not given or isinstance(given, _Usual) else check(given)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and keys_in_force(self) == keys_in_force(other)
 
     def __post_init__(self) -> None:
         if not self.dynamics:
@@ -144,7 +149,8 @@ def costs_of(scenario: Scenario) -> list[Cost]:
 def _usual_dynamics(scenario: Scenario) -> Dynamics:
     if has_loads(scenario):
         return Dynamics.ACCELERATED
-    if scenario.policy != Policy.ALL or any(each.rule for each in scenario.customers):
+    has_rules = any(each.rule for each in scenario.customers)
+    if scenario.policy != Policy.ALL or scenario.momentum or has_rules:
         return Dynamics.BEST_RESPONSE
     return Dynamics.PROBE if scenario.periods > 1 or scenario.generators else Settings.dynamics
 
@@ -185,7 +191,14 @@ def settings_of(scenario: Scenario, trace: bool = False) -> Settings:
         "later_costs": later_costs(scenario._costs),
         "period_minutes": clock_of(scenario).minutes,
     }
-    return public_settings(**vars(scenario) | told)
+    return public_settings(not isinstance(scenario.dynamics, _Usual), **vars(scenario) | told)
+
+
+def keys_in_force(scenario: Scenario) -> dict[str, Any]:
+    """A scenario's keys, with the defaults that follow from whether it names a dynamic."""
+    keys = {each.name: getattr(scenario, each.name) for each in fields(scenario)}
+    told = settings_of(scenario)
+    return keys | {"momentum": told.momentum, "fallback": told.fallback}
 
 
 def check_count(count: int) -> None:

@@ -2,10 +2,11 @@
 
 import re
 import tomllib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from commonwatt.errors import InputError, quoted
+from commonwatt.errors import InputError, located, quoted
 from commonwatt_lab.tabular.text import read_text
 
 Address = tuple[str | int, ...]  # such as ("customers", 2, "min")
@@ -93,3 +94,27 @@ class TomlDocument:
 
 def _parts(dotted: str) -> list[str]:
     return [part.strip(" \t\"'") for part in dotted.split(".")[:20]]
+
+
+def keys_in(problem: str) -> list[str | int]:
+    """The keys with which a problem's text begins, as an address. There, lists count from 1."""
+    parts = (part.partition(" ") for part in problem.split(": "))
+    return [int(rest) - 1 if rest.isdecimal() and len(rest) < 9 else key for key, _, rest in parts]
+
+
+def read_assignments(
+    assignments: Sequence[str], check: Callable[[str, Any], Any]
+) -> dict[str, Any]:
+    """Read each KEY=VALUE of --set. The value is as in TOML, though text needs no quotes."""
+    changes = {}
+    with located("--set"):
+        for assignment in assignments:
+            key, equals, text = (part.strip() for part in assignment.partition("="))
+            if not equals:
+                raise InputError(f"{quoted(key)} has no value. Write network.delay_ms=20.")
+            try:
+                value = tomllib.loads(f"value = {text}")["value"]
+            except (ValueError, RecursionError):
+                value = text
+            changes[key] = check(key, value)
+    return changes

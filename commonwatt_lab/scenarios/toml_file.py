@@ -1,6 +1,7 @@
 """Reads a scenario file, with all its faults at once, and writes one."""
 
 import json
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,13 +10,15 @@ from typing import Annotated, Any, Literal
 
 import tomli_w
 
+from commonwatt.economics.rules import Policy
 from commonwatt.errors import InputError, located, quoted, suggest
-from commonwatt.settings import SETTING_CHECKS, with_implied
+from commonwatt.settings import SETTING_CHECKS, MarketSettings, with_implied
 from commonwatt.values import Key, Problems, Whole, as_table, as_text, checks_of
 from commonwatt_lab.scenarios.customer import (
     CUSTOMER_KEYS,
     Customer,
     Origin,
+    customer_from,
     lists_of,
     profile_of,
     profiles_of,
@@ -23,12 +26,13 @@ from commonwatt_lab.scenarios.customer import (
 from commonwatt_lab.scenarios.customers_csv import read_customers
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
-from commonwatt_lab.scenarios.scenario import Scenario, check_count, find_duplicates
-from commonwatt_lab.scenarios.toml_document import Address, TomlDocument
+from commonwatt_lab.scenarios.scenario import Scenario, check_count, find_duplicates, keys_in_force
+from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from commonwatt_lab.tabular.text import Encoding, as_code_page, read_text
 from customer_agent.plugins.plugin import PluginName
 
 SCENARIO_FORMAT = 1
+_log = logging.getLogger("commonwatt")
 UTILITY_KEYS = "cost", "generators"
 
 
@@ -68,14 +72,11 @@ def read_scenario(document: TomlDocument, allow_python: bool) -> Scenario:
 def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
     """The scenario itself, or the one in the file that is named."""
     if isinstance(source, Scenario):
+        for key, policy in ("deadline_ms", Policy.DEADLINE), ("quorum", Policy.QUORUM):
+            if source.policy == Policy.ALL and getattr(source, key) != getattr(MarketSettings, key):
+                _log.warning('%s does nothing under the policy all. Add policy="%s".', key, policy)
         return source
     return load_scenario(source, allow_python=allow_python)
-
-
-def _keys_of(problem: str) -> list[str | int]:
-    """A problem begins with the keys that lead to it, if it has any. Lists count from 1."""
-    parts = (part.partition(" ") for part in problem.split(": "))
-    return [int(rest) - 1 if rest.isdecimal() and len(rest) < 9 else key for key, _, rest in parts]
 
 
 class _Reader:
@@ -91,6 +92,8 @@ class _Reader:
                 f"{self._place('format')}: this version reads only format = {SCENARIO_FORMAT}. "
                 "Correct the number, or upgrade commonwatt."
             )
+        if "utility" not in self._content and {"sweep", "set"} & self._content.keys():
+            raise InputError(f"{self._place()}: this is a study. Run it with `commonwatt study`.")
         self._check_keys(self._content, _TOP_KEYS, ())
         settings = {}
         for key, check in SETTING_CHECKS.items():
@@ -117,7 +120,7 @@ class _Reader:
             raise InputError(*map(self._placed, error.problems)) from None
 
     def _placed(self, problem: str) -> str:
-        keys = _keys_of(problem)
+        keys = keys_in(problem)
         return f"{self._place(*['utility'] * (keys[0] in _UTILITY_CHECKS), *keys)}: {problem}"
 
     def _populations(self) -> list[Population]:
@@ -193,14 +196,11 @@ class _Reader:
                 continue
             name = quoted(table["id"]) if isinstance(table.get("id"), str) else index + 1
             try:
-                if "valuation" not in table and "loads" in table:  # it has nothing but those
-                    table = {"valuation": "0", "max": table.get("min", 0), **table}
-                if "valuation" not in table:
-                    raise InputError('it has no valuation. Add one such as valuation = "10*q".')
-                customer = Customer(**self._origin.anchor({"id": f"customer-{index + 1}", **table}))
+                fields = self._origin.anchor({"id": f"customer-{index + 1}", **table})
+                customer = customer_from(fields)
             except InputError as error:
                 for problem in error.problems:
-                    place = self._place("customers", index, *_keys_of(problem))
+                    place = self._place("customers", index, *keys_in(problem))
                     self._problems.add(f"{place}: customer {name}: {problem}")
             else:
                 customers.append((self._place("customers", index, "id"), customer))
@@ -243,7 +243,9 @@ class _Copies:
 def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
     """A scenario as one TOML text, and the relative path at which that expects each file."""
     copies = _Copies(folder)
-    settings = {key: getattr(scenario, key) for key in SETTING_CHECKS}
+    settings = {
+        key: value for key, value in keys_in_force(scenario).items() if key in SETTING_CHECKS
+    }
     content = {
         "format": SCENARIO_FORMAT,
         **{key: value for key, value in settings.items() if value is not None},

@@ -146,6 +146,7 @@ def _run_row(run: Run, repeat: int) -> dict[str, Any]:
         **{name: run.figures.get(name) for name in METRICS},
         "folder": run.folder,
         "failure": run.failure,
+        "finished_by": run.finished_by,
     }
 
 

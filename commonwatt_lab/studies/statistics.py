@@ -43,12 +43,14 @@ class Run:
     settled: bool = False
     figures: dict[str, float | None] = field(default_factory=dict)
     broker: str | None = None
+    finished_by: str | None = None
 
     @classmethod
     def of(cls, result: dict[str, Any], folder: str, seed: int) -> "Run":
         """From a run's result."""
         figures = {name: read(result) for name, read in METRICS.items()}
-        return cls(result["failure"], folder, seed, result["billed"], figures, result["broker"])
+        how = result["broker"], result.get("finished_by")
+        return cls(result["failure"], folder, seed, result["billed"], figures, *how)
 
 
 def mean_with_interval(values: Sequence[float]) -> tuple[float | None, float | None, float | None]:
@@ -76,4 +78,5 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
         summary |= zip(
             (name, f"{name}_low", f"{name}_high"), mean_with_interval(values), strict=True
         )
-    return summary | {"failure": next((run.failure for run in runs if run.failure), None)}
+    summary["failure"] = next((run.failure for run in runs if run.failure), None)
+    return summary | {"fell_back": sum(bool(run.finished_by) for run in runs)}

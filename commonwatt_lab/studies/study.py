@@ -1,6 +1,7 @@
 """Reads a study file, and makes the scenario of each of its cells."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from commonwatt_lab.scenarios.toml_file import read_scenario
 from commonwatt_lab.tabular.text import Encoding
 
 STUDY_FORMAT = 1
+_log = logging.getLogger("commonwatt")
 MAX_RUNS = 10_000
 _SCENARIO, _CUSTOMERS_FILE = "scenario", "customers_file"
 Cell = dict[str, Any]  # one value of each swept key
@@ -91,12 +93,13 @@ class Study:
         return self._loaded[key]
 
     def _load(self, name: Any, customers_file: str | None) -> Scenario:
-        document = TomlDocument(self._beside(name))
+        document = TomlDocument(self.beside(name))
         if customers_file:
-            document.content[_CUSTOMERS_FILE] = str(self._beside(customers_file).absolute())
+            document.content[_CUSTOMERS_FILE] = str(self.beside(customers_file).absolute())
         return read_scenario(document, self.allow_python)
 
-    def _beside(self, name: str) -> Path:
+    def beside(self, name: str) -> Path:
+        """A path as the study's file means it."""
         return self.path.parent / name.replace("\\", "/")
 
 
@@ -136,6 +139,15 @@ def load_study(path: Path, allow_python: bool) -> Study:
                     study.fixed[key] = _checked(key, value)
                 else:
                     study.sweep[key] = _checked_list(key, value)
+    problems.raise_any()
+    for key in study.fixed.keys() & study.sweep.keys():
+        _log.warning("%s: %s is swept, so it is not set.", place("sweep", *key.split(".")), key)
+    for key in {_SCENARIO, _CUSTOMERS_FILE} & (study.fixed.keys() | study.sweep.keys()):
+        for name in study.sweep.get(key) or [study.fixed[key]]:
+            if not study.beside(name).exists():
+                section = "sweep" if key in study.sweep else "set"
+                at = place(section, key) if key in content.get(section, ()) else place(key)
+                problems.add(f"{at}: {key}: there is no file {study.beside(name)}. Check the path.")
     problems.raise_any()
     _check_whole(study)
     return study
@@ -182,8 +194,9 @@ def _checked(key: str, value: object) -> Any:
 
 def _checked_list(key: str, values: object) -> list[Any]:
     if not isinstance(values, list) or not values:
-        if values != []:
-            _checked(key, values)  # an unknown key is the greater fault
+        if values == []:
+            raise InputError(f"{key}: the list is empty. Add values, or leave the key out.")
+        _checked(key, values)  # an unknown key is the greater fault
         raise InputError(f"{key}: list its values in brackets, or move it under [set].")
     if len(values) > MAX_RUNS:
         raise InputError(f"{key}: there are more than {MAX_RUNS:,} values, the limit. Use fewer.")

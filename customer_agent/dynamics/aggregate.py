@@ -11,6 +11,7 @@ from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import AnyReport, AnySignal, Signal, SignalKind, Terms, report_of
 from commonwatt.series import Floats
+from customer_agent.dynamics.momentum import Momentum
 from customer_agent.dynamics.responder import Responder
 from customer_agent.fleet.fleet import Fleet
 
@@ -57,7 +58,8 @@ class Aggregate(Responder):
         self._fleet, self._terms = fleet, terms
         self._cost = cost
         self._premiums = KinkPremiums(self._cost, terms.game)
-        self._last = self._previous = fleet.least
+        self._momentum = Momentum()
+        self._last = self._previous = self._response = fleet.least
         self.q = _total(self._last)
 
     @property
@@ -75,7 +77,10 @@ class Aggregate(Responder):
     def _next_demands(self, signal: Signal) -> Floats:
         match signal.kind:
             case SignalKind.TOTAL:
-                return self._last if signal.round == 1 else self._answer_total(signal.value)
+                if signal.round == 1:
+                    return self._last
+                response = self._answer_total(signal.value)
+                return self._run_ahead(signal.value, response) if self._terms.momentum else response
             case SignalKind.TRIAL:
                 return self._at(self._cost.quote(signal.value))
             case SignalKind.MARGINAL_COST:
@@ -84,6 +89,12 @@ class Aggregate(Responder):
             case SignalKind.MIX:
                 return between(self._previous, self._last, signal.value)
         return self._last
+
+    def _run_ahead(self, g: float, response: Floats) -> Floats:
+        before, self._response = self._response, response
+        weight = self._momentum.weight(g, self.q, _total(response), _total(before))
+        ahead: Floats = response + weight * (response - before)
+        return within_one_report(ahead.clip(self._fleet.least, self._fleet.most))
 
     def _at(self, quote: Quote) -> Floats:
         demands = self._fleet.demands(self._terms.game, quote) if quote.g else self._fleet.most

@@ -21,7 +21,8 @@ from commonwatt.protocol.messages import (
     report_of,
 )
 from commonwatt.series import Floats
-from customer_agent.dynamics.stepper import STEPPERS, Stepper
+from customer_agent.dynamics.momentum import Momentum
+from customer_agent.dynamics.stepper import stepper_for
 from customer_agent.valuations.valuation import Valuation
 
 Rule = Callable[[dict[str, Any]], float]
@@ -78,8 +79,9 @@ class Individual(Responder):
         self._valuation, self._rule, self._terms, self._cost = valuation, rule, terms, cost
         self._premiums = KinkPremiums(cost, terms.game)
         self._charge = cost.smooth_marginal if terms.game is Game.INCENTIVE else None
-        self._stepper = (STEPPERS.get(terms.dynamics) or Stepper)(valuation, limit, terms, cost)
-        self.q = self._previous = self._stepper.opening
+        self._stepper = stepper_for(terms.dynamics)(valuation, limit, terms, cost)
+        self._momentum = Momentum() if terms.momentum else None
+        self.q = self._previous = self._response = self._stepper.opening
         self._rule_has_begun = False
 
     @property
@@ -99,7 +101,9 @@ class Individual(Responder):
                 if signal.round == 1:
                     return self.q
                 suggested = self._answer_total(signal.value)
-                return self._follow_rule(signal, suggested) if self._rule else suggested
+                if self._rule:
+                    return self._follow_rule(signal, suggested)
+                return self._run_ahead(signal.value, suggested) if self._momentum else suggested
             case SignalKind.TRIAL:
                 return self._answer_quote(self._cost.quote(signal.value))
             case SignalKind.MARGINAL_COST:
@@ -124,6 +128,12 @@ class Individual(Responder):
         count, stepper = self._terms.customers, self._stepper
         crowd = 2 / (1 / count + self.q / g) if g else count
         return stepper.step(self._gain_expecting(g, crowd if stepper.damped else 1), self.q)
+
+    def _run_ahead(self, g: float, response: float) -> float:
+        assert self._momentum is not None
+        before, self._response = self._response, response
+        ahead = self._momentum.weight(g, self.q, response, before) * (response - before)
+        return min(max(response + ahead, self._valuation.least), self._valuation.most)
 
     def _follow_rule(self, signal: Signal, suggested: float) -> float:
         assert self._rule is not None

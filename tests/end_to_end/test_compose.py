@@ -242,6 +242,26 @@ def test_own_scenario(monkeypatch, tmp_path):
     docker("compose", "up", "-d", "--wait")
     assert settled(1)["g"] == pytest.approx(6)
 
+    write_scenario(tmp_path, {"solo": "7*q"}, periods=24)
+    docker("compose", "restart", "lab")
+    wait_for(lambda: isinstance(status()["last_settlement"]["g"], list))
+    mounted = "-v", f"{ROOT / 'examples'}:/mine:ro"
+    docker(
+        "compose",
+        "run",
+        "-d",
+        *mounted,
+        "agent",
+        "--file",
+        "/mine/car.toml",
+        "--set",
+        "network.delay_ms=20",
+    )
+    last = settled(2)
+    (car,) = (each["q"] for each in last["customers"] if each["id"] == "home-with-car")
+    assert (sum(car), sum(car[7:18])) == pytest.approx((12, 0), abs=1e-3)  # 7 outbids its own use
+    assert last["since_change_ms"] > 40 * last["rounds"]
+
 
 def test_dashboard_is_for_the_host_alone(subtests):
     docker("compose", "up", "-d", "--wait", "--scale", "agent=1")

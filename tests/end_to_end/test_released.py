@@ -73,6 +73,17 @@ def test_agents_settle_across_releases(sides, broker):
     assert market.settled("b")["g"] == pytest.approx(1.5)
 
 
+def test_fallback_settles_with_a_released_agent(released, start, tmp_path):
+    (tmp_path / "market.toml").write_text(
+        'utility.cost = "g^2 + g"\ncustomers = [{valuation = "9.999999*q"}]'
+    )
+    market = LiveMarket(start, tmp_path / "market.toml", "--no-dashboard")
+    agent = start("agent", "--id", "old", "--valuation", "10*q", env=released)
+    last = market.settled("customer-1", "old")
+    assert (last["q"]["old"], last["finished_by"]) == (pytest.approx(4.5), "probe")
+    wait_for(lambda: "demand 4.500000" in agent.out and "surplus 20.250000" in agent.out)
+
+
 @pytest.mark.parametrize("flags", [[], ["--aggregate"]], ids=["host", "feeder"])
 def test_a_day_settles_across_releases(sides, tmp_path, flags):
     start_market, start_customer = sides

@@ -17,7 +17,14 @@ ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3207, 3801, 5088, 6349, 7183]
 
 def test_seeded_schedules_keep_every_invariant():
     seen = sum(map(play, [*range(150), *ONCE_FAILED]), Counter())
-    assert seen.keys() >= {*FAULTS, "settlements", "departures", "shortages", "slow_links"}
+    assert seen.keys() >= {
+        *FAULTS,
+        "settlements",
+        "departures",
+        "shortages",
+        "slow_links",
+        "fallbacks",
+    }
 
 
 def test_schedule_replays():

@@ -14,7 +14,16 @@ from commonwatt.protocol.node import Delivery, Layer, Listen, Post
 from customer_agent.customer import CustomerNode, Dropped
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.valuation import parse_valuation
-from utility_node.events import Concluded, Flapping, Joined, Left, Missing, RoundClosed, Slow
+from utility_node.events import (
+    Concluded,
+    FellBack,
+    Flapping,
+    Joined,
+    Left,
+    Missing,
+    RoundClosed,
+    Slow,
+)
 from utility_node.market import Market
 from utility_node.settings import Settings
 
@@ -71,6 +80,28 @@ def test_customer_that_never_rests_is_expelled(dynamics, manner):
     ]
     assert last_settlement(link) == pytest.approx(SETTLED)
     assert len(link.heard(RoundClosed)) < 1200
+
+
+@pytest.mark.parametrize("manner", RESTLESS)
+def test_fallback_hides_no_customer_that_never_rests(manner):
+    link = market(momentum=True, fallback=True)
+    link.attach(Answering("restless", RESTLESS[manner]()))
+    link.run()
+    assert [(each.id, "expelled" in each.cause) for each in link.heard(Left)] == [
+        ("restless", True)
+    ]
+    assert last_settlement(link) == pytest.approx(SETTLED)
+
+
+@pytest.mark.parametrize("manner", RESTLESS)
+def test_fallback_hides_no_rule_that_never_rests(manner):
+    """Probe has no use for a rule, and so would settle without a word."""
+    link, answers = market(momentum=True, fallback=True), RESTLESS[manner]()
+    link.join("restless", Preferences(parse_valuation("sqrt(q)"), lambda _: next(answers)))
+    link.run()
+    (named,) = link.heard(Left) or link.heard(FellBack)
+    assert named.describe().count("'restless'") == 1
+    assert link.heard(Concluded)[-1].failure is None
 
 
 def test_restless_customer_is_found_under_a_quorum():

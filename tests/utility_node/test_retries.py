@@ -14,9 +14,8 @@ from commonwatt import InputError
 from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.messages import Report
 from commonwatt.protocol.node import Bottleneck, Post
+from commonwatt.transport.emulation import Conditions, Dice, wire
 from commonwatt_lab import Customer, paper_example, run
-from commonwatt_lab.runtime.participant import wire
-from commonwatt_lab.scenarios.network import Conditions, Dice
 from customer_agent.customer import Billed, CustomerNode, Dropped
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.valuation import parse_valuation

@@ -77,6 +77,12 @@ class Movement:
         self.turns += notable & (self._heading * steps < 0)
         self._heading = np.where(notable, np.sign(steps), self._heading)
 
+    @property
+    def mover(self) -> int | None:
+        """Whoever has moved far more than all the others together, if anyone has."""
+        alone = self.distance.max() > _DRIFTERS_SHARE * self.distance.sum() > 0
+        return int(self.distance.argmax()) if alone and len(self.distance) > 1 else None
+
 
 class OscillationMonitor:
     """Watches the customers' steps, and names the `culprits` who never come to rest.
@@ -87,10 +93,11 @@ class OscillationMonitor:
 
     def __init__(self, count: int, least_step: float, rounds_allowed: float) -> None:
         self._count, self._least_step, self._rounds_left = count, least_step, rounds_allowed
-        self._window = Movement(count, least_step)
+        self._window = self._last_window = Movement(count, least_step)
         self._last_distance = math.inf
         self._hold_for = self._drifting = self._holds = self._windows_since_hold = 0
         self.culprits: dict[int, str] = {}
+        self.mover: int | None = None  # who moved alone, while the total was last held
 
     @property
     def holding(self) -> bool:
@@ -106,11 +113,17 @@ class OscillationMonitor:
         window, self._window = self._window, Movement(self._count, self._least_step)
         if self.holding:
             self._hold_for, self._last_distance = 0, math.inf
-            self.culprits = dict.fromkeys(
-                np.flatnonzero(window.turns >= _TURNS).tolist(), OSCILLATING
-            )
+            turning = np.flatnonzero(window.turns >= _TURNS).tolist()
+            self.culprits, self.mover = dict.fromkeys(turning, OSCILLATING), window.mover
         else:
             self._judge(window)
+
+    @property
+    def period(self) -> float:
+        """That of the waves in the demand that has lately moved most. 0 if it has none."""
+        window = max(self._window, self._last_window, key=lambda each: each.rounds)
+        turns = float(window.turns[window.distance.argmax()])
+        return 2 * window.rounds / turns if turns > 1 else 0.0
 
     def hold(self, period: float) -> None:
         """Hold the total long enough for a wave of this period to turn more than _TURNS times."""
@@ -120,9 +133,9 @@ class OscillationMonitor:
 
     def _judge(self, window: Movement) -> None:
         distance, before = float(window.distance.sum()), self._last_distance
-        self._last_distance = distance
+        self._last_distance, self._last_window = distance, window
         self._windows_since_hold += 1
-        alone = self._count > 1 and window.distance.max() > _DRIFTERS_SHARE * distance > 0
+        alone = window.mover is not None
         self._drifting = self._drifting + 1 if alone and distance >= 0.999 * before else 0
         due = self._windows_since_hold >= 2**self._holds  # ever more rarely, if nobody is found
         if self._rounds_left <= _WINDOW + 1 and self._drifting >= _DRIFTING_WINDOWS:

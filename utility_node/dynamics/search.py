@@ -18,8 +18,9 @@ class Search(ABC):
 
     def __init__(self) -> None:
         self.residual, self.settled = 1.0, False
-        self.stuck: str | None = None  # why more rounds would not help
+        self.stuck: str | None = None  # why more rounds would not help, or would take too long
         self.culprits: dict[int, str] = {}  # who keeps it from settling, by row, and how
+        self.mover: int | None = None  # who was moving alone when it stalled, and may be sound
 
     @property
     def needs_everyone(self) -> bool:
@@ -68,6 +69,7 @@ class PeriodSearches(Search):
                 tell(search, period)
                 self.culprits |= search.culprits
                 if search.stuck:
+                    self.mover = search.mover
                     self.stuck = f"in period {period + 1}, {search.stuck}"
         self.residual = max(search.residual for search in self._searches)
         self.settled = all(search.settled for search in self._searches)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.kinks import KinkPremiums
-from commonwatt.economics.rules import Dynamics
+from commonwatt.economics.rules import WITH_MOMENTUM, Dynamics
 from commonwatt.protocol.messages import Broadcast, SignalKind
 from commonwatt.series import Floats, relative_gap
 from utility_node.dynamics.oscillation import Cycle, CycleFinder, OscillationMonitor
@@ -18,6 +18,40 @@ from utility_node.settings import Settings
 _HORIZON = 10_000
 _ROUNDING = 1e-14
 _STAGNANT_ROUNDS = 100
+
+
+_STRETCH = 50  # rounds, over which progress is measured
+_MOST_FURTHER_ROUNDS, _MOST_ROUNDS, _LONGEST_HOLD = 400, 450, 160
+
+
+class Progress:
+    """Tells when a dynamic is too slow to wait for, from the rate at which its steps shrink.
+
+    It compares the largest step of one stretch of rounds with that of the stretch before, since
+    momentum makes single steps rise and fall.
+    """
+
+    def __init__(self, goal: float) -> None:
+        self._goal, self._rounds = goal, 0
+        self._largest = self._before = 0.0
+
+    def stall(self, residual: float) -> str | None:
+        """Take a round's residual. Says how the dynamic has stalled, if it has."""
+        self._rounds += 1
+        self._largest = max(self._largest, residual)
+        if self._rounds % _STRETCH:
+            return None
+        before, largest = self._before, max(self._largest, self._goal)
+        self._before, self._largest = largest, 0.0
+        if self._rounds <= 2 * _STRETCH:  # the first stretch has the steps from nothing
+            return None
+        if largest >= before and largest > self._goal:
+            return "its steps have stopped shrinking"
+        shrunk = max(math.log(before / largest), 1e-9)
+        further = _STRETCH * (math.log(largest / self._goal) / shrunk - 1)
+        if further > _MOST_FURTHER_ROUNDS:
+            return f"it would need about {float(f'{further:.2g}'):,.0f} more rounds"
+        return f"it has had {self._rounds} rounds" if self._rounds >= _MOST_ROUNDS else None
 
 
 class Totals(Search):
@@ -35,11 +69,12 @@ class Totals(Search):
         self._demands: Floats | None = None
         self._recent_steps: deque[float] = deque([math.inf], maxlen=3)
         self._best_glimpse, self._glimpses_since = math.inf, 0
-        brisk = settings.dynamics in (Dynamics.BEST_RESPONSE, Dynamics.GRADIENT)
+        brisk = settings.dynamics in WITH_MOMENTUM
         may_drift_for = settings.max_rounds if brisk and not cost.kinks else math.inf
         self._monitor = OscillationMonitor(count, 100 * self._rest, may_drift_for)
         self._meant_to_oscillate = settings.dynamics is Dynamics.UNDAMPED
-        self._cycle: str | None = None  # why it is stuck, if holding the total finds no culprit
+        self._progress = Progress(self._rest) if settings.fallback else None
+        self._trouble: str | None = None  # why it is stuck, if holding the total finds no culprit
 
     def broadcast(self) -> Broadcast:
         return Broadcast([(SignalKind.TOTAL, self._g)])
@@ -53,6 +88,7 @@ class Totals(Search):
         self._demands = q
         if not (held and self._monitor.holding):
             self._g = g
+        self._test_for_stall()
 
     @property
     def needs_everyone(self) -> bool:
@@ -73,6 +109,7 @@ class Totals(Search):
             self._best_glimpse, self._glimpses_since = self.residual, 0
         elif self.residual <= self._tolerance:
             self._glimpses_since += 1
+        self._test_for_stall()
 
     def _test_for_rest(self, q: Floats, steps: Floats, g: float, hidden_step: float) -> None:
         held, step = self._monitor.holding, relative_gap(steps, q, max(g, self._g))
@@ -83,27 +120,38 @@ class Totals(Search):
         self.settled = max(self._recent_steps) <= self._rest
         if held:
             self._cycles = CycleFinder()
-            self.stuck = None if self._monitor.holding else self._cycle
+            self.stuck = None if self._monitor.holding else self._trouble
         elif step <= self._tolerance < hidden_step:  # they only trade places behind a feeder
             self._cycles = CycleFinder()
         elif cycle := self._cycles.hear(q, g, self.residual, self._premiums.amounts):
             self._judge(cycle)
 
+    def _test_for_stall(self) -> None:
+        """A customer that never rests must be named first, or the fallback would hide it."""
+        if not self._progress or self._trouble or self.settled:
+            return
+        self._trouble = self._progress.stall(self.residual)
+        if self._meant_to_oscillate:
+            self.stuck = self._trouble
+        elif self._trouble and not self._monitor.holding:
+            # Two and a half waves turn often enough, and `hold` allows for four.
+            self._monitor.hold(min(2.5 * self._monitor.period, _LONGEST_HOLD) / 4)
+
     def _watch(self, demands: Floats, g: float) -> None:
         if self._demands is not None and not self._meant_to_oscillate:
             self._monitor.hear(demands - self._demands, demands, g)
-            self.culprits = self._monitor.culprits
+            self.culprits, self.mover = self._monitor.culprits, self._monitor.mover
 
     def _judge(self, cycle: Cycle) -> None:
         if cycle.largest_step <= self._tolerance:  # only rounding goes round
             self.settled = True
             return
-        self._cycle = (
+        self._trouble = (
             f"demands oscillate in a cycle of {cycle.period} rounds, "
             f"with g between {cycle.lowest_g:.6g} and {cycle.highest_g:.6g}"
         )
         if self._meant_to_oscillate:
-            self.stuck = self._cycle
+            self.stuck = self._trouble
         else:
             self._monitor.hold(cycle.period)
 

@@ -31,6 +31,7 @@ class Member:
     heard_at: float
     customers: int = 0  # for whom a feeder answers; 0 for a customer itself
     own_steps: bool = False  # whether a feeder lets its customers follow any dynamic
+    coupled: bool = False  # whether it has loads
     seniority: int = 0  # lower for one that has been a member, as it is now, for longer
     billed: bool = False  # with this revision of its valuation
     round_trip: RoundTrip = field(default_factory=RoundTrip)
@@ -95,7 +96,7 @@ class Roster:
             outputs = [*self.heard(member, now), welcome]
             if member.revision == hello.revision:
                 return outputs
-            member.revision, member.billed = hello.revision, False
+            member.revision, member.coupled, member.billed = hello.revision, hello.coupled, False
             member.seniority = next(self._seniorities)
             return [*outputs, Revised(member.id, seat)]
         if cause := self._dropped.pop(seat, None):  # if it was cut off, it has not heard
@@ -115,6 +116,7 @@ class Roster:
             now,
             hello.customers,
             hello.own_steps,
+            hello.coupled,
             seniority,
         )
         self.timer.joined(len(self.members), now)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from commonwatt.economics.cost import NOTICEABLE, later_costs
-from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+from commonwatt.economics.rules import Dynamics, Game, Incentive
 from commonwatt.series import Floats
 from utility_node.dynamics.admm import Admm
 from utility_node.dynamics.search import search_for
@@ -50,16 +50,14 @@ class CapacityCheck:
         self._has_loads = settings.dynamics is Dynamics.ACCELERATED
         costs = [f"{_PROHIBITIVE}*(g + g^2/{each!r})" for each in self._capacities.tolist()]
         self.settings = replace(
-            settings,
+            settings.under(Dynamics.ACCELERATED if self._has_loads else Dynamics.PROBE),
             cost=costs[0],
             later_costs=later_costs(costs),
             game=Game.INCENTIVE,
             incentive=Incentive.DEFICIT,
             h=None,
-            dynamics=Dynamics.ACCELERATED if self._has_loads else Dynamics.PROBE,
             tolerance=_TOLERANCE,
             max_rounds=_MOST_ROUNDS if self._has_loads else 1,
-            policy=Policy.ALL,
             trace=False,
         )
         sizes = [member.customers or 1 for member in members.values()]

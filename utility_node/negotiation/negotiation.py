@@ -7,11 +7,12 @@ from dataclasses import replace
 from commonwatt.economics.billing import draw_up_periods
 from commonwatt.economics.cost import shortage_of, shortage_warnings
 from commonwatt.economics.rules import Dynamics
+from commonwatt.errors import quoted
 from commonwatt.protocol.messages import AnyBill, AnyReport, Fault, Items
 from commonwatt.protocol.node import Output
 from commonwatt.series import total_of
 from utility_node.dynamics.search import search_for
-from utility_node.events import Concluded, Opened, RoundClosed
+from utility_node.events import Concluded, FellBack, Opened, RoundClosed
 from utility_node.membership.roster import Member
 from utility_node.negotiation.capacity import CapacityCheck
 from utility_node.negotiation.retries import RetryTimer
@@ -25,7 +26,8 @@ from utility_node.storage.recovery import fingerprint
 class Negotiation:
     """Takes a fixed set of members from the terms to an outcome.
 
-    Its stages are the rounds, perhaps a check of the capacity, and any feeders' statements.
+    Its stages are the rounds, perhaps more of them with probe, perhaps a check of the capacity,
+    and any feeders' statements. `changed_at` is when the market first needed it.
 
     Once `over`, it has `bills`, or a `failure`, or members without whom to try again: `culprits`
     that misbehaved, or those `refused` because a scenario would refuse them.
@@ -38,18 +40,25 @@ class Negotiation:
         members: Mapping[str, Member],
         timer: RetryTimer,
         checks_newcomers: bool,
+        changed_at: float,
     ) -> None:
         self._fingerprint = fingerprint(settings, members)
         # Seats are random and ids are not, so this order is the same in every run.
         self.members = dict(sorted(members.items(), key=lambda pair: pair[1].id))
         self._feeders = {seat: member for seat, member in self.members.items() if member.customers}
-        sizes = [member.customers or 1 for member in self.members.values()]
+        self._sizes = sizes = [member.customers or 1 for member in self.members.values()]
         self._stands_in = (rule := settings.rule.among(sum(sizes))) != settings.rule
         settings = replace(settings, incentive=rule.name)
+        has_loads = any(member.coupled for member in members.values()) and settings.periods > 1
+        free = settings.fallback and settings.dynamics is not Dynamics.ACCELERATED
+        self._for_loads = has_loads and free
+        settings = settings.under(Dynamics.ACCELERATED) if self._for_loads else settings
         self.token, self._settings, self._timer = token, settings, timer
         self._checks_newcomers = checks_newcomers and not all(m.billed for m in members.values())
         self._rounds = Rounds(token, settings, self.members, search_for(settings, sizes), timer)
         self._asking = self._rounds  # or the check's own rounds
+        self._stalled: Rounds | None = None  # those before a fallback
+        self._changed_at = changed_at
         self._check: CapacityCheck | None = None
         self._statements: Statements | None = None
         self._list_length = settings.periods * (settings.periods > 1)  # of a report's q
@@ -67,7 +76,9 @@ class Negotiation:
     @property
     def signals_sent(self) -> int:
         """In all stages, with repeats."""
-        return sum(each.exchange.sent for each in {self._rounds, self._asking})
+        return sum(
+            each.exchange.sent for each in {self._stalled, self._rounds, self._asking} if each
+        )
 
     @property
     def wake_at(self) -> float:
@@ -82,7 +93,7 @@ class Negotiation:
         if self.refused:
             self.over = True
             return []
-        return [*self._rounds.open(now), Opened(self._rounds.terms.customers, self._stands_in)]
+        return [*self._rounds.open(now), Opened(sum(self._sizes), self._stands_in, self._for_loads)]
 
     def forgive(self, now: float) -> None:
         """After an outage, give everyone their full time to answer again."""
@@ -105,10 +116,11 @@ class Negotiation:
 
     def itemised(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
         """Take a page of a feeder's statement, or say what is wrong with it."""
-        if items.negotiation != self.token or self._statements is None:
+        if items.negotiation != self._rounds.token or self._statements is None:
             return Fault.STALE
         outputs = self._statements.received(seat, items, now)
-        return outputs if isinstance(outputs, Fault) or self._statements.owed else self._conclude()
+        done = not (isinstance(outputs, Fault) or self._statements.owed)
+        return self._conclude(now) if done else outputs
 
     def wake(self, now: float) -> list[Output]:
         if self._statements:
@@ -123,6 +135,9 @@ class Negotiation:
     def _after_rounds(self, now: float) -> list[Output]:
         seats, settings = list(self.members), self._settings
         self.culprits = {seats[at]: cause for at, cause in self._rounds.search.culprits.items()}
+        stuck = None if self.culprits or self._rounds.search.settled else self._rounds.search.stuck
+        if stuck and settings.fallback and self._rounds.count < settings.max_rounds:
+            return self._fall_back(stuck, now)
         totals = self._rounds.demands.sum(axis=0)
         if self._check:
             self.refused = self._check.refusals(self._asking.demands)
@@ -135,11 +150,22 @@ class Negotiation:
             self.over, self.refused = True, {} if self.culprits else self.refused
             return []
         if not self._feeders:
-            return self._conclude()
-        self._statements = Statements(self.token, self._feeders, self._timer, now)
+            return self._conclude(now)
+        self._statements = Statements(self._rounds.token, self._feeders, self._timer, now)
         return self._statements.open()
 
-    def _conclude(self) -> list[Output]:
+    def _fall_back(self, cause: str, now: float) -> list[Output]:
+        """Under terms of their own, so that customers who know nothing of a fallback take part."""
+        stalled = self._stalled = self._rounds
+        settings, token = self._settings.under(Dynamics.PROBE), f"{self.token}-probe"
+        search = search_for(settings, self._sizes)
+        self._rounds = self._asking = Rounds(token, settings, self.members, search, self._timer)
+        if (at := stalled.search.mover) is not None:
+            cause += f", and {quoted(list(self.members.values())[at].id)} kept moving alone"
+        notice = FellBack(self._settings.dynamics, stalled.count, cause)
+        return [notice, *self._rounds.open(now, after=stalled)]
+
+    def _conclude(self, now: float) -> list[Output]:
         self.over, settings, search = True, self._settings, self._rounds.search
         ledger = Ledger(self.members, self._rounds.demands, self._statements)
         if search.settled:
@@ -152,7 +178,7 @@ class Negotiation:
             limit = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
             self.failure = search.stuck or limit
         elif all(map(math.isfinite, accounts.payments)):
-            self.bills = ledger.bills(self.token, accounts)
+            self.bills = ledger.bills(self._rounds.token, accounts)
         elif self._checks_newcomers and any(each.billed for each in self.members.values()):
             self.refused[ledger.largest_newcomer()] = (
                 f"with it, the {settings.incentive} incentive cannot be computed, at "
@@ -163,7 +189,8 @@ class Negotiation:
         else:
             self.failure = f"the bills cannot be computed at g = {total_of(accounts.g):g}"
         demands = (ledger.demands if self._list_length else ledger.demands[:, 0]).tolist()
-        facts = self.failure, settings, self._rounds.exchange.round, ledger.ids, demands, accounts
+        facts = self.failure, settings, self._rounds.count, ledger.ids, demands, accounts
         bills = {self.members[seat].id: bill for seat, bill in self.bills.items()}
         warnings = shortage_warnings(settings.costs, accounts.g) if bills else []
-        return [Concluded(*facts, self.token, self._fingerprint, bills, warnings)]
+        how = Dynamics.PROBE.value if self._stalled else None, 1000 * (now - self._changed_at)
+        return [Concluded(*facts, self.token, self._fingerprint, bills, warnings, *how)]

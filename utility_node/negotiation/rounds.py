@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ from utility_node.negotiation.retries import USUAL_RETRY_S, Retries, RetryTimer
 from utility_node.settings import Settings
 
 _NOTICEABLE_S = 0.05
+_STRAGGLES_BY_S, _STRAGGLES_BY_SPREADS = 0.005, 3
+_SAMPLED, _NEWEST_SAMPLED = 8, 3
 
 
 @dataclass(eq=False)
@@ -241,6 +243,8 @@ class Rounds:
         self._policy = Policy.ALL  # of the round under way
         self._needed = len(members)  # answers that end it
         self._opened_at = self._began_at = 0.0
+        self._negotiation, self._earlier = token, 0  # as recorded
+        self._sampled = _sample_of(list(members.values()))
         self._deadline = math.inf
         self.demands: Floats = np.empty(0)
         self.over = False
@@ -249,9 +253,16 @@ class Rounds:
     def wake_at(self) -> float:
         return min(self._deadline, self.exchange.retry_at)
 
-    def open(self, now: float) -> list[Output]:
-        """Send the terms and the first signal."""
-        self._opened_at = now
+    @property
+    def count(self) -> int:
+        """The negotiation's rounds so far."""
+        return self._earlier + self.exchange.round
+
+    def open(self, now: float, after: "Rounds | None" = None) -> list[Output]:
+        """Send the terms and the first signal. The records carry on `after` any earlier rounds."""
+        self._opened_at = after._opened_at if after else now
+        if after:
+            self._negotiation, self._earlier = after.token, after.count
         return [Post(self.terms), *self._begin(now)]
 
     def heard(self, seat: str, now: float) -> list[Output]:
@@ -317,7 +328,7 @@ class Rounds:
         totals = totals_of(self.demands)
         prices = [cost.price(g) for cost, g in zip(self._costs, totals, strict=True)]
         record = RoundClosed(
-            round=exchange.round,
+            round=self.count,
             customers=self.terms.customers,
             kind=kinds[0] if len(set(kinds)) == 1 else "various",
             signal=math.fsum(values) / len(values),
@@ -328,17 +339,18 @@ class Rounds:
             complete=complete,
             reused=len(ages) - ages.count(0),
             oldest_age=max(ages),
-            slowest=self._slowest(),
+            slowest=self._straggler(now),
             price=mean_price(totals, prices) if len(totals) > 1 else prices[0],
-            negotiation=self.token,
+            negotiation=self._negotiation,
             elapsed_ms=1000 * (now - self._opened_at),
             reports=self._trace(now) if self._settings.trace else (),
+            sample={name: total_of(answers[at].report.q) for name, at in self._sampled.items()},
         )
         self.over = bool(
             search.settled
             or search.stuck
             or search.culprits
-            or exchange.round >= self._settings.max_rounds
+            or self.count >= self._settings.max_rounds
         )
         return [record] if self.over else [*self._begin(now), record]
 
@@ -349,18 +361,19 @@ class Rounds:
         pairs = zip(self._members.values(), answers, strict=True)
         return max(answer.report.step for member, answer in pairs if member.customers)
 
-    def _slowest(self) -> str:
-        """Whoever the round has missed for longest or, if nobody, whose report came last. In a
-        simulation all may come at once, and then nobody is the slowest."""
+    def _straggler(self, now: float) -> str:
+        """Whoever the round has missed for longest or, if nobody, whose report came last. But
+        somebody is always last, so it must also be far behind the spread of the others."""
         exchange = self.exchange
+        trips = sorted(exchange.latest[seat].round_trip_s for seat in exchange.heard)
+        seat = next(reversed(exchange.heard))
+        took_s = exchange.latest[seat].round_trip_s
         if exchange.owed and self._policy is not Policy.ASYNC:
-            return self._members[next(iter(exchange.owed))].id
-        first, last = next(iter(exchange.heard)), next(reversed(exchange.heard))
-        tied = (
-            first != last
-            and exchange.latest[first].round_trip_s == exchange.latest[last].round_trip_s
-        )
-        return "" if tied else self._members[last].id
+            seat, question = next(iter(exchange.owed.items()))
+            took_s = now - question.asked_at
+        median_s = trips[(len(trips) - 1) // 2]
+        usual_s = median_s + _STRAGGLES_BY_SPREADS * (median_s - trips[0]) + _STRAGGLES_BY_S
+        return self._members[seat].id if took_s > usual_s else ""
 
     def _trace(self, now: float) -> list[ReportUsed]:
         exchange, used = self.exchange, []
@@ -371,6 +384,15 @@ class Rounds:
             times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
             used.append(ReportUsed(member.id, total_of(q), *age, *times))
         return used
+
+
+def _sample_of(members: Sequence[Member]) -> dict[str, int]:
+    """The rows of a few members, by id: the newest, whom a user has just injected, and a spread."""
+    rows = sorted(range(len(members)), key=lambda at: -members[at].seniority)
+    newest, others = rows[:_NEWEST_SAMPLED], sorted(rows[_NEWEST_SAMPLED:])
+    count = min(len(others), _SAMPLED - _NEWEST_SAMPLED)
+    spread = (others[each * len(others) // count] for each in range(count))
+    return {members[at].id: at for at in (*newest, *spread)}
 
 
 def _demands_in(reports: Iterable[AnyReport]) -> Floats:

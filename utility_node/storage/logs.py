@@ -10,10 +10,19 @@ from commonwatt.errors import quoted
 from commonwatt.files import as_cell, writing_to
 from commonwatt.protocol.node import Notice
 from commonwatt.transport.session import Reconnected
-from utility_node.events import Flapping, Joined, Left, Rejected, Revised, RoundClosed, Slow
+from utility_node.events import (
+    FellBack,
+    Flapping,
+    Joined,
+    Left,
+    Rejected,
+    Revised,
+    RoundClosed,
+    Slow,
+)
 
 ROUNDS, TRACE, EVENTS = "rounds.csv", "trace.csv", "events.csv"
-_FIGURES = [each.name for each in fields(RoundClosed) if each.name != "reports"]
+_FIGURES = [each.name for each in fields(RoundClosed) if each.name not in ("reports", "sample")]
 ROUND_COLUMNS = (*_FIGURES, "simulated")
 TRACE_COLUMNS = (
     *("round", "id", "q", "age", "age_ms"),
@@ -159,6 +168,8 @@ class EventLog:
                 yield "flapping", notice.id, "kept out" * notice.banned
             case Rejected():
                 yield "rejected", notice.name, notice.fault
+            case FellBack():
+                yield "fallback", "", notice.cause
             case Reconnected():
                 yield "broker-back", "", ""
             case Resumed():

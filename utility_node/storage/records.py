@@ -8,8 +8,9 @@ from commonwatt.errors import RunError
 from commonwatt.files import writing_to
 from commonwatt.market_folder import FORMAT, MarketFolder, fetch, store
 from commonwatt.protocol.node import Notice
-from utility_node.events import Concluded, Joined, Left, Opened, Revised, StillSettled
+from utility_node.events import Concluded, Joined, Left, Opened, Revised, RoundClosed, StillSettled
 from utility_node.storage.journal import Journal
+from utility_node.storage.sample import Sample
 
 _STALE_AFTER_S = 10.0
 
@@ -50,7 +51,7 @@ def settlement_numbers(folder: MarketFolder) -> set[int]:
 
 
 class Records:
-    """Keeps the status file and the settlements' files up to date."""
+    """Keeps the status, the sample and the settlements' files up to date."""
 
     def __init__(self, folder: MarketFolder, journal: Journal) -> None:
         self._folder, self._journal = folder, journal
@@ -61,10 +62,16 @@ class Records:
         self._failure: str | None = None
         self._details: dict[str, Any] = {"late": [], "rejected": {}}
         self._changed = True
+        self._sample, self._sample_grew = Sample(""), False
 
     def note(self, notice: Notice) -> None:
         """Take a notice, after the journal has."""
         match notice:
+            case RoundClosed():
+                if notice.negotiation != self._sample.negotiation:
+                    self._sample = Sample(notice.negotiation)
+                self._sample.add(notice)
+                self._sample_grew = True
             case Joined():
                 self._members.add(notice.id)
             case Left():
@@ -87,6 +94,9 @@ class Records:
 
     def refresh(self) -> None:
         """Write the status. Call often: its age is how readers know that the utility is alive."""
+        if self._sample_grew:
+            store(self._folder.sample, self._sample.content(), private=False)
+            self._sample_grew = False
         if self._changed:
             status = {
                 "state": self._state,

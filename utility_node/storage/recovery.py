@@ -2,14 +2,15 @@
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from commonwatt.protocol.messages import AnyBill
+from commonwatt.settings import MarketSettings
 from utility_node.membership.roster import Member
 from utility_node.settings import Settings
 
-# Journals store fingerprints, so their text must never change. A new setting that can change a
-# settlement goes in only where it differs from its default.
+# Journals store fingerprints, so their text must never change. A later key of MarketSettings goes
+# in only where it differs from its default.
 _FINGERPRINTED = (
     *("cost", "game", "incentive", "dynamics", "tolerance", "max_rounds", "logit_noise", "h"),
     *("policy", "deadline_ms", "quorum", "max_missed", "retry_ms", "drop_after_s", "max_demand"),
@@ -31,5 +32,10 @@ class Recovered:
 def fingerprint(settings: Settings, members: Mapping[str, Member]) -> str:
     """A digest that is the same only for the same terms, processes and valuations."""
     present = sorted((member.id, seat, member.revision) for seat, member in members.items())
-    terms = ", ".join(f"{name}={getattr(settings, name)!r}" for name in _FINGERPRINTED)
+    later = (key for key in fields(MarketSettings) if key.name not in _FINGERPRINTED)
+    names = (
+        *_FINGERPRINTED,
+        *(key.name for key in later if getattr(settings, key.name) != key.default),
+    )
+    terms = ", ".join(f"{name}={getattr(settings, name)!r}" for name in names)
     return hashlib.sha256(f"(Settings({terms}), {present!r})".encode()).hexdigest()

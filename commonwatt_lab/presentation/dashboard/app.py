@@ -21,24 +21,26 @@ from starlette.routing import Route
 
 from commonwatt.economics.best_response import best_demand
 from commonwatt.economics.cost import cost_of
-from commonwatt.economics.rules import Game
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
 from commonwatt.errors import CommonwattError, InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND, MAX_EXPRESSION_LENGTH
 from commonwatt.market_folder import MarketFolder
 from commonwatt.settings import SETTING_CHECKS
-from commonwatt.values import as_number, as_text
+from commonwatt.values import OneOf, as_number, as_switch, as_table, as_text
 from commonwatt_lab.presentation.dashboard.guests import MOST_GUESTS, Guests
 from commonwatt_lab.presentation.dashboard.view import MarketView
 from commonwatt_lab.presentation.pages import asset, chart_library, render
 from commonwatt_lab.scenarios.customer import Customer, is_expression, plain_valuation, profile_of
-from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.overrides import bare_settings
+from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from utility_node.service import read_terms, write_terms
+from utility_node.settings import Settings, public_settings
 
 _POINTS = 120
 
 
-def read_form(fields: dict[str, Any], cost: str) -> Customer:
-    """The customer that the form describes. Raises InputError if it is not sound at this cost."""
+def read_form(fields: dict[str, Any], terms: Settings) -> Customer:
+    """The customer that the form describes. Raises InputError if it is not sound on these terms."""
     with located("valuation"):
         valuation = as_text(fields.get("valuation", ""))
         # A page must not make this process read files or run Python.
@@ -48,13 +50,16 @@ def read_form(fields: dict[str, Any], cost: str) -> Customer:
                 "such as 12*log(1+q). For a table or Python, use `commonwatt agent`."
             )
     name = fields.get("id") or f"guest-{secrets.token_hex(2)}"
-    least, most = (_limit(key, fields.get(key)) for key in ("min", "max"))
-    customer = Customer(name, valuation, min=least or 0.0, max=most)
-    Scenario(cost=cost, customers=[customer])  # which checks that its demand has a bound
+    least, most = (_number(key, fields.get(key)) for key in ("min", "max"))
+    link = {key: given for key in ("delay_ms", "loss") if (given := _number(key, fields.get(key)))}
+    customer = Customer(name, valuation, min=least or 0.0, max=most, network=link or None)
+    # This checks that its demand has a bound, and that its link would not get it dropped.
+    retry_ms, patience_s = terms.retry_ms, terms.drop_after_s
+    Scenario(cost=terms.cost, customers=[customer], retry_ms=retry_ms, drop_after_s=patience_s)
     return customer
 
 
-def _limit(key: str, given: object) -> float | None:
+def _number(key: str, given: object) -> float | None:
     with located(key):
         if not isinstance(given, str):
             return None if given is None else as_number(given)
@@ -84,6 +89,31 @@ def curve_of(customer: Customer, cost_text: str) -> dict[str, list[float | None]
 
 
 Fields = dict[str, Any]
+_USUAL = "default"  # in the place of a dynamic's name
+_SWITCHES = {key: SETTING_CHECKS[key] for key in ("game", "incentive", "policy")}
+_SWITCHES["dynamics"] = OneOf([_USUAL, *Dynamics])
+
+
+def switched(terms: Settings, fields: Fields, scenario: Scenario | None, h: str | None) -> Settings:
+    """The terms with these switches. Raises InputError if the market could not work on them."""
+    keys = as_table(_SWITCHES, fields)
+    if "incentive" in keys:
+        keys["h"] = h if keys["incentive"] == Incentive.CUSTOM else None
+    if keys.keys() & {"dynamics", "policy"}:
+        named = keys.get("dynamics", _USUAL if terms.fallback else terms.dynamics)
+        how = {"policy": keys.get("policy", terms.policy)}
+        how |= {} if named == _USUAL else {"dynamics": named}
+        if scenario:  # its loads, rules, feeders and links each rule some out
+            unset: Fields = {"dynamics": "", "momentum": None, "fallback": None}
+            rounds = settings_of(replace(scenario, **unset | how))
+        else:
+            rounds = bare_settings(terms.cost, how | {"periods": terms.periods}, terms.trace)
+        keys |= {key: getattr(rounds, key) for key in ("dynamics", "momentum", "fallback")}
+    terms = public_settings(**vars(terms) | keys)
+    terms.check_for_open_market()
+    return terms
+
+
 _ASSETS = ("style.css", "charts.js", "dashboard.js", "steering.js")
 
 
@@ -94,7 +124,13 @@ def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> S
     """
 
     def page(_: Request) -> Response:
-        content = {"steerable": guests is not None, "games": Game, "most_agents": MOST_GUESTS}
+        menus = {"dynamics": [_USUAL, *Dynamics], "policy": Policy, "incentive": Incentive}
+        content = {
+            "steerable": bool(guests),
+            "games": Game,
+            "menus": menus,
+            "most_agents": MOST_GUESTS,
+        }
         return HTMLResponse(render("dashboard.html", **content))
 
     def state(_: Request) -> Response:
@@ -120,38 +156,38 @@ def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> S
 
 
 def _steering(view: MarketView, folder: MarketFolder, guests: Guests) -> list[Route]:
-    switching = threading.Lock()
+    switching, own_h = threading.Lock(), read_terms(folder).h
 
     def preview(fields: Fields) -> Fields:
-        cost = read_terms(folder).cost
-        return curve_of(read_form(fields, cost), cost)
+        terms = read_terms(folder)
+        return curve_of(read_form(fields, terms), terms.cost)
 
     def inject(fields: Fields) -> Fields:
         terms = read_terms(folder)
-        customer = read_form(fields, terms.cost)
+        customer = read_form(fields, terms)
         guests.add(customer, view.state()["members"], terms.qos)
         return {"id": customer.id}
 
     def remove(fields: Fields) -> Fields:
         with located("id"):
             name = as_text(fields.get("id"))
-        guests.remove(name)
+        with located("crash"):
+            crash = as_switch(fields.get("crash", False))
+        guests.remove(name, crash)
         return {"id": name}
 
     def switch(fields: Fields) -> Fields:
-        with located("game"):
-            game = Game(SETTING_CHECKS["game"](fields.get("game")))
         with switching:
-            terms = replace(read_terms(folder), game=game)
-            terms.check_for_open_market()
+            terms = switched(read_terms(folder), fields, view.scenario, own_h)
             write_terms(folder, terms)
-        return {"game": game}
+        return {key: getattr(terms, key) for key in fields}
 
     return [
         _action("POST", "/api/preview", preview),
         _action("POST", "/api/customers", inject),
         _action("DELETE", "/api/customers", remove),
-        _action("PUT", "/api/game", switch),
+        _action("PUT", "/api/game", lambda fields: switch({"game": fields.get("game")})),
+        _action("PUT", "/api/terms", switch),
     ]
 
 

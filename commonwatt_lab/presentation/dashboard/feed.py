@@ -11,10 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from commonwatt.files import from_cell
+from commonwatt.protocol.messages import SignalKind
+from commonwatt_lab.formatting import straggles
 from utility_node.storage.logs import ROUND_COLUMNS
+from utility_node.storage.sample import Thinned
 
 Row = dict[str, str]
-_MOST_POINTS, _LATEST_FOR_MEDIAN, _SLOWEST_SHOWN = 600, 1000, 5
+_MOST_POINTS, _LATEST_FOR_MEDIAN, _STRAGGLERS_SHOWN, _EARLIER_SHOWN = 600, 1000, 5, 5
 _HISTORY_BYTES = 5_000_000  # of an earlier start's rounds: about one longest negotiation
 
 
@@ -27,42 +30,40 @@ class _Point(NamedTuple):
 
 
 class _Negotiation:
-    """Keeps ever fewer of the points, so that its size has a bound."""
-
     def __init__(self, token: str) -> None:
-        self.token, self._stride = token, 1
-        self._points: list[_Point] = []
-        self._last: _Point | None = None
+        self.token = token
+        self._points: Thinned[_Point] = Thinned(_MOST_POINTS)
         self._durations: deque[float] = deque(maxlen=_LATEST_FOR_MEDIAN)
-        self._slowest: Counter[str] = Counter()
+        self._stragglers: Counter[str] = Counter()
+        self._kind, self._fallback = "", 0
 
     def add(self, row: Row) -> None:
-        number = self._last.round + 1 if self._last else 1
         g, price, residual = (_finite(row[name]) for name in ("g", "price", "residual"))
-        self._last = _Point(number, g, price, residual, float(row["duration_ms"]))
-        self._durations.append(self._last.duration_ms)
-        self._slowest[from_cell(row["slowest"])] += 1
-        if (number - 1) % self._stride == 0:
-            self._points.append(self._last)
-        if len(self._points) > _MOST_POINTS:
-            self._points, self._stride = self._points[::2], 2 * self._stride
+        duration_ms = float(row["duration_ms"])
+        if self._kind == SignalKind.TOTAL and row["kind"] not in (self._kind, "various"):
+            self._fallback = self._fallback or self._points.count
+        self._kind = self._kind or row["kind"]
+        self._points.add(_Point(self._points.count + 1, g, price, residual, duration_ms))
+        self._durations.append(duration_ms)
+        if row["slowest"]:
+            self._stragglers[from_cell(row["slowest"])] += 1
 
     def view(self) -> dict[str, Any]:
-        last, points = self._last, self._points
-        if last and points[-1] is not last:
-            points = [*points, last]
+        points, count = self._points.points, self._points.count
+        named = self._stragglers.most_common(_STRAGGLERS_SHOWN)
         return {
             "negotiation": self.token,
-            "count": last.round if last else 0,
-            "last": last._asdict() if last else None,
-            "median_ms": statistics.median(self._durations) if last else None,
-            "slowest": self._slowest.most_common(_SLOWEST_SHOWN),
+            "count": count,
+            "last": points[-1]._asdict() if points else None,
+            "median_ms": statistics.median(self._durations) if points else None,
+            "slowest": [each for each in named if straggles(each[1], count)],
+            "fallback": self._fallback or None,  # the last round before it
             **{name: [getattr(each, name) for each in points] for name in _Point._fields},
         }
 
 
 class RoundFeed:
-    """The latest negotiation's rounds.
+    """The latest negotiations' rounds.
 
     Rows that were there before the feed began are shown, but not passed to `count`.
     """
@@ -70,6 +71,7 @@ class RoundFeed:
     def __init__(self, path: Path, count: Callable[[Row], None]) -> None:
         self._path, self._count = path, count
         self._latest = _Negotiation("")
+        self._earlier: deque[dict[str, Any]] = deque(maxlen=_EARLIER_SHOWN)
         self._old_bytes = self._offset = 0
         self._seen = b""  # the line before the offset, which tells if the file was replaced
         with suppress(OSError):
@@ -90,12 +92,14 @@ class RoundFeed:
                 self._offset, self._seen = self._offset + len(line), line
                 with suppress(ValueError, csv.Error):  # the header, or part of a row
                     self._take(line)
-        return self._latest.view()
+        return self._latest.view() | {"earlier": list(self._earlier)}
 
     def _take(self, line: bytes) -> None:
         row = dict(zip(ROUND_COLUMNS, next(csv.reader([line.decode()])), strict=True))
         int(row["round"])
         if row["negotiation"] != self._latest.token:
+            if (ended := self._latest.view())["count"] > 1:
+                self._earlier.append({key: ended[key] for key in ("round", "residual")})
             self._latest = _Negotiation(row["negotiation"])
         self._latest.add(row)
         if self._offset > self._old_bytes:

@@ -35,7 +35,9 @@ class _Guest:
             stderr=self._last_words,
             start_new_session=True,
         )
-        fields = {key: getattr(customer, key) for key in ("id", "valuation", "min", "max")}
+        fields = {
+            key: getattr(customer, key) for key in ("id", "valuation", "min", "max", "network")
+        }
         assert self._process.stdin is not None
         self._input = self._process.stdin
         self._input.write(json.dumps(fields | {"qos": qos}).encode() + b"\n")
@@ -51,11 +53,12 @@ class _Guest:
         with suppress(OSError):
             self._input.close()
 
-    def await_end(self) -> None:
+    def await_end(self, patience_s: float = 3) -> None:
         with suppress(subprocess.TimeoutExpired):
-            self._process.wait(3)
+            self._process.wait(patience_s)
         self._process.kill()
         self._process.wait()
+        self.dismiss()
         self._last_words.close()
 
 
@@ -82,21 +85,23 @@ class Guests:
             except OSError as error:
                 raise RunError(f"cannot start an agent: {error.strerror}. Remove one.") from None
 
-    def remove(self, customer_id: str) -> None:
-        """Let an agent leave, and wait until it has."""
+    def remove(self, customer_id: str, crash: bool = False) -> None:
+        """Let an agent leave or, with `crash`, kill it. Returns when it has gone."""
         with self._changing:  # until it has gone, it counts towards the limit
             if (guest := self._guests.pop(customer_id, None)) is None:
                 raise InputError(
                     f"this page started no agent {quoted(customer_id)}. Stop it where it runs."
                 )
-            guest.dismiss()
-            guest.await_end()
+            if not crash:
+                guest.dismiss()
+            guest.await_end(0 if crash else 3)
 
     def listed(self, members: Collection[str]) -> list[dict[str, Any]]:
-        """Each agent's id, valuation and state."""
+        """Each agent's id, valuation, state and link."""
         with self._changing:
             return [
                 {"id": name, "valuation": guest.customer.valuation, "state": guest.state(members)}
+                | {"network": guest.customer.network or {}}
                 for name, guest in self._guests.items()
             ]
 

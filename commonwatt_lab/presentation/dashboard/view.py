@@ -1,25 +1,31 @@
 """All that the page shows of a market, read from its folder."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from commonwatt.economics.cost import Cost
+from commonwatt.economics.rules import Game
 from commonwatt.errors import CommonwattError, RunError
 from commonwatt.market_folder import MarketFolder, fetch
-from commonwatt.series import mean_price, total_of
-from commonwatt_lab.formatting import cost_in_words, faulty
+from commonwatt.rows import finite
+from commonwatt.series import by_periods, mean_price, total_of
+from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty
 from commonwatt_lab.presentation.dashboard.feed import RoundFeed
 from commonwatt_lab.presentation.dashboard.metrics import Metrics
 from commonwatt_lab.presentation.reports.day_cards import day_cards
-from commonwatt_lab.presentation.reports.layout import Card
+from commonwatt_lab.presentation.reports.layout import Card, Chart
 from commonwatt_lab.reference.solver import solver_for
 from commonwatt_lab.reference.solving import day_of, usual_today
 from commonwatt_lab.results import Day
 from commonwatt_lab.runs.bills import bills_text, settled_columns
 from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.service import read_terms
+from utility_node.settings import Settings
 from utility_node.storage.logs import ROUNDS
 from utility_node.storage.records import current_status, settlement_file
 
@@ -55,6 +61,32 @@ class DayPanel:
             self._note = str(error)
 
 
+class _Settled(NamedTuple):
+    brief: dict[str, Any]  # for the table of recent settlements
+    market: int  # the same for the same cost and customers
+    g: list[float]
+
+
+def cost_chart(cost: Cost, totals: Mapping[str, float]) -> Chart:
+    """The paper's picture: the average and the marginal cost, and each game's total."""
+    largest = max(totals.values(), default=0.0)
+    end = min(1.3 * largest or 10.0, max(cost.capacity * (1 - 1e-9), largest))
+    kinks = [kink.g * (1 + side * 1e-9) for kink in cost.kinks if kink.g < end for side in (-1, 1)]
+    x = sorted([*np.linspace(0, end, 100).tolist(), *kinks])
+    _, average, marginal = map(list, zip(*map(cost.quote, x), strict=True))
+    series: list[Chart] = [
+        {"name": "average cost, the price", "x": x, "y": average},
+        {"name": "marginal cost", "x": x, "y": marginal},
+    ]
+    for colour, game in enumerate(Game, start=2):
+        if (g := totals.get(game)) is not None:
+            ends = list(cost.quote(g * (1 - 1e-9))[1:])
+            series.append(
+                {"name": game, "kind": "points", "colour": colour, "x": [g, g], "y": ends}
+            )
+    return {"x": "total demand g", "y": "cost per unit", "fromZero": True, "series": finite(series)}
+
+
 _HISTORY, _BILLS_SHOWN = 12, 2000
 _NOT_YET: dict[str, Any] = {
     "state": "waiting",
@@ -71,12 +103,13 @@ class MarketView:
     """Reads a market's files for the page's routes."""
 
     def __init__(self, folder: MarketFolder, rounds: Path, scenario: Scenario | None) -> None:
+        self.scenario = scenario
         self._day = DayPanel(scenario) if scenario and scenario.periods > 1 else None
         self._last: dict[str, Any] | None = None  # for the page: with sums in place of lists
         self._curve: list[float] | None = None
         self._folder, self._metrics = folder, Metrics()
         self._feed = RoundFeed(rounds / ROUNDS, self._metrics.count)
-        self._briefs: dict[int, dict[str, Any] | None] = {}
+        self._briefs: dict[int, _Settled | None] = {}
         self._reading = threading.Lock()
 
     def state(self) -> dict[str, Any]:
@@ -85,13 +118,16 @@ class MarketView:
             status = current_status(self._folder, with_settlement=False) or _NOT_YET
             if status["settlements"] != (self._last or {}).get("number", 0):
                 self._take_up(status["settlements"])
-            terms = read_terms(self._folder)
+            terms, history = read_terms(self._folder), self._history(status["settlements"])
             return status | {
                 "last_settlement": self._last,
                 "terms": asdict(terms) | {"cost": cost_in_words(terms.cost), "later_costs": ()},
+                "dynamics": dynamic_in_words(vars(terms)),
                 "faulty": faulty(status["rejected"]),
                 "rounds": self._feed.catch_up(),
-                "history": self._history(status["settlements"]),
+                "history": [each.brief for each in history],
+                "sample": fetch(self._folder.sample),
+                "costs": _costs(terms, history),
             }
 
     def day(self) -> list[dict[str, Any]]:
@@ -119,16 +155,28 @@ class MarketView:
             record | _summed(record) | {"customers": rows, "billed": len(record["customers"])}
         )
 
-    def _history(self, last: int) -> list[dict[str, Any]]:
+    def _history(self, last: int) -> list[_Settled]:
         numbers = range(last, max(last - _HISTORY, 0), -1)
         self._briefs = {each: self._briefs.get(each) or self._brief(each) for each in numbers}
         return [brief for brief in self._briefs.values() if brief]
 
-    def _brief(self, number: int) -> dict[str, Any] | None:
+    def _brief(self, number: int) -> _Settled | None:
         if (record := fetch(settlement_file(self._folder, number))) is None:
             return None
         brief = {key: record[key] for key in ("number", "game", "rounds")} | _summed(record)
-        return brief | {"customers": len(record["customers"])}
+        brief |= {key: record.get(key) for key in ("policy", "since_change_ms")}
+        brief |= {"customers": len(record["customers"]), "dynamics": dynamic_in_words(record)}
+        ids = frozenset(each["id"] for each in record["customers"])
+        return _Settled(brief, hash((record["cost"], ids)), by_periods(record["g"]))
+
+
+def _costs(terms: Settings, history: list[_Settled]) -> dict[str, Any]:
+    """With each game's last settlement among the latest members, in the busiest period."""
+    alike = [s for s in history if s.market == history[0].market and len(s.g) == terms.periods]
+    period = int(np.argmax(alike[0].g)) if alike else 0
+    totals = {each.brief["game"]: each.g[period] for each in reversed(alike)}
+    shown = period + 1 if terms.periods > 1 else None
+    return {"period": shown, "chart": cost_chart(terms.costs[period], totals)}
 
 
 def _summed(record: dict[str, Any]) -> dict[str, float]:

@@ -1,5 +1,6 @@
-// Draws a chart from a plain description: { x, y, right, logX, logY, fromZero, categories, ticks, marks, series }.
-// Each series has a name, x and y, and perhaps kind ("points" or "bars"), right, dashed, steps, low and high.
+// Draws a chart from a plain description: { x, y, logX, logY, fromZero, categories, ticks, marks, series }.
+// Each series has a name, x and y, and perhaps kind ("points" or "bars"), dashed, steps, low and high,
+// colour (an index), stacked (an area on top of the one before) or faint (grey, and not in the legend).
 "use strict";
 
 const COLOURS = ["#0b66a8", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555"];
@@ -12,19 +13,21 @@ function asText(label) {
 }
 
 function traceOf(series, index, chart) {
-  const color = COLOURS[index % COLOURS.length];
+  index = series.colour ?? index;
+  const color = series.faint ? "#c3cad3" : COLOURS[index % COLOURS.length];
   const dash = series.dashed ? "dash" : DASHES[Math.floor(index / COLOURS.length) % DASHES.length];
   const x = chart.categories ? series.x.map(asText) : series.x;
   const trace = { name: asText(series.name ?? ""), x, y: series.y, marker: { color }, cliponaxis: false };
-  if (series.right) trace.yaxis = "y2";
+  if (series.stacked) trace.stackgroup = "all";
+  if (series.faint) trace.hoverinfo = "skip";
   if (series.high) {
     const gaps = (ends) => ends.map((end, at) => (end === null ? 0 : Math.abs(end - series.y[at])));
     const colour = series.kind === "bars" ? "#1c2430" : color;
     trace.error_y = { array: gaps(series.high), arrayminus: gaps(series.low), color: colour, thickness: 1 };
   }
   if (series.kind === "bars") return { ...trace, type: "bar" };
-  const marked = series.kind === "points" || (series.x.length < 30 && !series.dashed && !series.steps);
-  const line = { color, width: 1.7, dash, shape: series.steps ? "hv" : "linear" };
+  const marked = series.kind === "points" || (series.x.length < 30 && !(series.dashed || series.steps || series.faint));
+  const line = { color, width: series.faint || series.stacked ? 1 : 1.7, dash, shape: series.steps ? "hv" : "linear" };
   return { ...trace, type: "scatter", mode: marked ? "lines+markers" : "lines", line };
 }
 
@@ -63,7 +66,8 @@ function drawLegend(element, chart, traces) {
     };
     return entry;
   });
-  element.previousElementSibling.replaceChildren(...(entries.length > 1 ? entries : []));
+  const listed = entries.filter((_, index) => !chart.series[index].faint);
+  element.previousElementSibling.replaceChildren(...(listed.length > 1 ? listed : []));
 }
 
 function drawChart(element, chart) {
@@ -88,10 +92,6 @@ function drawChart(element, chart) {
   layout.annotations = marks.length > 20 ? [] : marks.map(([x, text]) => (
     { ...label, x, text: asText(text), font: { size: 10, color: "#8a5300" } }
   ));
-  if (chart.right) {
-    const side = { overlaying: "y", side: "right", showgrid: false, rangemode: "tozero", tickmode: "auto" };
-    layout.yaxis2 = { ...axisOf(chart.right, false), ...side };
-  }
   if (chart.x === "round" && chart.series.every((series) => series.x.at(-1) < 8)) xaxis.dtick = 1;
   drawLegend(element, chart, traces);
   return Plotly.react(element, traces, layout, { displayModeBar: false, responsive: true });

@@ -16,6 +16,7 @@ function figure(value, among = 0) {
 
 const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 const whole = (count) => count.toLocaleString("en");
+const seconds = (ms) => (typeof ms === "number" ? `${(ms / 1000).toFixed(2)} s` : "–");
 const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 
 function element(tag, content, className = "") {
@@ -40,20 +41,46 @@ function say(id, text) {
   Object.assign(byId(id), { textContent: text ?? "", hidden: !text });
 }
 
-function showRounds(rounds) {
+function showRounds({ rounds, sample }) {
   const { last } = rounds;
   byId("now-g").textContent = figure(last?.g);
   byId("now-price").textContent = figure(last?.price);
   byId("now-round").textContent = last ? whole(rounds.count) : "–";
   byId("now-residual").textContent = last?.residual?.toExponential(1) ?? "–";
   byId("now-latency").textContent = last ? `${rounds.median_ms.toFixed(rounds.median_ms < 100 ? 2 : 0)} ms` : "–";
-  const common = { x: "round", fromZero: true, revision: rounds.negotiation };
-  const line = (name, y) => ({ name, x: rounds.round, y });
-  const series = [line("g, the sum of the reports", rounds.g), { ...line("price", rounds.price), dashed: true, right: true }];
-  drawChart(byId("convergence"), { ...common, y: "g", right: "price", series });
-  drawChart(byId("latency"), { ...common, y: "ms", series: [line("round", rounds.duration_ms)] });
+  const marks = rounds.fallback ? [[rounds.fallback + 0.5, "fallback to probe"]] : [];
+  const common = { x: "round", revision: rounds.negotiation, marks };
+  const line = (name, y) => ({ name, x: rounds.round, y, colour: 0 });
+  const earlier = rounds.earlier.map((each) => ({ x: each.round, y: each.residual, faint: true }));
+  drawChart(byId("residual"), { ...common, y: "residual", logY: true, series: [...earlier, line("residual", rounds.residual)] });
+
+  const sampled = sample?.negotiation === rounds.negotiation ? sample : { demands: [], compute_ms: [] };
+  const demands = sampled.demands.map(([name, y]) => ({ name, x: sampled.round, y }));
+  // Most of the movement is in the first few rounds, and probe's trials can be far off.
+  const ends = demands.map(({ y }) => y.at(-1));
+  const wild = demands.some(({ y }) => Math.max(...y) > 20 * Math.max(...ends));
+  const scale = { logX: rounds.count > 30, logY: wild, fromZero: !wild };
+  drawChart(byId("demands"), { ...common, ...scale, y: "demand", series: demands });
+
+  const traced = sampled.compute_ms.some((each) => each !== null);
+  const part = (name, y, colour) => ({ name, x: sampled.round, y, colour, stacked: true });
+  const times = traced
+    ? [part("computation", sampled.compute_ms, 1), part("transit and queues", sampled.transit_ms, 0)]
+    : [line("round", rounds.duration_ms)];
+  drawChart(byId("latency"), { ...common, y: "ms", fromZero: true, series: times });
+  say("latency-note", traced
+    ? "The computation is that of the report that the round waited for longest."
+    : "With --trace (TRACE=1 under compose), this is split into computation and transit.");
+
   const share = (count) => `${Math.round((100 * count) / rounds.count)}%`;
   fillTable("slowest", rounds.slowest.map(([id, count]) => [id, whole(count), share(count)]));
+  byId("stragglers").hidden = !rounds.slowest.length;
+  byId("no-stragglers").hidden = rounds.slowest.length > 0 || !last;
+}
+
+function showCosts({ period, chart }) {
+  byId("cost-period").textContent = period ? `, in period ${whole(period)}` : "";
+  drawChart(byId("costs"), { ...chart, revision: chart.series[0].x.at(-1) });
 }
 
 function showMembers({ members, late }) {
@@ -70,10 +97,11 @@ function showSettlement(last) {
   const money = last ? last.g * last.price : 0;
   byId("settlement").textContent = last
     ? `Number ${whole(last.number)}, at ${new Date(last.time).toLocaleTimeString()}: ${last.game} game, ` +
-      `${counted(last.rounds, "round")}, g = ${figure(last.g)}, price ${figure(last.price)}, ` +
+      `${counted(last.rounds, "round")}${last.finished_by ? `, finished by ${last.finished_by}` : ""}, g = ${figure(last.g)}, price ${figure(last.price)}, ` +
       `utility's balance ${figure(last.utility_balance, money)}.` +
       (last.billed > last.customers.length ? ` These are the first ${whole(last.customers.length)} of ${whole(last.billed)}.` : "")
     : "Nothing has been settled yet.";
+  byId("now-settling").textContent = seconds(last?.since_change_ms);
   byId("download").hidden = !last;
   const bill = (each) => [each.id, figure(each.q, 1e-3), figure(each.payment, money), figure(each.incentive, money)];
   fillTable("bills", (last?.customers ?? []).toSorted((a, b) => inOrder(a.id, b.id)).map(bill));
@@ -105,11 +133,12 @@ function show(state) {
   const { terms } = state;
   showState(state.state);
   const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
-  byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${terms.dynamics} · policy ${terms.policy}`;
+  byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${state.dynamics} · policy ${terms.policy}`;
   const warnings = (state.last_settlement?.warnings ?? []).map((each) => `Warning: ${each}`).join(" ");
   say("trouble", state.failure ? `No settlement: ${state.failure}.` : warnings);
   ifChanged("day", state.day, showDay);
-  ifChanged("rounds", state.rounds, showRounds);
+  ifChanged("rounds", { rounds: state.rounds, sample: state.sample }, showRounds);
+  ifChanged("costs", state.costs, showCosts);
   ifChanged("members", { members: state.members, late: state.late }, showMembers);
   say("rejected", Object.entries(state.faulty).slice(0, 5).map(([id, counts]) => `Rejected from ${id}: ${counts}`).join("\n"));
   ifChanged("settlement", state.last_settlement, showSettlement);

@@ -1,8 +1,9 @@
-// The parts of the dashboard that change the market: the game, and injected customers.
+// The parts of the dashboard that change the market: its terms, and injected customers.
 "use strict";
 
 const form = byId("inject");
 const gameButtons = document.querySelectorAll("[data-game]");
+const menus = document.querySelectorAll("[data-term]");
 const described = () => Object.fromEntries(new FormData(form));
 let latestRequest = 0;
 let typing;
@@ -33,19 +34,23 @@ function preview() {
 }
 
 function showInjected(agents) {
-  fillTable("injected", agents.map(({ id, valuation, state }) => {
-    const remove = element("button", "Remove");
-    remove.ariaLabel = `Remove ${id}`;
-    remove.onclick = () => attempt("problem", () => ask("DELETE", "api/customers", { id }));
-    return [id, element("code", valuation), state, remove];
+  fillTable("injected", agents.map(({ id, valuation, state, network }) => {
+    const buttons = ["Remove", "Crash"].map((name) => Object.assign(element("button", name), {
+      ariaLabel: `${name} ${id}`,
+      onclick: () => attempt("problem", () => ask("DELETE", "api/customers", { id, crash: name === "Crash" })),
+    }));
+    const link = Object.entries(network).map(([key, value]) => `, ${key} ${value}`).join("");
+    return [id, [element("code", valuation), link], state, buttons];
   }));
   for (const row of byId("injected").rows) row.cells[1].className = row.cells[2].className = "text";
 }
 
 function showHistory(settlements) {
   fillTable("history", settlements.map((each) => [
-    whole(each.number), each.game, whole(each.customers), whole(each.rounds), figure(each.g), figure(each.price),
+    whole(each.number), each.game, `${each.dynamics}, policy ${each.policy ?? "all"}`, whole(each.customers), whole(each.rounds),
+    seconds(each.since_change_ms), figure(each.g), figure(each.price),
   ]));
+  for (const row of byId("history").rows) row.cells[2].className = "text";
 }
 
 form.oninput = () => {
@@ -67,8 +72,22 @@ for (const button of gameButtons) {
   button.onclick = () => attempt("switch-problem", () => ask("PUT", "api/game", { game: button.dataset.game }));
 }
 
+// A menu shows the market's own choice, also after one that was refused.
+function showTerms(terms) {
+  const chosen = { ...terms, dynamics: terms.fallback ? "default" : terms.dynamics };
+  for (const menu of menus) menu.value = chosen[menu.dataset.term];
+}
+
+for (const menu of menus) {
+  menu.onchange = async () => {
+    await attempt("switch-problem", () => ask("PUT", "api/terms", { [menu.dataset.term]: menu.value }));
+    shown.delete("terms");
+  };
+}
+
 document.addEventListener("market", ({ detail: state }) => {
   for (const button of gameButtons) button.ariaPressed = button.dataset.game === state.terms.game;
+  ifChanged("terms", state.terms, showTerms);
   ifChanged("injected", state.injected, showInjected);
   ifChanged("history", state.history, showHistory);
 });

@@ -9,7 +9,7 @@ import numpy as np
 
 from commonwatt.formatting import counted, figure
 from commonwatt.series import Floats, mean_price, total_of, turnover
-from commonwatt_lab.formatting import cost_in_words, faulty, plain, rough
+from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty, plain, rough
 from commonwatt_lab.presentation.reports.layout import Card, Table, spans_decades, y_scale
 from commonwatt_lab.presentation.reports.recording import RecordedColumns, Recording
 
@@ -220,7 +220,9 @@ _SETUP: dict[str, Fact] = {
     "Cost": _cost,
     "Game": lambda run: run.result.get("game") or run.scenario["game"],
     "Incentive rule": lambda run: run.result.get("incentive_rule") or run.scenario["incentive"],
-    "Dynamics": lambda run: run.result.get("dynamics") or run.scenario["dynamics"],
+    "Dynamics": lambda run: dynamic_in_words(
+        run.result if "dynamics" in run.result else run.scenario
+    ),
     "Policy": _policy,
     "Network": _network,
     "Seed": lambda run: run.provenance["seed"],
@@ -260,7 +262,7 @@ def stragglers(run: Recording, title: str, folded: bool) -> Card:
     """A table of the customers that the rounds waited for."""
     rounds = run.rounds
     if rounds is None or not any(rounds.ids):
-        return Card(title, note="No customer is on record as the slowest.", wide=True)
+        return Card(title, note="No customer was far behind the others.", wide=True)
     durations = rounds.numbers["duration_ms"]
     counts = dict(zip(rounds.ids, np.bincount(rounds.owners).tolist(), strict=True))
     held_ms = dict(zip(rounds.ids, np.bincount(rounds.owners, durations).tolist(), strict=True))

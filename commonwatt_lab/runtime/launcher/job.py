@@ -15,7 +15,7 @@ from typing import Any, cast
 
 from commonwatt.market_folder import MarketFolder
 from commonwatt.transport.address import BrokerAddress
-from commonwatt_lab.runtime.emulation import Count, Counters
+from commonwatt.transport.emulation import Count, Counters
 from commonwatt_lab.scenarios.events import ScheduledEvent, latecomers
 from utility_node.settings import Settings
 

@@ -115,7 +115,7 @@ class _Utility:
             if isinstance(notice, RoundClosed):
                 self._rounds[0] += 1
                 if not self._job.live:
-                    emit(News.ROUND, **vars(notice) | {"reports": ()})
+                    emit(News.ROUND, **vars(notice) | {"reports": (), "sample": {}})
                 if self._job.events:
                     self._direct(market, storage)
             else:

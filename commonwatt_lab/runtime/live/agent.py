@@ -3,22 +3,43 @@
 import random
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
-from typing import Self
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
 
-from commonwatt.errors import CommonwattError, InputError
+from commonwatt.errors import CommonwattError, InputError, quoted
+from commonwatt.formatting import counted
+from commonwatt.protocol.messages import Terms
 from commonwatt.protocol.node import Output
 from commonwatt.terminal import tell
 from commonwatt.transport.address import BrokerAddress
+from commonwatt.transport.emulation import Conditions
 from commonwatt.transport.session import ConnectionOptions
-from commonwatt_lab.scenarios import customer as scenario
-from commonwatt_lab.scenarios.customer import named_file
+from commonwatt.values import Check, Whole, as_table, as_text, checked_key
+from commonwatt_lab.scenarios.customer import (
+    CUSTOMER_CHECKS,
+    DOTTED_CHECKS,
+    Customer,
+    Origin,
+    customer_from,
+    lists_of,
+    named_file,
+    profile_of,
+    profiles_of,
+    with_network,
+)
+from commonwatt_lab.scenarios.loads import Clock, loads_for
+from commonwatt_lab.scenarios.placement import Listed
+from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from customer_agent.customer import CustomerNode
-from customer_agent.plugins.plugin import PluginError, PluginName
-from customer_agent.preferences import Preferences
-from customer_agent.profile import Filled, opened
+from customer_agent.dynamics.responder import Responder
+from customer_agent.plugins.plugin import PluginError, PluginName, PluginOptions
+from customer_agent.preferences import DayPreferences, Principal
+from customer_agent.profile import Filled, Plugins
 from customer_agent.service import run_customer
 from customer_agent.valuations.table import is_per_unit
+
+_CHECKS: dict[str, Check] = {**DOTTED_CHECKS, "id": as_text, "seed": Whole(0)}
 
 
 def made_up_valuation() -> str:
@@ -26,19 +47,95 @@ def made_up_valuation() -> str:
     return f"{random.uniform(10, 11):.6f}*log(1+q)"
 
 
+def checked(key: str, value: object) -> Any:
+    """The value of one of an agent's --set."""
+    return checked_key(_CHECKS, key, value, key)
+
+
+@dataclass(frozen=True)
+class Description:
+    """An agent's file, if it has one, and the dotted `keys` of its command line, which win."""
+
+    file: Path | None
+    keys: dict[str, Any]
+    allow_python: bool
+    usual_id: str
+
+    def read(self) -> Customer:
+        """The customer, as its files describe it now."""
+        if self.file is None:
+            return self._customer({})
+        document, address = TomlDocument(self.file), Address()
+        table = document.content
+        if isinstance(listed := table.get("customers"), list):  # as copied from a scenario
+            if len(listed) != 1 or len(table) > 1:
+                raise InputError(
+                    f"{self.file}: an agent is one customer, with no terms of its own. Leave only "
+                    "one customer's keys in the file, or carry a scenario with `commonwatt host`."
+                )
+            table, address = listed[0], ("customers", 0)
+        try:
+            as_table(CUSTOMER_CHECKS, table)
+            return self._customer(Origin(self.file.parent, self.allow_python).anchor(table))
+        except InputError as error:
+            problems = ((keys_in(each), each) for each in error.problems)
+            raise InputError(
+                *(
+                    each if keys[0] in self.keys else f"{document.place(*address, *keys)}: {each}"
+                    for keys, each in problems
+                )
+            ) from None
+
+    def _customer(self, table: dict[str, Any]) -> Customer:
+        own = with_network(self.keys, table.get("network"))
+        return customer_from({"id": self.usual_id} | table | own)
+
+
+class _TimesOfDay:
+    """A customer with loads or values by period, which learns the periods from the terms."""
+
+    def __init__(self, customer: Customer, plugins: Plugins) -> None:
+        distinct = {id(each): each for each in profiles_of(customer)}
+        self._valuations = {key: plugins.valuation(each) for key, each in distinct.items()}
+        self._customer, self.coupled = customer, bool(customer.loads)
+        self.rule = plugins.rule(profile_of(customer))
+
+    def responder(self, terms: Terms) -> Responder:
+        customer, periods = self._customer, counted(terms.periods, "period")
+        if lists_of(customer) and (own := len(profiles_of(customer))) != terms.periods:
+            raise InputError(f"they have {periods}, and this customer {own}. Give it as many.")
+        if customer.loads and terms.period_minutes is None:
+            raise InputError("they do not say how long a period is. Upgrade the utility.")
+        clock = Clock(terms.periods, terms.period_minutes or 60)
+        try:
+            loads = loads_for([customer.id], customer.loads, clock)
+        except InputError as error:
+            tell(str(error))  # the utility is told why it leaves, and must not learn this
+            raise InputError(
+                f"this customer's loads do not fit their {periods} of {clock.minutes:g} minutes. "
+                "Change the loads, or the market's periods."
+            ) from None
+        listed = Listed([customer.id], [profiles_of(customer)], loads)
+        schedules = listed.schedules(lambda _, profile: self._valuations[id(profile)])
+        self._day = DayPreferences(schedules, self.rule)
+        return self._day.responder(terms)
+
+    def worth(self, responder: Responder) -> float | None:
+        return self._day.worth(responder)
+
+
 class Agent:
     """The customer of `commonwatt agent`. Its Python, if any, runs while it is entered."""
 
-    def __init__(self, described: scenario.Customer) -> None:
-        self._described = described
-        texts = (each for each in (described.valuation, described.rule) if isinstance(each, str))
-        self._files = [path for text in texts if (path := named_file(text))]
+    def __init__(self, description: Description, seed: int | None) -> None:
+        self._description, self._seed = description, seed
+        self._plugins, self._files = ExitStack(), list[Path]()
         self._loaded = self._seen = self._versions()
-        self._plugins = ExitStack()
 
     def __enter__(self) -> Self:
+        self._first = self._description.read()
         try:
-            self._customer = CustomerNode(self._described.id, self._load(self._described))
+            self._node = CustomerNode(self._first.id, self._load(self._first))
         except PluginError as error:
             raise InputError(str(error)) from None
         return self
@@ -46,9 +143,19 @@ class Agent:
     def __exit__(self, *_: object) -> None:
         self._plugins.close()
 
+    @property
+    def introduction(self) -> str:
+        """Who it is, for its own log."""
+        first = self._first
+        link = "".join(f", {key} = {value:g}" for key, value in (first.network or {}).items())
+        loads = f", {counted(len(first.loads), 'load')}" * bool(first.loads)
+        valuation = quoted(str(first.valuation))
+        return f"customer {quoted(first.id)} with valuation {valuation}{loads}{link}"
+
     def take_part(self, market: str, address: BrokerAddress, options: ConnectionOptions) -> None:
         """Until the market closes, or refuses it."""
-        run_customer(self._customer, market, address, options, self._follow_edits)
+        link, seed = Conditions(**self._first.network or {}), self._seed or 0
+        run_customer(self._node, market, address, options, self._follow_edits, link, seed)
 
     def _follow_edits(self, now: float) -> Sequence[Output]:
         # A file must look the same twice, or it may be only half saved.
@@ -57,22 +164,31 @@ class Agent:
             return []
         self._loaded = self._seen
         try:
-            preferences = self._load(replace(self._described))  # a copy reads the files again
+            preferences = self._load(customer := self._description.read())
         except CommonwattError as error:
             tell(f"keeping the earlier valuation: {error}")
             return []
         tell("took up the edited file")
-        return self._customer.revise(preferences, now)
+        if (customer.id, customer.network) != (self._first.id, self._first.network):
+            tell("note: its id and its network change only when it is started again")
+        return self._node.revise(preferences, now)
 
-    def _load(self, described: scenario.Customer) -> Preferences:
-        profile, plugins = scenario.profile_of(described), ExitStack()
-        preferences = plugins.enter_context(opened(profile))
-        self._plugins.close()
-        self._plugins = plugins
+    def _load(self, customer: Customer) -> Principal:
+        own = lists_of(customer).get("valuation", [customer.valuation])
+        named = (named_file(each) for each in (*own, customer.rule) if isinstance(each, str))
+        self._files = list(filter(None, (self._description.file, *named)))
+        self._loaded = self._seen = self._versions()
+        with ExitStack() as stack:
+            plugins = Plugins(stack, PluginOptions(customer.id, self._seed))
+            plain = not (customer.loads or lists_of(customer))
+            profile = profile_of(customer)
+            principal = plugins.preferences(profile) if plain else _TimesOfDay(customer, plugins)
+            self._plugins.close()
+            self._plugins = stack.pop_all()
         if not isinstance(points := profile.valuation, str | Filled | PluginName):
             meaning = "the price of one more unit" if is_per_unit(points) else "total value"
             tell(f"reading the table's amounts as {meaning}")
-        return preferences
+        return principal
 
     def _versions(self) -> list[tuple[int, int] | None]:
         versions: list[tuple[int, int] | None] = []

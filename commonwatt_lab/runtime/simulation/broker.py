@@ -9,9 +9,9 @@ from functools import partial
 
 from commonwatt.protocol.node import Delivery, Node, Notice, Output, Post, rate_limited
 from commonwatt.protocol.topics import Topics
+from commonwatt.transport.emulation import Dice
 from commonwatt.transport.session import Reconnected, next_pause
 from commonwatt_lab.scenarios.events import Action, ScheduledEvent
-from commonwatt_lab.scenarios.network import Dice
 from utility_node.market import Market
 from utility_node.storage.journal import Journal
 from utility_node.storage.logs import Resumed

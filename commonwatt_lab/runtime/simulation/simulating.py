@@ -12,12 +12,11 @@ from pathlib import Path
 from commonwatt.economics.rules import Policy
 from commonwatt.errors import InputError, RunError
 from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output
-from commonwatt_lab.runtime.emulation import Count
+from commonwatt.transport.emulation import Conditions, Count
 from commonwatt_lab.runtime.metrics import RunMetrics
 from commonwatt_lab.runtime.participant import Participant
 from commonwatt_lab.runtime.simulation.broker import Seat, SimulatedMarket
 from commonwatt_lab.scenarios.events import Action, ScheduledEvent, latecomers
-from commonwatt_lab.scenarios.network import Conditions
 from customer_agent.customer import Billed
 from customer_agent.plugins.plugin import PluginError
 from utility_node.events import Concluded, RoundClosed

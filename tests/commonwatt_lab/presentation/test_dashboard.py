@@ -61,13 +61,20 @@ def test_inject_switch_and_remove(start, tmp_path):
         kept = [path.read_bytes() for path in market.folder.root.rglob("*") if path.is_file()]
         assert not any(b"10.0*q" in each for each in [*kept, " ".join(agent.cmdline()).encode()])
 
-        page.get_by_role("button", name="strategic").click()
+        page.get_by_role("group", name="Game").get_by_role("button", name="strategic").click()
         expect(page.locator("#settlement")).to_contain_text("g = 5.6667")  # 10/3 + 7/3
         expect(page.locator("#now-price")).to_have_text("6.6667")
-        expect(page.get_by_role("button", pressed=True, name="strategic")).to_be_visible()
-        (_, totals), (_, prices) = plotted(page.locator("#convergence"))
-        assert prices == pytest.approx([g + 1 for g in totals])
-        assert len(plotted(page.locator("#latency"))[0][1]) == len(totals)
+        expect(page.locator("[data-game=strategic]")).to_have_attribute("aria-pressed", "true")
+        *earlier, (rounds, residuals) = plotted(page.locator("#residual"))
+        assert (len(earlier), residuals[0], residuals[-1] < 1e-11) == (2, 1, True)
+        assert plotted(page.locator("#latency"))[0][0] == rounds
+        ends = [demands[-1] for _, demands in plotted(page.locator("#demands"))]
+        assert ends == pytest.approx([10 / 3, 7 / 3])
+        (g, average), (_, marginal), *settled = plotted(page.locator("#costs"))
+        assert average + marginal == pytest.approx([x + 1 for x in g] + [2 * x + 1 for x in g])
+        assert [each for x, y in settled for each in (x[0], *y)] == pytest.approx(
+            [4.5, 5.5, 10, 17 / 3, 20 / 3, 37 / 3]
+        )
         fits(page, 360)
 
         page.get_by_role("button", name="Remove").click()
@@ -76,6 +83,42 @@ def test_inject_switch_and_remove(start, tmp_path):
         assert not is_alive(agent)
         market.server.terminate()
         expect(page.locator("#state")).to_have_text("offline")
+
+
+@pytest.mark.slow
+def test_switch_the_terms_delay_an_agent_and_crash_it(start, tmp_path):
+    market, url = serve(start, write_scenario(tmp_path, {"a": "10*q"}), "--trace")
+    with opened_page(url) as page:
+        for label, text in ("Valuation", "9.999999*q"), ("Delay", "8"), ("Loss", "2"):
+            page.get_by_label(label).fill(text)
+        expect(page.locator("#problem")).to_contain_text("loss: 2 is out of range")
+        page.get_by_label("Loss").fill("")
+        page.get_by_label("Id", exact=True).fill("b")
+        page.get_by_role("button", name="Start an agent").click()
+        expect(page.locator("#settlement")).to_contain_text("finished by probe")
+        expect(page.locator("#residual")).to_contain_text("fallback to probe")
+        expect(page.locator("#slowest td").first).to_have_text("b")
+        expect(page.locator("#now-settling")).to_contain_text(" s")
+        (_, computing), (_, transit) = plotted(page.locator("#latency"))
+        assert (min(computing) > 0, min(transit) >= 16) == (True, True)
+
+        page.get_by_role("button", name="Crash").click()
+        last = market.settled("a", after=market.settled("a")["number"] - 1)
+        for label, choice, key in [
+            ("Incentive", "deficit", "incentive_rule"),
+            ("Dynamics", "gradient", "dynamics"),
+            ("Policy", "quorum", "policy"),
+        ]:
+            page.get_by_label(label).select_option(choice)
+            last = market.settled("a", after=last["number"])
+            assert last[key] == choice
+        assert (last["momentum"], last["incentive_rule"]) == (False, "deficit")
+        page.get_by_label("Dynamics").select_option("probe")
+        expect(page.locator("#switch-problem")).to_contain_text("reuses earlier reports")
+        expect(page.get_by_label("Dynamics")).to_have_value("gradient")
+        page.get_by_label("Dynamics").select_option("default")
+        assert market.settled("a", after=last["number"])["momentum"]
+    assert request(url, "PUT", "/api/terms", {"cost": "g"})[0] == 400
 
 
 @pytest.mark.slow

@@ -83,11 +83,15 @@ def test_simulated_trace_is_exact_and_labelled(tmp_path):
 def test_ids_stay_text_in_a_spreadsheet(tmp_path):
     ids = ["=1+1", "@SUM(A1)", " -2", "two\nlines", 'a,"b"', "'quoted", "Zoë"]
     customers = [Customer(each, "sqrt(q)") for each in ids]
-    scenario = Scenario(cost="g^2", customers=customers, network={"jitter_ms": 1, "delay_ms": 1})
+    scenario = Scenario(
+        cost="g^2",
+        customers=customers,
+        network={"slow_ms": 50, "slow_chance": 0.2},
+    )
     run(scenario, simulated=True, out=tmp_path, trace=True)
     cells = {"'=1+1", "'@SUM(A1)", "' -2", "two\\nlines", 'a,"b"', "''quoted", "Zoë"}
     assert set(read_table(tmp_path / "trace.csv").id) == cells
-    assert set(read_table(tmp_path / "rounds.csv").slowest) <= cells
+    assert set() < set(read_table(tmp_path / "rounds.csv").slowest.dropna()) <= cells
     assert load_scenario(tmp_path / "scenario-as-run.toml") == scenario
 
 

@@ -11,9 +11,8 @@ from support import commonwatt, read_table
 from commonwatt import InputError
 from commonwatt.protocol.messages import Report, Signal, SignalKind
 from commonwatt.protocol.node import Delivery, Post
+from commonwatt.transport.emulation import Conditions, Dice, ImperfectLink
 from commonwatt_lab import Customer, Scenario, load_scenario, paper_example, run
-from commonwatt_lab.runtime.emulation import ImperfectLink
-from commonwatt_lab.scenarios.network import Conditions, Dice
 from commonwatt_lab.scenarios.placement import links_of
 
 ROUGH = {"loss": 0.1, "duplicate": 0.1, "reorder": 0.1, "reorder_ms": 30, "jitter_ms": 1}

@@ -31,9 +31,8 @@ def test_manual_has_the_keys_as_they_are_declared():
 @pytest.mark.parametrize("path", TOML_FILES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_schema_takes_every_file_that_we_ship(path):
     content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    validator = jsonschema.Draft202012Validator(
-        schema("scenario" if "utility" in content else "study")
-    )
+    kind = "scenario" if "utility" in content else "customer" if "id" in content else "study"
+    validator = jsonschema.Draft202012Validator(schema(kind))
     assert [fault.message for fault in validator.iter_errors(content)] == []
 
 
@@ -42,7 +41,11 @@ def test_schema_takes_every_file_that_we_ship(path):
     [
         *({"tolerance": 1}, {"quorum": 0}, {"periods": 673}, {"game": "chess"}, {"seed": 0.5}),
         *({"network": {"loss": 2}}, {"network": {"los": 0}}, {"network": {"qos": 2}}),
-        {"events": [{"round": 0, "do": "restart-broker"}]},
+        *(
+            {"events": [{"round": 0, "do": "restart-broker"}]},
+            {"events": [{"do": "restart-broker"}]},
+        ),
+        *({"momentum": "yes"}, {"fallback": 1}),
     ],
     ids=str,
 )
