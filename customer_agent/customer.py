@@ -165,6 +165,7 @@ class CustomerNode:
         self.is_member = self.finished = False
         self.failure: str | None = None
         self._objection = ""  # to the terms
+        self.terms: Terms | None = None  # the latest that it could meet
         self._unwelcomed = False
         self.wake_at = math.inf
 
@@ -253,6 +254,7 @@ class CustomerNode:
             _check_period(terms.period_minutes, self._period_minutes)
         except InputError as error:
             return self._object(str(error))
+        self.terms = terms
         if len(self._responders) > _NEGOTIATIONS_KEPT:
             del self._responders[next(iter(self._responders))]
         return [RuleUnused()] if self._preferences.rule and terms.dynamics in EXACT else []

@@ -18,7 +18,7 @@ from mkdocs.structure.files import File
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
-API = re.compile(r"<!-- api: (\w+) -->")
+API = re.compile(r"<!-- api: ([\w.]+) -->")
 RESULT_OPTIONS = """    options:
       show_root_heading: false
       members: [RunResult, Solution, Outcome, CustomerResult, Reference, Comparison, Day]

@@ -55,6 +55,13 @@ class Settings(MarketSettings):
         """Whether a feeder cannot answer for all its customers in one computation."""
         return self.dynamics not in (Dynamics.BEST_RESPONSE, Dynamics.PROBE, Dynamics.ACCELERATED)
 
+    @property
+    def names_no_dynamic(self) -> bool:
+        """Whether these are the dynamic's settings that a scenario gets if it names none."""
+        lacks_momentum = self.dynamics in EXACT or self.policy is Policy.ASYNC
+        usual = self.dynamics in (*EXACT, Dynamics.BEST_RESPONSE)
+        return usual and self.fallback and self.momentum != lacks_momentum
+
     def terms(self, negotiation: str, customers: int, has_feeders: bool = False) -> Terms:
         """What the customers are told."""
         return Terms(

@@ -61,7 +61,7 @@ def run(
         from commonwatt_lab.cli.choosing import as_before, changes_in, choose_scenario
         from commonwatt_lab.cli.summaries import print_run
         from commonwatt_lab.results import to_content
-        from commonwatt_lab.runs.running import Setup, conduct
+        from commonwatt_lab.runs.running import Setup, check_setup, conduct
         from commonwatt_lab.scenarios.placement import size_of
 
         changes = changes_in(assignments, flags)
@@ -74,6 +74,7 @@ def run(
         if dashboard or dashboard_port is not None:
             from commonwatt_lab.presentation.dashboard.server import run_dashboard
 
+            check_setup(chosen, setup)
             setup = stack.enter_context(run_dashboard(chosen, setup, dashboard_port, tell))
         members = counted(size_of(chosen), "customer")
         doing = "simulating" if setup.simulated else "starting"

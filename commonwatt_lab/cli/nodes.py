@@ -128,7 +128,7 @@ def agent(
                 "give either a --valuation, such as '12*log(1+q)', or a --file, or --made-up."
             )
         keys |= {"valuation": made_up_valuation()} if made_up else {}
-        seed = keys.pop("seed", None)
+        seed, qos = keys.pop("seed", None), keys.pop("network.qos", qos)
         described = Description(file, keys, allow_python, f"agent-{secrets.token_hex(4)}")
         Topics(market)  # refuse a bad name before any waiting
         given = _customers_broker(broker, ca_file, cert_file, key_file)

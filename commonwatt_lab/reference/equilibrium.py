@@ -53,7 +53,11 @@ class Equilibrium:
         g_is_open = indifferent > 0 and self._charge_is_flat_up_to(g)
         if indifferent < 2 and not g_is_open:
             return max(relative_gap(demands - self.demands, self.demands, self.g), g_error)
-        nearest = demands.clip(self.fewest, self.most)
+        fewest, most = self.fewest, self.most
+        if g_is_open:  # if the equilibrium is on a kink, the flat charge beside it is another
+            quote = self.cost.quote((g + self.g) / 2)
+            fewest, most = (self.fleet.demands(self.game, quote, 1 + s * _TIE) for s in (1, -1))
+        nearest = demands.clip(fewest, most)
         errors = [relative_gap(demands - nearest, nearest, self.g)]
         if not g_is_open:
             best = self._surplus(self.demands.tolist())

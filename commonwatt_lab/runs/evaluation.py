@@ -7,6 +7,7 @@ import numpy as np
 
 from commonwatt.economics.rules import EXACT, Dynamics, Game
 from commonwatt.errors import RunError, quoted
+from commonwatt.formatting import some_of
 from commonwatt_lab.reference.solver import solver_for, unrepeatable
 from commonwatt_lab.reference.solving import day_of, usual_today, warn_of_shortage
 from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
@@ -126,6 +127,9 @@ def _explain_failure(scenario: Scenario, outcome: Concluded, error: float) -> st
     elif dynamics is Dynamics.LOGIT:
         cause = "logit has come to rest near the equilibrium; by design it never rests on it"
         remedies.append(f"a --logit-noise below {scenario.logit_noise:g}")
+    elif ruled := [each.id for each in scenario.customers if each.rule and not outcome.finished_by]:
+        cause = f"the demands rest off the equilibrium, perhaps by the rule of {some_of(ruled)}"
+        remedies = []
     else:
         cause = "the steps became too small to see, but not at the equilibrium"
         remedies.append("a smaller --tolerance")

@@ -14,6 +14,7 @@ import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.files import from_cell
+from commonwatt.formatting import some_of
 from commonwatt.limits import MAX_POPULATION
 from commonwatt.series import Floats
 from commonwatt_lab.tabular.numbers import Notation
@@ -85,7 +86,8 @@ class Columns:
         self, path: Path, encoding: str | None, wanted: Collection[str], rows: str = "customers"
     ) -> None:
         self.path, text = path, read_text(path, encoding, MAX_BYTES)
-        names, remedy = set(map(_plain, ("id", *wanted))), "Start with the names of the columns."
+        names = set(map(_plain, ("id", *wanted)))
+        remedy = f"Start with the names of the columns, such as {some_of(wanted, 8)}."
         self._separator, (self.header_line, header) = find_header(
             text[:1_000_000], path, names, _plain, remedy
         )

@@ -58,7 +58,8 @@ class Aggregate(Responder):
         self._fleet, self._terms = fleet, terms
         self._cost = cost
         self._premiums = KinkPremiums(self._cost, terms.game)
-        self._momentum = Momentum()
+        # A feeder that is the whole market has no damping to make up for.
+        self._momentum = Momentum() if terms.momentum and fleet.size < terms.customers else None
         self._last = self._previous = self._response = fleet.least
         self.q = _total(self._last)
 
@@ -80,7 +81,7 @@ class Aggregate(Responder):
                 if signal.round == 1:
                     return self._last
                 response = self._answer_total(signal.value)
-                return self._run_ahead(signal.value, response) if self._terms.momentum else response
+                return self._run_ahead(signal.value, response) if self._momentum else response
             case SignalKind.TRIAL:
                 return self._at(self._cost.quote(signal.value))
             case SignalKind.MARGINAL_COST:
@@ -91,6 +92,7 @@ class Aggregate(Responder):
         return self._last
 
     def _run_ahead(self, g: float, response: Floats) -> Floats:
+        assert self._momentum is not None
         before, self._response = self._response, response
         weight = self._momentum.weight(g, self.q, _total(response), _total(before))
         ahead: Floats = response + weight * (response - before)

@@ -80,7 +80,7 @@ class Individual(Responder):
         self._premiums = KinkPremiums(cost, terms.game)
         self._charge = cost.smooth_marginal if terms.game is Game.INCENTIVE else None
         self._stepper = stepper_for(terms.dynamics)(valuation, limit, terms, cost)
-        self._momentum = Momentum() if terms.momentum else None
+        self._momentum = Momentum() if terms.momentum and terms.customers > 1 else None
         self.q = self._previous = self._response = self._stepper.opening
         self._rule_has_begun = False
 

@@ -46,8 +46,10 @@ def test_car_joins_a_market_that_had_no_loads(start, tmp_path):
     file.write_text(CAR.format(2))
     assert sum(market.settled("home", "car", after=last["number"])["q"]["car"]) == pytest.approx(2)
     file.write_text(CAR.format(24.5))
-    assert car.wait(90) == 1
-    assert "cannot take 24.5" in car.err
+    wait_for(lambda: "keeping the earlier" in car.err and "cannot take 24.5" in car.err)
+    car.terminate()
+    market.settled("home", after=last["number"])
+    assert commonwatt("agent", "--file", file).returncode == 1
     wait_for(lambda: "loads do not fit their 2 periods of 720 minutes" in market.server.out)
     assert "24.5" not in market.server.out
 

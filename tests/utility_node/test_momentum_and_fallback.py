@@ -96,6 +96,36 @@ def test_near_tie_is_finished_by_probe(keys):
     assert result.rounds <= 700
 
 
+@pytest.mark.parametrize("dynamics", ["", "probe"])
+@pytest.mark.parametrize("aggregators", [0, 1, 2])
+@pytest.mark.parametrize(
+    ("cost", "slopes", "expected"),
+    [
+        ("g + 500*max(g - 5, 0)", (60, 15, 9), [4, 1, 0]),
+        ("g^2 + g", (10, 10 - 1e-10, 9), [4, 0.5, 0]),
+    ],
+    ids=["tall kink", "near tie"],
+)
+def test_bids_behind_a_feeder_are_served_in_order(cost, slopes, expected, aggregators, dynamics):
+    bids = [(f"{slope!r}*q", 0, 4) for slope in slopes]
+    result = run(
+        scenario_of(cost, bids, aggregators=aggregators, dynamics=dynamics), simulated=True
+    )
+    assert [each.q for each in result.customers] == pytest.approx(expected, abs=1e-5)
+
+
+def test_run_cut_short_beyond_a_kink_is_not_called_exact():
+    bids = [("60*q", 0, 4), ("15*q", 0, 4)]
+    scenario = scenario_of("g + 500*max(g - 5, 0)", bids, dynamics="undamped", max_rounds=2)
+    result = run(scenario, simulated=True)
+    assert result.reference.max_error >= (result.g - 5) / 5 > 0.1
+
+
+def test_no_fallback_without_the_rounds_to_finish_it():
+    result = run(scenario_of(*NEAR_TIE, max_rounds=180), simulated=True)
+    assert (result.finished_by, result.g) == (None, pytest.approx(4.5, rel=1e-3))
+
+
 def test_cycle_is_finished_by_probe():
     result = run(replace(paper_example(10), dynamics="undamped", fallback=True), simulated=True)
     assert (result.g, result.finished_by) == (pytest.approx(3.413862), "probe")
@@ -120,7 +150,7 @@ def test_fallback_is_told_everywhere(tmp_path):
     ]
     commonwatt("report", tmp_path)
     assert "finished by probe" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    flags = "--simulated", "--no-fallback", "--max-rounds", 300
+    flags = "--simulated", "--no-fallback", "--max-rounds", 500
     assert not commonwatt_json("run", tmp_path / "tie.toml", *flags, status=1)["billed"]
 
 
@@ -129,6 +159,13 @@ def test_fallback_is_told_everywhere(tmp_path):
 )
 def test_hard_markets_settle(seeds):
     results = {seed: hard_markets.attempt(seed) for seed in seeds}
+    assert {seed: each for seed, each in results.items() if not hard_markets.is_sound(*each)} == {}
+
+
+@pytest.mark.slow
+def test_hard_markets_settle_behind_feeders():
+    small = (seed for seed in range(60) if len(hard_markets.Market(seed).customers) <= 30)
+    results = {seed: hard_markets.attempt(seed, aggregators=1 + seed % 3) for seed in small}
     assert {seed: each for seed, each in results.items() if not hard_markets.is_sound(*each)} == {}
 
 

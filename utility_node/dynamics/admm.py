@@ -130,7 +130,7 @@ class Admm(Search):
         costs = self._costs = settings.costs
         self._curves = [ChargeCurve(cost, settings.game, self._count) for cost in costs]
         rough = replace(settings, tolerance=_ROUGHLY)
-        self._probing: Search | None = by_period([Probe(cost, rough, 0) for cost in costs])
+        self._probing: Search | None = by_period([Probe(cost, rough) for cost in costs])
         self._results: deque[_State] = deque(maxlen=MOST_WEIGHTS)
         self._anderson, self._weights = Anderson(), [1.0]
         self._pace = self._first_pace = 1.0

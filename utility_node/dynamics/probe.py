@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Container, Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,12 +96,13 @@ class Probe(Search):
     """One period's search. The residual bounds the relative error, since the equilibrium lies
     between the bracket's ends."""
 
-    def __init__(self, cost: Cost, settings: Settings, largest_feeder: int) -> None:
+    def __init__(self, cost: Cost, settings: Settings, sizes: Sequence[int] = ()) -> None:
         super().__init__()
         self._cost, self._game = cost, settings.game
         # The whole error of a feeder's sum may fall on one small customer.
-        finer = settings.tolerance / max(largest_feeder / 100, 1)
+        finer = settings.tolerance / max(max(sizes, default=0) / 100, 1)
         self._tolerance = max(finer, min(settings.tolerance, 1e-12))
+        self._feeders = {at for at, size in enumerate(sizes) if size > 1}
         self._suspect: int | None = None
         self._script = self._search_until_confirmed()
         self._call = next(self._script)
@@ -132,7 +133,7 @@ class Probe(Search):
             if newest.excess == 0 or (newest.position <= SMALLEST_DEMAND and newest.excess < 0):
                 self.residual = 0.0
                 return True
-            self.residual = _enclosure(newest, opposite) if opposite else 1.0
+            self.residual = _enclosure(newest, opposite, self._feeders) if opposite else 1.0
             if self.residual <= self._tolerance:
                 break
             position = bracket.next_position(self._tolerance / self.residual / 2)
@@ -173,14 +174,16 @@ class Probe(Search):
         return miss <= self._tolerance
 
 
-def _enclosure(one: Trial, other: Trial) -> float:
+def _enclosure(one: Trial, other: Trial, feeders: Container[int]) -> float:
     """How far, at most, anything between two trials of opposite excess is from the equilibrium."""
     g_width = abs(one.g - other.g)
     widths = abs(one.demands - other.demands)
     # The demands must add up to g, which pins down even a customer whose answer jumps.
-    widest = widths.argmax()
+    widest = int(widths.argmax())
     jump, widths[widest] = widths[widest], 0.0
     widths[widest] = min(jump, math.fsum(widths) + g_width)
+    if widest in feeders:  # but not how a feeder's customers share that, if several of them jump
+        widths[widest] = max(widths[widest], jump / 100)
     g = max(min(one.g, other.g), NEGLIGIBLE_DEMAND)
     smaller = np.minimum(one.demands, other.demands)
     return min(max(relative_gap(widths, smaller, g), g_width / g), 1.0)
@@ -188,4 +191,4 @@ def _enclosure(one: Trial, other: Trial) -> float:
 
 @SEARCHES.register(Dynamics.PROBE)
 def _search(settings: Settings, sizes: Sequence[int]) -> Search:
-    return by_period([Probe(cost, settings, max(sizes)) for cost in settings.costs])
+    return by_period([Probe(cost, settings, sizes) for cost in settings.costs])

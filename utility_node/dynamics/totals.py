@@ -21,7 +21,7 @@ _STAGNANT_ROUNDS = 100
 
 
 _STRETCH = 50  # rounds, over which progress is measured
-_MOST_FURTHER_ROUNDS, _MOST_ROUNDS, _LONGEST_HOLD = 400, 450, 160
+_MOST_FURTHER_ROUNDS, _MOST_ROUNDS, _LONGEST_HOLD, _ROUNDS_FOR_PROBE = 400, 450, 160, 100
 
 
 class Progress:
@@ -32,18 +32,18 @@ class Progress:
     """
 
     def __init__(self, goal: float) -> None:
-        self._goal, self._rounds = goal, 0
+        self._goal, self.rounds = goal, 0
         self._largest = self._before = 0.0
 
     def stall(self, residual: float) -> str | None:
         """Take a round's residual. Says how the dynamic has stalled, if it has."""
-        self._rounds += 1
+        self.rounds += 1
         self._largest = max(self._largest, residual)
-        if self._rounds % _STRETCH:
+        if self.rounds % _STRETCH:
             return None
         before, largest = self._before, max(self._largest, self._goal)
         self._before, self._largest = largest, 0.0
-        if self._rounds <= 2 * _STRETCH:  # the first stretch has the steps from nothing
+        if self.rounds <= 2 * _STRETCH:  # the first stretch has the steps from nothing
             return None
         if largest >= before and largest > self._goal:
             return "its steps have stopped shrinking"
@@ -51,7 +51,7 @@ class Progress:
         further = _STRETCH * (math.log(largest / self._goal) / shrunk - 1)
         if further > _MOST_FURTHER_ROUNDS:
             return f"it would need about {float(f'{further:.2g}'):,.0f} more rounds"
-        return f"it has had {self._rounds} rounds" if self._rounds >= _MOST_ROUNDS else None
+        return f"it has had {self.rounds} rounds" if self.rounds >= _MOST_ROUNDS else None
 
 
 class Totals(Search):
@@ -73,6 +73,7 @@ class Totals(Search):
         may_drift_for = settings.max_rounds if brisk and not cost.kinks else math.inf
         self._monitor = OscillationMonitor(count, 100 * self._rest, may_drift_for)
         self._meant_to_oscillate = settings.dynamics is Dynamics.UNDAMPED
+        self._max_rounds = settings.max_rounds
         self._progress = Progress(self._rest) if settings.fallback else None
         self._trouble: str | None = None  # why it is stuck, if holding the total finds no culprit
 
@@ -130,12 +131,16 @@ class Totals(Search):
         """A customer that never rests must be named first, or the fallback would hide it."""
         if not self._progress or self._trouble or self.settled:
             return
-        self._trouble = self._progress.stall(self.residual)
+        if not (stall := self._progress.stall(self.residual)):
+            return
+        hold = min(2.5 * self._monitor.period, _LONGEST_HOLD)  # so many waves turn often enough
+        if self._progress.rounds + hold + _ROUNDS_FOR_PROBE > self._max_rounds:
+            return  # it would end on a mere trial, which is further off than these demands
+        self._trouble = stall
         if self._meant_to_oscillate:
-            self.stuck = self._trouble
-        elif self._trouble and not self._monitor.holding:
-            # Two and a half waves turn often enough, and `hold` allows for four.
-            self._monitor.hold(min(2.5 * self._monitor.period, _LONGEST_HOLD) / 4)
+            self.stuck = stall
+        elif not self._monitor.holding:
+            self._monitor.hold(hold / 4)
 
     def _watch(self, demands: Floats, g: float) -> None:
         if self._demands is not None and not self._meant_to_oscillate:

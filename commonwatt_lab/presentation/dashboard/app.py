@@ -100,7 +100,7 @@ def switched(terms: Settings, fields: Fields, scenario: Scenario | None, h: str 
     if "incentive" in keys:
         keys["h"] = h if keys["incentive"] == Incentive.CUSTOM else None
     if keys.keys() & {"dynamics", "policy"}:
-        named = keys.get("dynamics", _USUAL if terms.fallback else terms.dynamics)
+        named = keys.get("dynamics", _USUAL if terms.names_no_dynamic else terms.dynamics)
         how = {"policy": keys.get("policy", terms.policy)}
         how |= {} if named == _USUAL else {"dynamics": named}
         if scenario:  # its loads, rules, feeders and links each rule some out
@@ -123,8 +123,11 @@ def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> S
     With no `guests` the page only shows, as a run has its own customers and game.
     """
 
+    own_h = read_terms(folder).h
+
     def page(_: Request) -> Response:
-        menus = {"dynamics": [_USUAL, *Dynamics], "policy": Policy, "incentive": Incentive}
+        rules = [each for each in Incentive if each is not Incentive.CUSTOM or own_h]
+        menus = {"dynamics": [_USUAL, *Dynamics], "policy": Policy, "incentive": rules}
         content = {
             "steerable": bool(guests),
             "games": Game,
@@ -149,14 +152,16 @@ def make_app(view: MarketView, folder: MarketFolder, guests: Guests | None) -> S
     routes += [_static(name, partial(asset, name)) for name in _ASSETS]
     routes.append(_static("plotly.js", chart_library))
     if guests:
-        routes += _steering(view, folder, guests)
+        routes += _steering(view, folder, guests, own_h)
     return Starlette(
         routes=routes, exception_handlers={CommonwattError: _explain, HTTPException: _explain}
     )
 
 
-def _steering(view: MarketView, folder: MarketFolder, guests: Guests) -> list[Route]:
-    switching, own_h = threading.Lock(), read_terms(folder).h
+def _steering(
+    view: MarketView, folder: MarketFolder, guests: Guests, own_h: str | None
+) -> list[Route]:
+    switching = threading.Lock()
 
     def preview(fields: Fields) -> Fields:
         terms = read_terms(folder)

@@ -123,6 +123,7 @@ class MarketView:
                 "last_settlement": self._last,
                 "terms": asdict(terms) | {"cost": cost_in_words(terms.cost), "later_costs": ()},
                 "dynamics": dynamic_in_words(vars(terms)),
+                "names_no_dynamic": terms.names_no_dynamic,
                 "faulty": faulty(status["rejected"]),
                 "rounds": self._feed.catch_up(),
                 "history": [each.brief for each in history],

@@ -90,9 +90,10 @@ function drawChart(element, chart) {
   const label = { yref: "paper", y: 0, yanchor: "bottom", xanchor: "right", textangle: -90, showarrow: false };
   layout.shapes = marks.map(([x]) => ({ ...upright, x0: x, x1: x }));
   layout.annotations = marks.length > 20 ? [] : marks.map(([x, text]) => (
-    { ...label, x, text: asText(text), font: { size: 10, color: "#8a5300" } }
+    { ...label, x: chart.logX ? Math.log10(x) : x, text: asText(text), font: { size: 10, color: "#8a5300" } }
   ));
   if (chart.x === "round" && chart.series.every((series) => series.x.at(-1) < 8)) xaxis.dtick = 1;
+  if (chart.series.every((series) => !series.x.length)) xaxis.visible = layout.yaxis.visible = false;
   drawLegend(element, chart, traces);
   return Plotly.react(element, traces, layout, { displayModeBar: false, responsive: true });
 }

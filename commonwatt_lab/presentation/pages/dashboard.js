@@ -41,10 +41,11 @@ function say(id, text) {
   Object.assign(byId(id), { textContent: text ?? "", hidden: !text });
 }
 
-function showRounds({ rounds, sample }) {
+function showRounds({ rounds, sample, negotiating }) {
+  const probing = negotiating && rounds.fallback;
   const { last } = rounds;
-  byId("now-g").textContent = figure(last?.g);
-  byId("now-price").textContent = figure(last?.price);
+  byId("now-g").textContent = probing ? "probing" : figure(last?.g);
+  byId("now-price").textContent = probing ? "probing" : figure(last?.price);
   byId("now-round").textContent = last ? whole(rounds.count) : "–";
   byId("now-residual").textContent = last?.residual?.toExponential(1) ?? "–";
   byId("now-latency").textContent = last ? `${rounds.median_ms.toFixed(rounds.median_ms < 100 ? 2 : 0)} ms` : "–";
@@ -55,11 +56,13 @@ function showRounds({ rounds, sample }) {
   drawChart(byId("residual"), { ...common, y: "residual", logY: true, series: [...earlier, line("residual", rounds.residual)] });
 
   const sampled = sample?.negotiation === rounds.negotiation ? sample : { demands: [], compute_ms: [] };
-  const demands = sampled.demands.map(([name, y]) => ({ name, x: sampled.round, y }));
-  // Most of the movement is in the first few rounds, and probe's trials can be far off.
+  // The answers to probe's trials can be far off, so after a fallback only the final one is drawn.
+  const kept = (_, at, all) => !rounds.fallback || sampled.round[at] <= rounds.fallback || (at === all.length - 1 && !probing);
+  const demands = sampled.demands.map(([name, y]) => ({ name, x: sampled.round.filter(kept), y: y.filter(kept) }));
   const ends = demands.map(({ y }) => y.at(-1));
   const wild = demands.some(({ y }) => Math.max(...y) > 20 * Math.max(...ends));
-  const scale = { logX: rounds.count > 30, logY: wild, fromZero: !wild };
+  const logX = rounds.count > 30; // most of the movement is in the first few rounds
+  const scale = { logX, x: logX ? "round (log scale)" : "round", logY: wild, fromZero: !wild };
   drawChart(byId("demands"), { ...common, ...scale, y: "demand", series: demands });
 
   const traced = sampled.compute_ms.some((each) => each !== null);
@@ -133,11 +136,13 @@ function show(state) {
   const { terms } = state;
   showState(state.state);
   const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
-  byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${state.dynamics} · policy ${terms.policy}`;
+  const accelerated = state.last_settlement?.dynamics === "accelerated" && terms.dynamics !== "accelerated";
+  const forLoads = accelerated && state.names_no_dynamic ? ", but accelerated while a member has loads" : "";
+  byId("terms").textContent = `cost ${terms.cost} · ${terms.game} game${rule} · ${state.dynamics}${forLoads} · policy ${terms.policy}`;
   const warnings = (state.last_settlement?.warnings ?? []).map((each) => `Warning: ${each}`).join(" ");
   say("trouble", state.failure ? `No settlement: ${state.failure}.` : warnings);
   ifChanged("day", state.day, showDay);
-  ifChanged("rounds", { rounds: state.rounds, sample: state.sample }, showRounds);
+  ifChanged("rounds", { rounds: state.rounds, sample: state.sample, negotiating: state.state === "negotiating" }, showRounds);
   ifChanged("costs", state.costs, showCosts);
   ifChanged("members", { members: state.members, late: state.late }, showMembers);
   say("rejected", Object.entries(state.faulty).slice(0, 5).map(([id, counts]) => `Rejected from ${id}: ${counts}`).join("\n"));

@@ -65,6 +65,7 @@ form.onsubmit = (event) => {
     const sent = described();
     await ask("POST", "api/customers", sent);
     if (form.elements.id.value === sent.id) form.elements.id.value = "";
+    preview();
   });
 };
 
@@ -73,8 +74,7 @@ for (const button of gameButtons) {
 }
 
 // A menu shows the market's own choice, also after one that was refused.
-function showTerms(terms) {
-  const chosen = { ...terms, dynamics: terms.fallback ? "default" : terms.dynamics };
+function showTerms(chosen) {
   for (const menu of menus) menu.value = chosen[menu.dataset.term];
 }
 
@@ -87,7 +87,7 @@ for (const menu of menus) {
 
 document.addEventListener("market", ({ detail: state }) => {
   for (const button of gameButtons) button.ariaPressed = button.dataset.game === state.terms.game;
-  ifChanged("terms", state.terms, showTerms);
+  ifChanged("terms", { ...state.terms, ...(state.names_no_dynamic && { dynamics: "default" }) }, showTerms);
   ifChanged("injected", state.injected, showInjected);
   ifChanged("history", state.history, showHistory);
 });

@@ -33,9 +33,12 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
         "logX": long and not any(run.live or run.events for run in runs),
         "y": "g",
     }
+    demand |= y_scale(totals)
+    if any(max(filter(None, s["y"]), default=0) > 100 * (s["y"][-1] or math.inf) for s in totals):
+        demand |= {"logY": True, "fromZero": False}  # the answers to probe's trials can be far off
     residual = {"x": "round", "y": "residual", "logY": True, "series": _lines(runs, "residual")}
     return [
-        Card("Total demand", demand | y_scale(totals) | _marks(runs)),
+        Card("Total demand", demand | _marks(runs)),
         Card("Residual", residual | _marks(runs)),
     ]
 

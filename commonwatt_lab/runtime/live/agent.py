@@ -1,5 +1,6 @@
 """One customer in the foreground, which follows edits to the files that describe it."""
 
+import json
 import random
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,10 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from msgspec.structs import replace
+
+from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import CommonwattError, InputError, quoted
 from commonwatt.formatting import counted
 from commonwatt.protocol.messages import Terms
 from commonwatt.protocol.node import Output
+from commonwatt.settings import QOS
 from commonwatt.terminal import tell
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.emulation import Conditions
@@ -29,6 +34,7 @@ from commonwatt_lab.scenarios.customer import (
     with_network,
 )
 from commonwatt_lab.scenarios.loads import Clock, loads_for
+from commonwatt_lab.scenarios.network import check_workable
 from commonwatt_lab.scenarios.placement import Listed
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from customer_agent.customer import CustomerNode
@@ -38,8 +44,10 @@ from customer_agent.preferences import DayPreferences, Principal
 from customer_agent.profile import Filled, Plugins
 from customer_agent.service import run_customer
 from customer_agent.valuations.table import is_per_unit
+from utility_node.settings import Settings
 
 _CHECKS: dict[str, Check] = {**DOTTED_CHECKS, "id": as_text, "seed": Whole(0)}
+_CHECKS["network.qos"] = QOS.check
 
 
 def made_up_valuation() -> str:
@@ -67,6 +75,9 @@ class Description:
             return self._customer({})
         document, address = TomlDocument(self.file), Address()
         table = document.content
+        if isinstance(table.get("customers"), dict):
+            place = document.place("customers")
+            raise InputError(f"{place}: here loads go under [[loads]], and other keys at the top.")
         if isinstance(listed := table.get("customers"), list):  # as copied from a scenario
             if len(listed) != 1 or len(table) > 1:
                 raise InputError(
@@ -149,12 +160,17 @@ class Agent:
         first = self._first
         link = "".join(f", {key} = {value:g}" for key, value in (first.network or {}).items())
         loads = f", {counted(len(first.loads), 'load')}" * bool(first.loads)
-        valuation = quoted(str(first.valuation))
+        given = first.valuation
+        valuation = quoted(given if isinstance(given, str) else json.dumps(given))
         return f"customer {quoted(first.id)} with valuation {valuation}{loads}{link}"
 
     def take_part(self, market: str, address: BrokerAddress, options: ConnectionOptions) -> None:
         """Until the market closes, or refuses it."""
         link, seed = Conditions(**self._first.network or {}), self._seed or 0
+        try:
+            check_workable(Settings(""), {self._first.id: link})
+        except InputError as error:
+            tell(f"note: at a utility's default settings, {error}")
         run_customer(self._node, market, address, options, self._follow_edits, link, seed)
 
     def _follow_edits(self, now: float) -> Sequence[Output]:
@@ -164,7 +180,7 @@ class Agent:
             return []
         self._loaded = self._seen
         try:
-            preferences = self._load(customer := self._description.read())
+            preferences = self._load(customer := self._description.read(), self._node.terms)
         except CommonwattError as error:
             tell(f"keeping the earlier valuation: {error}")
             return []
@@ -173,7 +189,7 @@ class Agent:
             tell("note: its id and its network change only when it is started again")
         return self._node.revise(preferences, now)
 
-    def _load(self, customer: Customer) -> Principal:
+    def _load(self, customer: Customer, terms: Terms | None = None) -> Principal:
         own = lists_of(customer).get("valuation", [customer.valuation])
         named = (named_file(each) for each in (*own, customer.rule) if isinstance(each, str))
         self._files = list(filter(None, (self._description.file, *named)))
@@ -183,6 +199,8 @@ class Agent:
             plain = not (customer.loads or lists_of(customer))
             profile = profile_of(customer)
             principal = plugins.preferences(profile) if plain else _TimesOfDay(customer, plugins)
+            if terms:  # an edit that does not fit the market must not end the agent
+                principal.responder(replace(terms, dynamics=Dynamics.ACCELERATED))
             self._plugins.close()
             self._plugins = stack.pop_all()
         if not isinstance(points := profile.valuation, str | Filled | PluginName):
