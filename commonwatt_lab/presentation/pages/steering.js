@@ -47,10 +47,10 @@ function showInjected(agents) {
 
 function showHistory(settlements) {
   fillTable("history", settlements.map((each) => [
-    whole(each.number), each.game, `${each.dynamics}, policy ${each.policy ?? "all"}`, whole(each.customers), whole(each.rounds),
-    seconds(each.since_change_ms), figure(each.g), figure(each.price),
+    whole(each.number), each.game, whole(each.customers), whole(each.rounds),
+    seconds(each.since_change_ms), figure(each.g), figure(each.price), `${each.dynamics}, policy ${each.policy ?? "all"}`,
   ]));
-  for (const row of byId("history").rows) row.cells[2].className = "text";
+  for (const row of byId("history").rows) row.lastChild.className = "text";
 }
 
 form.oninput = () => {
