@@ -12,7 +12,7 @@ from utility_node.storage.journal import Journal
 
 pytestmark = pytest.mark.slow
 
-ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3207, 3801, 5088, 6349, 7183]
+ONCE_FAILED = [45, 53, 500, 572, 1290, 1428, 1790, 3207, 3801, 5088, 5294, 6349, 7183]
 
 
 def test_seeded_schedules_keep_every_invariant():

@@ -83,7 +83,7 @@ class Scheduler:
             self._call_at = idle_at if now < idle_at else now + self._call_every_s
             self._plan()
             return [] if now < idle_at else [Post(RollCall())]
-        self._warn_at = self._call_at = math.inf
+        self._warn_at = math.inf
         self._plan()
         return [Missing(list(self.awaited))]
 
