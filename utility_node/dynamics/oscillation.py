@@ -55,6 +55,7 @@ class CycleFinder:
 
 _WINDOW = 150
 _TURNS = 4
+WAVES_HELD = 4  # in which a demand turns well over _TURNS times
 _SHORTEST_HOLD, _LONGEST_HOLD = 16, 300
 _DRIFTING_WINDOWS, _DRIFTERS_SHARE = 4, 0.75
 OSCILLATING = "its answers kept changing while the total was held still"
@@ -125,9 +126,9 @@ class OscillationMonitor:
         turns = float(window.turns[window.distance.argmax()])
         return 2 * window.rounds / turns if turns > 1 else 0.0
 
-    def hold(self, period: float) -> None:
-        """Hold the total long enough for a wave of this period to turn more than _TURNS times."""
-        self._hold_for = min(max(math.ceil(4 * period), _SHORTEST_HOLD), _LONGEST_HOLD)
+    def hold(self, rounds: float) -> None:
+        """Hold the total still for about so many rounds."""
+        self._hold_for = min(max(math.ceil(rounds), _SHORTEST_HOLD), _LONGEST_HOLD)
         self._window = Movement(self._count, self._least_step)
         self._holds, self._windows_since_hold = self._holds + 1, 0
 
@@ -141,4 +142,4 @@ class OscillationMonitor:
         if self._rounds_left <= _WINDOW + 1 and self._drifting >= _DRIFTING_WINDOWS:
             self.culprits = {int(window.distance.argmax()): DRIFTING}
         elif due and distance >= 0.9 * before and (turns := window.turns.max()) >= _TURNS:
-            self.hold(2 * _WINDOW / turns)
+            self.hold(WAVES_HELD * 2 * _WINDOW / turns)

@@ -9,7 +9,7 @@ from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.economics.rules import WITH_MOMENTUM, Dynamics
 from commonwatt.protocol.messages import Broadcast, SignalKind
 from commonwatt.series import Floats, relative_gap
-from utility_node.dynamics.oscillation import Cycle, CycleFinder, OscillationMonitor
+from utility_node.dynamics.oscillation import WAVES_HELD, Cycle, CycleFinder, OscillationMonitor
 from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 
@@ -140,7 +140,7 @@ class Totals(Search):
         if self._meant_to_oscillate:
             self.stuck = stall
         elif not self._monitor.holding:
-            self._monitor.hold(hold / 4)
+            self._monitor.hold(hold)
 
     def _watch(self, demands: Floats, g: float) -> None:
         if self._demands is not None and not self._meant_to_oscillate:
@@ -158,7 +158,7 @@ class Totals(Search):
         if self._meant_to_oscillate:
             self.stuck = self._trouble
         else:
-            self._monitor.hold(cycle.period)
+            self._monitor.hold(WAVES_HELD * cycle.period)
 
 
 @SEARCHES.register(Dynamics.BEST_RESPONSE)
