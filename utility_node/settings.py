@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from commonwatt.economics.billing import IncentiveRule
-from commonwatt.economics.cost import Cost, costs_by_period
+from commonwatt.economics.billing import IncentiveRule, standard_h
+from commonwatt.economics.cost import Cost, cost_of, costs_by_period
 from commonwatt.economics.rules import EXACT, WITH_MOMENTUM, Dynamics, Game, Incentive, Policy
 from commonwatt.errors import InputError, located
 from commonwatt.protocol.messages import Terms
@@ -63,19 +63,19 @@ class Settings(MarketSettings):
         return usual and self.fallback and self.momentum != lacks_momentum
 
     def terms(self, negotiation: str, customers: int, has_feeders: bool = False) -> Terms:
-        """What the customers are told."""
+        """What the customers are told. Formulas go in their standard form."""
         return Terms(
             negotiation=negotiation,
-            cost=self.cost,
+            cost=cost_of(self.cost).text,
             game=self.game,
             incentive=self.incentive,
             dynamics=self.dynamics,
             customers=customers,
-            h=self.h,
+            h=self.h and standard_h(self.h),
             logit_noise=self.logit_noise,
             timing=self.trace,
             periods=self.periods,
-            later_costs=self.later_costs,
+            later_costs=tuple(text and cost_of(text).text for text in self.later_costs),
             period_minutes=self.period_minutes,
             own_steps=has_feeders and self.needs_own_steps,
             momentum=self.momentum,

@@ -10,7 +10,7 @@ from commonwatt.economics.cost import Cost, SupplyCurve
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
-from commonwatt.expressions.parser import Vocabulary, parse
+from commonwatt.expressions.parser import Vocabulary, parse, standard_form
 from commonwatt.expressions.tape import Tape
 from commonwatt.series import Floats, Series, total_of
 
@@ -37,6 +37,7 @@ class IncentiveRule:
             raise InputError('h and incentive = "custom" go together. Give both, or neither.')
         if self.h is not None:
             _compile_h(self.h, cost, max(count or 10, 2))
+            standard_h(self.h)
         if self.name is Incentive.BALANCED and cost.quadratic_term() is None:
             named = "a table of generators" if isinstance(cost, SupplyCurve) else quoted(cost.text)
             raise InputError(
@@ -93,6 +94,11 @@ def _balanced(beta: float, demands: Sequence[float]) -> list[float]:
     others_variance = (math.fsum(deviations**2) - leverage * deviations**2) / (count - 2)
     credits = -beta * ((g - q) * leverage * deviations + others_variance)
     return [credit + 0.0 for credit in credits.tolist()]
+
+
+def standard_h(text: str) -> str:
+    """A custom rule as the terms carry it."""
+    return standard_form(text, "x", ("N",), ("p", "C"))
 
 
 def _compile_h(text: str, cost: Cost, count: int) -> Tape:

@@ -12,6 +12,7 @@ import numpy as np
 from commonwatt.economics.rules import Game
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.expression import Expression
+from commonwatt.expressions.parser import standard_form
 from commonwatt.expressions.shape import Survey, first, grid
 from commonwatt.expressions.tape import Tape
 from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS
@@ -66,7 +67,7 @@ class Cost:
     capacity = math.inf
 
     def __init__(self, text: str) -> None:
-        self.text = text
+        self.text = standard_form(text, "g")
         self._formula = Expression(text, "g")
         self._first_unit = self._formula.slope(0.0)
         self._rounding = float(self._formula.value.noise(np.zeros(1))[0])

@@ -113,6 +113,8 @@ class Graph:
                 return index
             case "sqrt":
                 return self._over(self.constant(0.5), index)
+            case "atan":
+                return self._over(ONE, self._plus(ONE, self.apply("^", a, self.constant(2.0))))
         # tanh. The textbook 1 − tanh² loses all its digits as the curve saturates.
         return self.apply("^", self.apply("cosh", a), self.constant(-2.0))
 

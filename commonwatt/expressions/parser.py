@@ -1,4 +1,8 @@
-"""Text to graph, by recursive descent. Every error names its column."""
+"""Text to graph, by recursive descent. Every error names its column.
+
+The parser takes formulas as people type them, such as 5q², and can rewrite them in the standard
+form that the protocol allows, such as 5*q^2.
+"""
 
 import math
 import re
@@ -11,11 +15,16 @@ from commonwatt.limits import MAX_EXPRESSION_LENGTH
 
 MAX_NESTING = 50
 FUNCTIONS = ("log", "ln", "log1p", "log2", "log10", "exp", "sqrt", "tanh", "abs", "min", "max")
+_ALL_FUNCTIONS = (*FUNCTIONS, "pow", "atan")  # the protocol has only the first
+_SYNONYMS = {"power": "pow", "arctan": "atan", "minimum": "min", "maximum": "max", "fabs": "abs"}
+_SYNONYMS["π"] = "pi"
 _CONSTANTS = {"e": math.e, "pi": math.pi}
-_TYPOGRAPHY = str.maketrans("−–×·÷", "--**/")
+_TYPOGRAPHY = str.maketrans("−–×·⋅÷", "--***/")
+_LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[A-Za-z_][A-Za-z0-9_]*)"
+    r"|(?P<name>(?:(?:np|numpy|math)\.)?[A-Za-z_][A-Za-z0-9_]*|π)"
+    r"|(?P<superscript>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
     r"|(?P<sign>\*\*|\S)"
 )
 
@@ -26,6 +35,11 @@ class Token(NamedTuple):
     kind: str
     text: str
     column: int
+
+    @property
+    def end(self) -> int:
+        """The column just after it."""
+        return self.column + len(self.text)
 
 
 class Vocabulary(NamedTuple):
@@ -40,14 +54,31 @@ def parse(
     text: str, variable: str, graph: Graph, extra: Vocabulary | None = None, at: int = VARIABLE
 ) -> int:
     """Add the formula to the graph, with the node `at` as its variable, and return its root."""
-    if len(text) > MAX_EXPRESSION_LENGTH:
-        raise InputError(
-            f"the expression has {len(text):,} characters; the limit is "
-            f"{MAX_EXPRESSION_LENGTH:,}. Shorten it."
-        )
-    if not text.strip():
-        raise InputError(f"the expression is empty. Write a formula in {variable}.")
     return _Parser(text, variable, graph, extra or Vocabulary({}, {}), at).whole()
+
+
+def standard_form(
+    text: str, variable: str, names: tuple[str, ...] = (), functions: tuple[str, ...] = ()
+) -> str:
+    """The formula as every release of a customer can read it. One that is so already is unchanged.
+
+    `names` and `functions` are further ones that it may use.
+    """
+    graph = Graph()
+
+    def unknown(*_: int) -> int:
+        return graph.parameter(0)
+
+    extra = Vocabulary({}, dict.fromkeys(functions, unknown), dict.fromkeys(names, unknown))
+    standard = _Parser(text, variable, graph, extra, VARIABLE).rewritten()
+    if standard != text:
+        parse(standard, variable, graph, extra)  # it has grown, perhaps past a limit
+    return standard
+
+
+def names_in(text: str) -> set[str]:
+    """The names that a formula uses."""
+    return {token[0] for token in _TOKEN.finditer(text) if token.lastgroup == "name"}
 
 
 def with_numbers(text: str, values: Mapping[str, float]) -> str:
@@ -57,19 +88,39 @@ def with_numbers(text: str, values: Mapping[str, float]) -> str:
 
 class _Parser:
     def __init__(self, text: str, variable: str, graph: Graph, extra: Vocabulary, at: int) -> None:
+        if len(text) > MAX_EXPRESSION_LENGTH:
+            raise InputError(
+                f"the expression has {len(text):,} characters; the limit is "
+                f"{MAX_EXPRESSION_LENGTH:,}. Shorten it."
+            )
+        if not text.strip():
+            raise InputError(f"the expression is empty. Write a formula in {variable}.")
         self._constants = {**_CONSTANTS, **extra.constants}
         self._functions, self._parameters, self._at = extra.functions, extra.parameters, at
         self._text, self._variable, self._graph = text, variable, graph
         found = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
         tokens = [Token(str(match.lastgroup), match[0], match.start() + 1) for match in found]
         self._unread = [Token("end", "", len(text) + 1), *reversed(tokens)]
+        self._last = tokens[0]  # that was read
         self._depth = 0
+        self._edits: list[tuple[int, int, str]] = []  # columns, from left to right
+        self._unsendable: Token | None = None
 
     def whole(self) -> int:
         root = self._sum()
         if self._unread[-1].kind != "end":
             self._reject_leftover()
         return root
+
+    def rewritten(self) -> str:
+        self.whole()
+        if name := self._unsendable:
+            remedy = "It is for valuations: customers are sent this formula, and not all know it."
+            self._fail(name, f"{name.text} cannot stand here", f"{remedy} Use another function.")
+        text = self._text
+        for start, end, standard in reversed(self._edits):
+            text = text[: start - 1] + standard + text[end - 1 :]
+        return text.replace("⋅", "*")
 
     def _sum(self) -> int:
         node = self._product()
@@ -79,9 +130,34 @@ class _Parser:
 
     def _product(self) -> int:
         node = self._factor()
-        while sign := self._take("*", "/"):
+        while sign := self._take("*", "/") or self._implied_times():
             node = self._apply(sign, sign.text, node, self._factor())
+            if sign.text == "/":
+                self._refuse_a_factor("the divisor", "{0}/2, or 1/(2*{0})")
         return node
+
+    def _factor_follows(self) -> bool:
+        """Never a number: 1 000 and q 2 are more likely slips than products."""
+        return self._unread[-1].kind == "name" or self._unread[-1].text in ("(", "√")
+
+    def _implied_times(self) -> Token | None:
+        if not self._factor_follows():
+            return None
+        last, token = self._last, self._unread[-1]
+        if last.kind == "number" and (token.text.lower(), token.column) == ("e", last.end):
+            after = self._unread[-2]
+            if after.text not in ("^", "**") and after.kind != "superscript":
+                remedy = "Write a number as in 2e-3, a product as in 2*e, or a power as in 2*e^3."
+                self._fail(token, f"this {token.text} is ambiguous", remedy)
+        self._edits.append((last.end, token.column, "*"))
+        return Token("sign", "*", token.column)
+
+    def _refuse_a_factor(self, part: str, either: str) -> None:
+        if self._factor_follows():
+            token = self._unread[-1]
+            cause = f"it is ambiguous whether {quoted(token.text)} belongs to {part}"
+            example = either.format(self._variable or "a")
+            self._fail(token, cause, f"Use brackets or a *, as in {example}.")
 
     def _factor(self) -> int:
         # Brackets, calls, signs and powers all recurse through here.
@@ -93,18 +169,31 @@ class _Parser:
             if sign.text == "-":
                 node = self._apply(sign, "neg", node)
         else:
-            node = self._atom()
-            if sign := self._take("^", "**"):
+            node = self._root() if self._unread[-1].text == "√" else self._atom()
+            if self._unread[-1].kind == "superscript":
+                digits = self._next()
+                self._rewrite(digits, f"^{(exponent := digits.text.translate(_LOWERED))}")
+                node = self._apply(digits, "^", node, self._number(digits, exponent))
+            elif sign := self._take("^", "**"):
                 node = self._apply(sign, "^", node, self._factor())
+                self._refuse_a_factor("the exponent", "e^(2*{0}), or e^2*{0}")
         self._depth -= 1
         return node
 
+    def _root(self) -> int:
+        sign = self._next()
+        bare = self._unread[-1].text != "("
+        self._rewrite(sign, "sqrt" + "(" * bare)
+        node = self._atom()
+        if bare:
+            self._edits.append((self._last.end, self._last.end, ")"))
+            self._refuse_a_factor("the root", "√(2*{0}), or √2*{0}")
+        return self._apply(sign, "sqrt", node)
+
     def _atom(self) -> int:
-        token = self._unread.pop()
+        token = self._next()
         if token.kind == "number":
-            if math.isinf(float(token.text)):
-                self._fail(token, "this number is too large", "Keep numbers below 1e308.")
-            return self._graph.constant(float(token.text))
+            return self._number(token, token.text)
         if token.kind == "name":
             return self._named(token)
         if token.text != "(":
@@ -114,30 +203,40 @@ class _Parser:
         self._close(token)
         return node
 
-    def _named(self, name: Token) -> int:
-        if name.text == self._variable:
+    def _number(self, token: Token, digits: str) -> int:
+        if math.isinf(float(digits)):
+            self._fail(token, "this number is too large", "Keep numbers below 1e308.")
+        return self._graph.constant(float(digits))
+
+    def _named(self, token: Token) -> int:
+        name = token.text
+        if name == self._variable:
             return self._at
-        if name.text in self._parameters:
-            return self._parameters[name.text]()
-        if name.text in self._constants:
-            return self._graph.constant(float(self._constants[name.text]))
+        if name in self._parameters:
+            return self._parameters[name]()
+        usual = name.rpartition(".")[2].lower()
+        if (usual := _SYNONYMS.get(usual, usual)) in (*_ALL_FUNCTIONS, "pi") or name.endswith(".e"):
+            name = usual
+            self._rewrite(token, "(" if name == "pow" else name)
+        if name in self._constants:
+            return self._graph.constant(float(self._constants[name]))
         bracket = self._take("(")
-        if name.text not in (known := [*FUNCTIONS, *self._functions]):
+        if name not in (known := [*_ALL_FUNCTIONS, *self._functions]):
             if bracket:
-                cause = f"unknown function {quoted(name.text)}"
-                self._fail(name, cause, suggest(name.text, known))
+                self._fail(token, f"unknown function {quoted(name)}", suggest(usual, known))
             remedy = f"The only variable here is {self._variable}."
             if self._parameters:
-                remedy = suggest(name.text, [*filter(None, [self._variable]), *self._parameters])
-            self._fail(name, f"unknown name {quoted(name.text)}", remedy)
+                remedy = suggest(name, [*filter(None, [self._variable]), *self._parameters])
+            self._fail(token, f"unknown name {quoted(name)}", remedy)
         if not bracket:
-            remedy = f"Write {name.text}({self._variable})."
-            self._fail(name, f"{name.text} needs brackets", remedy)
+            self._fail(token, f"{name} needs brackets", f"Write {name}({self._variable}).")
         arguments = [self._sum()]
-        while self._take(",", ";"):
+        while comma := self._take(",", ";"):
+            if name == "pow":
+                self._edits.append((comma.column, self._unread[-1].column, ")^("))
             arguments.append(self._sum())
         self._close(bracket)
-        return self._call(name, *arguments)
+        return self._call(token._replace(text=name), *arguments)
 
     def _call(self, name: Token, node: int, *others: int) -> int:
         if name.text in ("min", "max"):
@@ -147,6 +246,11 @@ class _Parser:
             for other in others:
                 node = self._apply(name, name.text, node, other)
             return node
+        if name.text == "pow":
+            if len(others) != 1:
+                self._fail(name, "pow takes two arguments", "Write pow(a, b), or a^b.")
+            self._rewrite(self._last, "))")
+            return self._apply(name, "^", node, *others)
         if others:
             self._fail(name, f"{name.text} takes one argument", "Write decimals with a point.")
         if name.text == "abs":
@@ -154,6 +258,8 @@ class _Parser:
         if name.text in ("log2", "log10"):
             log_of_base = self._graph.constant(math.log(int(name.text[3:])))
             return self._apply(name, "/", self._apply(name, "log", node), log_of_base)
+        if name.text == "atan":
+            self._unsendable = name
         return self._apply(name, "log" if name.text == "ln" else name.text, node)
 
     def _apply(self, token: Token, operation: str, *operands: int) -> int:
@@ -166,8 +272,15 @@ class _Parser:
         except (ArithmeticError, ValueError):
             self._fail(token, f"{token.text!r} is undefined for its numbers", "Correct them.")
 
+    def _rewrite(self, token: Token, standard: str) -> None:
+        self._edits.append((token.column, token.end, standard))
+
+    def _next(self) -> Token:
+        self._last = self._unread.pop()
+        return self._last
+
     def _take(self, *signs: str) -> Token | None:
-        return self._unread.pop() if self._unread[-1].text in signs else None
+        return self._next() if self._unread[-1].text in signs else None
 
     def _close(self, bracket: Token) -> None:
         if self._unread[-1].kind == "end":
@@ -177,8 +290,10 @@ class _Parser:
 
     def _reject_leftover(self) -> NoReturn:
         token = self._unread[-1]
-        if token.kind != "sign" or token.text == "(":
-            remedy = f"Write products with *, as in 2*{self._variable}."
+        if token.kind == "number":
+            remedy = f"Write a number without spaces, and a product as in {self._variable}*2."
+        elif "superscript" in (token.kind, self._last.kind) and token.text not in "),":
+            remedy = f"Write the power with ^, as in {self._variable}^0.5."
         else:
             remedy = {
                 ")": "Remove it, or add its '('.",

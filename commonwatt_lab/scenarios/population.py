@@ -13,7 +13,7 @@ import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.expressions.expression import template
-from commonwatt.expressions.parser import FUNCTIONS, with_numbers
+from commonwatt.expressions.parser import FUNCTIONS, names_in, with_numbers
 from commonwatt.limits import LARGEST_DEMAND, MAX_ID_LENGTH, MAX_POPULATION
 from commonwatt.series import Floats
 from commonwatt.values import (
@@ -183,7 +183,6 @@ def _check_one(crowd: Crowd, index: int) -> None:
         parse_valuation(with_numbers(crowd.valuation, own), *limits)
 
 
-_WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
 _KEPT = 4
 _drawn: OrderedDict[str, Crowd] = OrderedDict()
 
@@ -260,7 +259,7 @@ def _read(
         for each in (population.valuation, population.min, population.max)
         if isinstance(each, str)
     )
-    words = {word for each in formulas for word in _WORD.findall(each) if is_parameter_name(word)}
+    words = {word for each in formulas for word in names_in(each) if is_parameter_name(word)}
     wanted = [*sorted(words - population.parameters.keys()), "min", "max"]
     columns = Columns(file, population.encoding, [*wanted, *(f"{name}_1" for name in wanted)])
     tables = {}

@@ -83,8 +83,9 @@ class Notation:
 
 
 _DECIMAL = re.compile(r"[0-9]+([.,])[0-9]+")
-_LIST = re.compile(r"\b(?:min|max)\s*\(.*\)", re.DOTALL)
-_CALL = re.compile(r"\b(?:min|max)\s*\(|[(),;]")
+_TAKES_LIST = r"(?i:(?<![a-z_])(?:min|max|minimum|maximum|pow|power))\s*\("
+_LIST = re.compile(rf"{_TAKES_LIST}.*\)", re.DOTALL)
+_CALL = re.compile(rf"{_TAKES_LIST}|[(),;]")
 
 
 class Decimals(Notation):

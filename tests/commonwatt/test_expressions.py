@@ -3,11 +3,13 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from commonwatt import InputError
 from commonwatt.expressions.expression import Expression
+from commonwatt.expressions.parser import standard_form
+from commonwatt_lab import Customer, Population, Scenario, load_scenario, solve
 
 
 @pytest.mark.parametrize(
@@ -32,6 +34,63 @@ def test_value_follows_ordinary_notation(text, value):
     assert Expression(text, "q").value(3.0) == pytest.approx(value)
 
 
+@pytest.mark.parametrize(
+    ("typed", "standard", "value"),
+    [
+        ("5q - 0.5q^2", "5*q - 0.5*q^2", 12),
+        ("12 log(1+q)", "12*log(1+q)", 12 * math.log(5)),
+        ("q²", "q^2", 16),
+        ("-2q⁻¹ q³", "-2*q^-1*q^3", -32),
+        ("3√q", "3*sqrt(q)", 6),
+        ("√(q+5) q", "sqrt(q+5)*q", 12),
+        ("√q³ + √q/2", "sqrt(q)^3 + sqrt(q)/2", 9),
+        ("Log(q) + SQRT(q)", "log(q) + sqrt(q)", math.log(4) + 2),
+        ("np.log1p(q) - math.e + numpy.minimum(q, π)", "log1p(q) - e + min(q, pi)", 2.0327488),
+        ("2pow(q - 1, 1 + 1)²", "2*((q - 1)^(1 + 1))^2", 162),
+        ("(1+q)(2+q) + q(q - 1)", "(1+q)*(2+q) + q*(q - 1)", 42),
+        ("(1/2)q + 1/(2q) + 1/2⋅2q", "(1/2)*q + 1/(2*q) + 1/2*2*q", 6.125),
+        ("2e^q + 2e1q", "2*e^q + 2e1*q", 2 * math.exp(4) + 80),
+        (" 2 × q ** 2 ", " 2 × q ** 2 ", 32),
+    ],
+)
+def test_formula_as_typed_has_a_standard_form(typed, standard, value):
+    assert Expression(typed, "q").value(4.0) == pytest.approx(value)
+    assert standard_form(typed, "q") == standard
+
+
+TYPED = [*"q2.+-*/^()²√π, ", "pow(", "Log(", "np.e", "MAX(", "(q)", "0.5"]
+
+
+@settings(max_examples=1000)
+@given(st.lists(st.sampled_from(TYPED), max_size=7))
+def test_standard_form_means_the_same_and_is_final(pieces):
+    try:
+        typed = Expression("".join(pieces), "q")
+    except InputError:
+        return
+    standard = standard_form(typed.text, "q")
+    assert standard.isascii()
+    assert standard_form(standard, "q") == standard
+    assert Expression(standard, "q").value(1.7) == pytest.approx(typed.value(1.7), nan_ok=True)
+
+
+def test_atan_is_for_valuations_since_it_cannot_be_sent():
+    customers = [Customer("a", "6 atan(q)")]  # 6/(1 + q²) = 2q + 1
+    assert solve(Scenario(cost="g² + g", customers=customers)).incentive.g == pytest.approx(1)
+    for keys in {"cost": "g atan(g)"}, {"cost": "g²", "incentive": "custom", "h": "atan(x)"}:
+        with pytest.raises(InputError, match="atan cannot stand here"):
+            Scenario(customers=customers, **keys)
+
+
+def test_files_and_populations_take_formulas_as_typed(tmp_path):
+    (tmp_path / "people.csv").write_text('id;valuation\na;"4,5pow(q; 1)"\nb;"MIN(0,5q; 2)"')
+    (tmp_path / "homes.csv").write_text("a,pow\n3,0.5")
+    (tmp_path / "market.toml").write_text('customers_file = "people.csv"\nutility.cost = "g²"')
+    assert solve(load_scenario(tmp_path / "market.toml")).incentive.g == pytest.approx(2.25)
+    homes = Population("home", "2a q - 2pow q²", file=tmp_path / "homes.csv")  # 6 − 2q = 2q
+    assert solve(Scenario(cost="g²", populations=[homes])).incentive.g == pytest.approx(1.5)
+
+
 def _extend(inner):
     """Pairs of a text and the same function in mpmath. All stay positive for q > 0."""
     unary = {
@@ -40,6 +99,7 @@ def _extend(inner):
         "exp(-{})": lambda a: mpmath.exp(-a),
         "sqrt({})": mpmath.sqrt,
         "tanh({})": mpmath.tanh,
+        "atan({})": mpmath.atan,
         "({}^1.7)": lambda a: a ** mpmath.mpf(1.7),
     }
     binary = {
@@ -96,7 +156,20 @@ def test_slope_at_awkward_points(text, q, slope):
     [
         ("10*lgo(1+q)", r"unknown function 'lgo', at character 4 .* Did you mean 'log'"),
         ("10*x", "unknown name 'x'.*only variable here is q"),
-        ("2q", r"character 2 .* 2\*q"),
+        ("1/2q", r"ambiguous whether 'q' belongs to the divisor, at character 4 .* 1/\(2\*q\)"),
+        ("q/2 log(q)", "ambiguous whether 'log' belongs to the divisor"),
+        ("6/2(1+q)", "ambiguous .* the divisor"),
+        ("e^-2q", "ambiguous .* the exponent"),
+        ("√2q", "ambiguous .* the root"),
+        ("5e-q", "this e is ambiguous"),
+        ("1 000q", "without spaces"),
+        ("q 2", r"as in q\*2"),
+        ("q²^3", r"the power with \^"),
+        ("q⁰·⁵", "unexpected '⁵'"),
+        ("log q", "needs brackets"),
+        ("pow(q)", "two arguments"),
+        ("np.lgo(q)", "Did you mean 'log'"),
+        ("√" * 900 + "q", "unexpected '√'"),
         ("log(1+q", "never closed, at character 4"),
         ("q +", "ends early"),
         ("0,5*q", "decimals with a point"),

@@ -16,7 +16,7 @@ from utility_node.storage.records import read_status
 
 pytestmark = pytest.mark.slow
 
-RELEASES = ["d35f9a0"]
+RELEASES = ["d35f9a0", "0dd1c3d"]
 SOUND = {"a": "9*q - q^2", "b": "7*q - q^2"}  # 9 − 2a = 7 − 2b = 2(a + b) + 1
 SETTLED = {"a": 5 / 3, "b": 2 / 3}
 # The marginal cost is 4 in both periods, at totals of 2 and 1. The car's 1 goes into the first.
@@ -71,6 +71,13 @@ def test_agents_settle_across_releases(sides, broker):
     wait_for(lambda: "demand 1.666667" in agents[0].out and "demand 0.666667" in agents[1].out)
     agents[0].terminate()
     assert market.settled("b")["g"] == pytest.approx(1.5)
+
+
+def test_released_agent_is_sent_a_cost_that_it_can_read(released, start):
+    costs = 'utility.cost=["g² + g", "2pow(g, 2) + Log(1)"]'
+    market = LiveMarket(start, "--no-dashboard", "--periods", 2, "--set", costs, "--h", "p(2x)")
+    start("agent", "--id", "old", "--valuation", "8*q", env=released)
+    assert market.settled("old")["g"] == pytest.approx([3.5, 2])
 
 
 def test_fallback_settles_with_a_released_agent(released, start, tmp_path):
