@@ -3,20 +3,33 @@
 import json
 import os
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from commonwatt.errors import CommonwattError, RunError
+from commonwatt.portable import WINDOWS
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
+_PAUSES_S = (0.001, 0.004, 0.01, 0.02, 0.04)
+Result = TypeVar("Result")
+
+
+class InUseError(RunError):
+    """On Windows, another program keeps a file from being written, as a spreadsheet does."""
 
 
 def write_whole(
     path: Path, text: str | Iterable[str], *, private: bool = False, durable: bool = False
 ) -> None:
-    """Replace a file. A reader sees the old file or the new one, never part of one."""
+    """Replace a file. A reader sees the old file or the new one, never part of one.
+
+    Windows replaces no file that is open. There, one that stays open is written over instead.
+    """
     partial = path.with_name(f".{path.name}.partial")
     descriptor = os.open(
         partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600 if private else 0o666
@@ -25,8 +38,42 @@ def write_whole(
         file.writelines([text] if isinstance(text, str) else text)
         if durable:
             file.flush()
-            os.fsync(descriptor)
-    partial.replace(path)
+            _sync(descriptor)
+    try:
+        patiently(lambda: partial.replace(path), PermissionError)
+    except PermissionError:
+        if not WINDOWS or not os.access(path, os.W_OK) or path.is_dir():
+            raise
+        _write_over(path, partial)
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":  # whose fsync leaves the data in the drive's cache
+        import fcntl
+
+        with suppress(OSError):  # not every file system has it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
+def _write_over(path: Path, partial: Path) -> None:
+    try:
+        shutil.copyfile(partial, path)
+    except PermissionError:
+        raise InUseError(
+            f"cannot write {path}: another program has it open. Close it there, and try again."
+        ) from None
+    finally:
+        partial.unlink()
+
+
+def patiently(work: Callable[[], Result], *passing: type[Exception]) -> Result:
+    """On Windows, try again for a moment after errors that come of sharing a file."""
+    for pause_s in _PAUSES_S if WINDOWS else ():
+        with suppress(*passing):
+            return work()
+        time.sleep(pause_s)
+    return work()
 
 
 def to_json(content: dict[str, Any]) -> str:
@@ -77,6 +124,8 @@ def writing_to(folder: Path, failure: type[CommonwattError] = RunError) -> Itera
         yield
     except OSError as error:
         remedy = "Use a folder that is writable and has room."
+        if WINDOWS and isinstance(error, PermissionError):
+            remedy += " Close any program that has one of its files open."
         raise failure(f"cannot write to {folder}: {error.strerror}. {remedy}") from None
 
 

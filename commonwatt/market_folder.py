@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import RunError
-from commonwatt.files import json_pieces, write_whole, writing_to
+from commonwatt.files import json_pieces, patiently, write_whole, writing_to
 
 FORMAT = 1
 
@@ -71,7 +71,9 @@ def store(path: Path, content: dict[str, Any], *, private: bool, durable: bool =
 def fetch(path: Path) -> dict[str, Any] | None:
     """What `store` wrote, or None if it has not."""
     try:
-        content: dict[str, Any] = json.loads(path.read_bytes())
+        content: dict[str, Any] = patiently(
+            lambda: json.loads(path.read_bytes()), PermissionError, ValueError
+        )
         if content.pop("format") > FORMAT:
             raise RunError(f"{path} was written by a later commonwatt. Upgrade this one.")
     except (FileNotFoundError, NotADirectoryError):

@@ -69,6 +69,8 @@ def exiting_on_error(on_error: Callable[[str], None] | None = None) -> Iterator[
     logging.getLogger("commonwatt").handlers = [_Notes()]
     if signal.getsignal(signal.SIGTERM) is not signal.SIG_IGN:  # Python does likewise for SIGINT
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
     try:
         yield
     except (CommonwattError, KeyboardInterrupt, MemoryError) as error:

@@ -59,8 +59,8 @@ def as_text(value: object) -> str:
         return str(value.__fspath__())
     if callable(value):
         raise InputError(
-            "a function cannot be sent to a customer's process. Put it in a file, and name it as "
-            '"file.py:name".'
+            "only a Customer's valuation, derivative and rule can be functions. Write text here, "
+            "such as an expression."
         )
     raise InputError(f"expected text, found {describe(value)}. Put it in quotes.")
 

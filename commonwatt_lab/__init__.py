@@ -1,4 +1,4 @@
-"""The Python API: describe a scenario, solve it centrally, or run it over MQTT.
+"""The Python API: describe a scenario, solve it, run it, study it, or join a live market.
 
 Only the names in `__all__` are public.
 """
@@ -7,8 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from commonwatt_lab.reference.solving import solve
-    from commonwatt_lab.runs.running import run, run_async
+    from commonwatt_lab.api.agent import Agent
+    from commonwatt_lab.api.calibration import calibrate
+    from commonwatt_lab.api.market import LiveMarket
+    from commonwatt_lab.api.running import run, run_async, solve
+    from commonwatt_lab.api.studies import study
     from commonwatt_lab.scenarios.customer import Customer
     from commonwatt_lab.scenarios.examples import paper_example
     from commonwatt_lab.scenarios.population import Population
@@ -16,26 +19,34 @@ if TYPE_CHECKING:
     from commonwatt_lab.scenarios.toml_file import load_scenario
 
 __all__ = [
+    "Agent",
     "Customer",
+    "LiveMarket",
     "Population",
     "Scenario",
+    "calibrate",
     "load_scenario",
     "paper_example",
     "run",
     "run_async",
     "solve",
+    "study",
 ]
 
 # Imported on first use, so that `commonwatt --help` does not wait for scipy.
 _HOMES = {
+    "Agent": "api.agent",
     "Customer": "scenarios.customer",
+    "LiveMarket": "api.market",
     "Population": "scenarios.population",
     "Scenario": "scenarios.scenario",
+    "calibrate": "api.calibration",
     "load_scenario": "scenarios.toml_file",
     "paper_example": "scenarios.examples",
-    "run": "runs.running",
-    "run_async": "runs.running",
-    "solve": "reference.solving",
+    "run": "api.running",
+    "run_async": "api.running",
+    "solve": "api.running",
+    "study": "api.studies",
 }
 
 

@@ -10,6 +10,20 @@ if TYPE_CHECKING:
 SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
 
 
+def disturbance_warning(runs_at_once: int) -> str:
+    """For runs over MQTT that were not made one at a time."""
+    return (
+        f"up to {runs_at_once} runs at a time share a machine or a broker, and disturb each "
+        "other's latency. For times that you can compare, use --jobs 1 --overwrite."
+    )
+
+
+def study_warnings(study: Mapping[str, Any]) -> list[str]:
+    """What may make a study's figures misleading."""
+    at_once = max(cell.get("runs_at_once", 1) for cell in study["cells"])
+    return [disturbance_warning(at_once)] * (at_once > 1)
+
+
 def straggles(rounds_behind: int, rounds: int) -> bool:
     """Whether a member was far behind often enough to name it. Any process is, now and then."""
     return rounds_behind >= min(max(0.04 * rounds, 3), rounds)

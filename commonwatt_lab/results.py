@@ -1,5 +1,6 @@
 """What `solve` and `run` return. Attribute names are the keys of the JSON output."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
@@ -220,7 +221,7 @@ def to_content(result: Solution | RunResult, listed: bool = False) -> dict[str, 
 
     def plain(value: Any) -> Any:
         if is_dataclass(value):
-            value = vars(value)
+            value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
         if isinstance(value, dict):
             return {key: plain(each) for key, each in value.items()}
         if isinstance(value, list) or (listed and isinstance(value, Rows)):

@@ -6,15 +6,13 @@ It leaves when that input closes.
 """
 
 import json
-import os
-import signal
 import sys
-import threading
 from contextlib import suppress
 from pathlib import Path
 
 from commonwatt.errors import InputError
 from commonwatt.market_folder import MarketFolder
+from commonwatt.portable import stop_after, take_input
 from commonwatt.protocol.topics import DEFAULT_MARKET
 from commonwatt.terminal import exiting_on_error
 from commonwatt.transport.emulation import Conditions
@@ -24,17 +22,12 @@ from customer_agent.profile import Profile, opened
 from customer_agent.service import NAMED_WAIT_S, await_login, run_customer
 
 
-def _stop_at_end_of_input() -> None:
-    with suppress(OSError):
-        os.read(0, 1)
-    os.kill(os.getpid(), signal.SIGTERM)
-
-
 def main(arguments: list[str]) -> None:
     """Be the customer, until its input closes or its market does."""
+    own_input = take_input()
     try:
         (folder,) = arguments
-        given = json.loads(sys.stdin.buffer.readline())
+        given = json.loads(own_input.readline())
         name = given["id"]
         profile = Profile(given["valuation"], given.get("min", 0.0), given.get("max"))
         link = Conditions(**given.get("network") or {})
@@ -44,7 +37,7 @@ def main(arguments: list[str]) -> None:
             '"valuation": "7*q"} to its input. Or use `commonwatt agent`.'
         ) from None
     check_id(name)
-    threading.Thread(target=_stop_at_end_of_input, daemon=True).start()
+    stop_after(lambda: own_input.read(1))
     with opened(profile) as preferences:
         address = await_login(MarketFolder(Path(folder)))
         options = ConnectionOptions(given.get("qos", 0), NAMED_WAIT_S)

@@ -9,7 +9,7 @@ from typing import cast
 from commonwatt.expressions.expression import Expression, template
 from commonwatt.limits import LARGEST_DEMAND
 from customer_agent.dynamics.responder import Rule
-from customer_agent.plugins.plugin import Plugin, PluginName, PluginOptions
+from customer_agent.plugins.plugin import Plugin, PluginOptions, PythonCode
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.function import function_valuation
 from customer_agent.valuations.table import Points, table_valuation
@@ -28,15 +28,15 @@ class Filled:
 class Profile:
     """A customer's valuation, limits and rule, in a form that can be sent to its process."""
 
-    valuation: str | Filled | Points | PluginName
+    valuation: str | Filled | Points | PythonCode
     least: float = 0.0
     most: float | None = None
-    rule: PluginName | None = None
+    rule: PythonCode | None = None
     reach: float | None = None  # its max or its peak, once an expression has been checked
 
     def plain_valuation(self) -> Valuation | None:
         """The checked valuation, or None if that takes running the user's code."""
-        if isinstance(self.valuation, PluginName):
+        if isinstance(self.valuation, PythonCode):
             return None
         if isinstance(self.valuation, Filled):
             own = self.valuation.parameters
@@ -59,7 +59,7 @@ class Plugins:
 
     def valuation(self, profile: Profile) -> Valuation:
         """The checked valuation. Starts its Python, if it has any."""
-        if not isinstance(profile.valuation, PluginName):
+        if not isinstance(profile.valuation, PythonCode):
             return cast(Valuation, profile.plain_valuation())
         return function_valuation(self._start(profile.valuation), profile.least, profile.most)
 

@@ -10,7 +10,7 @@ from http.client import HTTPConnection, HTTPException
 
 from commonwatt.errors import RunError
 from commonwatt.market_folder import MarketFolder, beat, fetch
-from commonwatt.protocol.node import Output, PeriodicTasks, Tasks
+from commonwatt.protocol.node import Node, Output, PeriodicTasks, Tasks
 from commonwatt.protocol.topics import Topics, new_seat
 from commonwatt.terminal import narrate
 from commonwatt.transport.address import BrokerAddress
@@ -51,19 +51,25 @@ def not_running(folder: MarketFolder) -> RunError:
     )
 
 
-def await_login(folder: MarketFolder) -> BrokerAddress:
+def await_login(folder: MarketFolder, seconds: float = NAMED_WAIT_S) -> BrokerAddress:
     """Get a login from a market that may still be starting, or raise RunError."""
-    if address := await_market(folder, NAMED_WAIT_S):
+    if address := await_market(folder, seconds):
         return address
     raise not_running(folder)
 
 
 def await_market(folder: MarketFolder, seconds: float) -> BrokerAddress | None:
     """Get a login within so many seconds, or None."""
-    deadline = time.monotonic() + seconds
-    while (address := enrol(folder)) is None and time.monotonic() < deadline:
+    deadline = time.perf_counter() + seconds
+    while (address := enrol(folder)) is None and time.perf_counter() < deadline:
         time.sleep(0.2)
     return address
+
+
+def behind_link(customer: CustomerNode, link: Conditions | None, seed: int) -> Node:
+    """A customer with its stopwatch, behind emulated conditions whose draws follow from `seed`."""
+    timed = Stopwatch(customer, time.perf_counter)
+    return wire(timed, link, Dice(seed, customer.id), [0] * len(Count))
 
 
 def run_customer(
@@ -75,18 +81,14 @@ def run_customer(
     link: Conditions | None = None,
     seed: int = 0,
 ) -> None:
-    """Drive a customer, printing what happens, until its market closes or it is refused.
-
-    `link` puts it behind emulated conditions, whose draws follow from `seed`.
-    """
+    """Drive a customer, printing what happens, until its market closes or it is refused."""
 
     def all_tasks(now: float) -> Sequence[Output]:
         if customer.is_member:
             beat()
         return tasks(now)
 
-    timed = Stopwatch(customer, time.perf_counter)
-    node = PeriodicTasks(wire(timed, link, Dice(seed, customer.id), [0] * len(Count)), all_tasks)
+    node = PeriodicTasks(behind_link(customer, link, seed), all_tasks)
     run_node(node, Topics(market, new_seat(address.login)), address, narrate, options)
     if customer.failure:
         raise RunError(customer.failure)

@@ -16,11 +16,11 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from commonwatt.errors import RunError
+from commonwatt.portable import LONGEST_WAIT_S
 from commonwatt.transport.address import BrokerAddress, context_for, remedy_for
 
-_KEEPALIVE_S = 30
-_HANDSHAKE_S = 20.0
-_LONGEST_POLL_S = 5.0
+KEEPALIVE_S = 30
+HANDSHAKE_S = 20.0
 _TICK_S = 0.001
 _TOPICS_PER_REQUEST = 100  # within the brokers' largest packet
 _DONE = ReasonCode(PacketTypes.UNSUBACK)
@@ -43,6 +43,57 @@ class BrokerRefusalError(RunError):
     """The broker turns this client away. Trying again will not help."""
 
 
+def unreachable(
+    address: BrokerAddress, cause: str, in_handshake: bool = False
+) -> BrokerUnreachableError:
+    """The error for a broker that is not there, or that ends a TLS handshake."""
+    remedy = "Check the URL, and that the broker is running."
+    if in_handshake and address.tls_files.cert_file:
+        remedy += " It must also trust the authority that signed --cert-file."
+    elif in_handshake:
+        remedy += " If it asks for a client certificate, name one with --cert-file."
+    return BrokerUnreachableError(f"cannot reach an MQTT broker at {address}: {cause}. {remedy}")
+
+
+def closed(address: BrokerAddress, logged_in: bool) -> BrokerUnreachableError:
+    """The error for a connection that the broker has ended."""
+    # In TLS 1.3, a client learns only after the handshake that its certificate was refused.
+    return unreachable(address, "the connection was closed", address.tls and not logged_in)
+
+
+def failure_to_dial(address: BrokerAddress, error: OSError) -> RunError:
+    """What the system's error means for a client."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return BrokerRefusalError(
+            f"the certificate of {address} is not trusted: {error.verify_message.rstrip('.')}. "
+            + remedy_for(error)
+        )
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        return BrokerRefusalError(f"{error.strerror}. Raise the limit: ulimit -n")
+    return unreachable(address, error.strerror or str(error), isinstance(error, ssl.SSLError))
+
+
+LOGIN = "the login", "Check the user name and password."  # a request, and the remedy if refused
+
+
+def subscription_to(topics: Sequence[str]) -> tuple[str, str]:
+    """A request, and the remedy if it is refused."""
+    return "a subscription", f"Let this user read {', '.join(topics[:3])}."
+
+
+def check_answer(address: BrokerAddress, answer: ReasonCode, request: str, remedy: str) -> None:
+    """Raise unless the broker has granted the request."""
+    if answer == "Server unavailable":
+        raise unreachable(address, "it is unavailable")
+    if answer.is_failure:
+        raise BrokerRefusalError(f"{address} refused {request}: {answer}. {remedy}")
+
+
+def new_client_id() -> str:
+    """Whoever knows a client id can evict its owner, so it must not be guessable."""
+    return secrets.token_hex(11)
+
+
 class Connection:
     """An MQTT client. Logged in and subscribed once constructed. Nothing is retained."""
 
@@ -56,9 +107,9 @@ class Connection:
         self._address, self._qos, self._logged_in = address, qos, False
         self._inbox: list[tuple[str, bytes]] = []
         self._answers: list[ReasonCode] = []
-        # Whoever knows a client id can evict its owner, so it must not be guessable.
-        client_id = secrets.token_hex(11)
-        self._client = Client(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
+        self._client = Client(
+            CallbackAPIVersion.VERSION2, new_client_id(), reconnect_on_failure=False
+        )
         self._client.on_connect = lambda _c, _u, _flags, code, _p: self._answers.append(code)
         self._client.on_subscribe = lambda _c, _u, _id, codes, _p: self._answers.extend(codes)
         self._client.on_unsubscribe = lambda *_: self._answers.append(_DONE)
@@ -70,7 +121,7 @@ class Connection:
         self._is_tls, self._upkeep_at = isinstance(self._socket, ssl.SSLSocket), 0.0
         self._wait, self._unsent = _waiter(self._socket), True
         try:
-            self._await_answers(1, "the login", "Check the user name and password.")
+            self._await_answers(1, *LOGIN)
             self._logged_in = True
             if subscriptions:
                 self.subscribe(subscriptions)
@@ -94,9 +145,7 @@ class Connection:
         for start in range(0, len(topics), _TOPICS_PER_REQUEST):
             some = topics[start : start + _TOPICS_PER_REQUEST]
             self._client.subscribe([(topic, min(self._qos, highest_qos)) for topic in some])
-            self._await_answers(
-                len(some), "a subscription", f"Let this user read {', '.join(some[:3])}."
-            )
+            self._await_answers(len(some), *subscription_to(some))
 
     def unsubscribe(self, topics: Sequence[str]) -> None:
         """Returns when the broker has answered, which also shows that it is there."""
@@ -133,8 +182,10 @@ class Connection:
     def close(self) -> None:
         """Send what is queued, and disconnect in good order."""
         self._client.disconnect()
-        deadline = time.monotonic() + 1
-        while self._client.socket() and self._client.want_write() and time.monotonic() < deadline:
+        deadline = time.perf_counter() + 1
+        while (
+            self._client.socket() and self._client.want_write() and time.perf_counter() < deadline
+        ):
             self._wait(10)
             self._client.loop_write()
         self.abandon()
@@ -146,17 +197,9 @@ class Connection:
         if address.tls:
             self._client.tls_set_context(context_for(address.tls_files))
         try:
-            self._client.connect(address.host, address.port, _KEEPALIVE_S)
-        except ssl.SSLCertVerificationError as error:
-            raise BrokerRefusalError(
-                f"the certificate of {address} is not trusted: {error.verify_message.rstrip('.')}. "
-                + remedy_for(error)
-            ) from None
+            self._client.connect(address.host, address.port, KEEPALIVE_S)
         except OSError as error:
-            if error.errno in (errno.EMFILE, errno.ENFILE):
-                raise BrokerRefusalError(f"{error.strerror}. Raise the limit: ulimit -n") from None
-            cause = error.strerror or str(error)
-            raise self._unreachable(cause, isinstance(error, ssl.SSLError)) from None
+            raise failure_to_dial(address, error) from None
         opened = self._client.socket()
         if not isinstance(opened, socket.socket):
             raise self._closed()
@@ -164,21 +207,18 @@ class Connection:
         return opened
 
     def _await_answers(self, count: int, request: str, remedy: str) -> None:
-        deadline, self._unsent = time.monotonic() + _HANDSHAKE_S, True
+        deadline, self._unsent = time.perf_counter() + HANDSHAKE_S, True
         try:
             while len(self._answers) < count:
-                if time.monotonic() > deadline:
-                    raise self._unreachable("it does not answer")
-                self._poll(deadline - time.monotonic())
+                if time.perf_counter() > deadline:
+                    raise unreachable(self._address, "it does not answer")
+                self._poll(deadline - time.perf_counter())
         except BrokerUnreachableError:
             if not any(answer.is_failure for answer in self._answers):
                 raise
         answers, self._answers = self._answers, []
         for answer in answers:
-            if answer == "Server unavailable":
-                raise self._unreachable("it is unavailable")
-            if answer.is_failure:
-                raise BrokerRefusalError(f"{self._address} refused {request}: {answer}. {remedy}")
+            check_answer(self._address, answer, request, remedy)
 
     def _poll(self, timeout: float) -> None:
         """May return early. poll would round up to a millisecond, and so stretch delays."""
@@ -190,11 +230,11 @@ class Connection:
             self._unsent, timeout = client.want_write(), min(timeout, _TICK_S)
         if 0 < timeout <= _TICK_S:
             time.sleep(timeout)
-        whole_ms = int(1000 * min(timeout, _LONGEST_POLL_S)) if timeout > _TICK_S else 0
+        whole_ms = int(1000 * min(timeout, LONGEST_WAIT_S)) if timeout > _TICK_S else 0
         readable = (self._is_tls and self._decrypted()) or self._wait(whole_ms)
         if readable and client.loop_read() and not self._inbox:
             raise self._closed()
-        if (now := time.monotonic()) >= self._upkeep_at:
+        if (now := time.perf_counter()) >= self._upkeep_at:
             self._upkeep_at = now + 1
             client.loop_misc()
             self._unsent = client.want_write()
@@ -207,19 +247,7 @@ class Connection:
             self._inbox.append((message.topic, bytes(message.payload)))
 
     def _closed(self) -> BrokerUnreachableError:
-        # In TLS 1.3, a client learns only after the handshake that its certificate was refused.
-        in_handshake = self._address.tls and not self._logged_in
-        return self._unreachable("the connection was closed", in_handshake)
-
-    def _unreachable(self, cause: str, in_handshake: bool = False) -> BrokerUnreachableError:
-        remedy = "Check the URL, and that the broker is running."
-        if in_handshake and self._address.tls_files.cert_file:
-            remedy += " It must also trust the authority that signed --cert-file."
-        elif in_handshake:
-            remedy += " If it asks for a client certificate, name one with --cert-file."
-        return BrokerUnreachableError(
-            f"cannot reach an MQTT broker at {self._address}: {cause}. {remedy}"
-        )
+        return closed(self._address, self._logged_in)
 
 
 def reach_any(address: BrokerAddress, subscriptions: Sequence[str] = ()) -> Connection:

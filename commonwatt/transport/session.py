@@ -1,17 +1,15 @@
-"""A node's MQTT session, and the loops that drive one node or many from a single thread."""
+"""A node's MQTT session, and the loop that drives it."""
 
-import heapq
 import math
 import random
-import selectors
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from commonwatt.errors import RunError
 from commonwatt.limits import REDIAL_S
+from commonwatt.portable import sharpen_timers
 from commonwatt.protocol.node import Listen, Node, Notice, Output, Post
 from commonwatt.protocol.topics import Topics, new_token
 from commonwatt.transport.address import BrokerAddress
@@ -58,6 +56,52 @@ def next_pause(last_s: float) -> float:
     return min(max(2 * last_s, 0.1), REDIAL_S)
 
 
+class Redial:
+    """When and where a node tries to connect again, and when it gives up."""
+
+    def __init__(
+        self, address: BrokerAddress, topics: Topics, observe: Observer, options: ConnectionOptions
+    ) -> None:
+        self.address = address
+        self._topics, self._observe, self._options = topics, observe, options
+        self._give_up_at, self._pause_s = time.perf_counter() + options.patience_s, 0.0
+        self._connected_at: float | None = None
+        self._evictions, self._evictions_borne = 0, _EVICTIONS_BORNE
+
+    def note_connection(self) -> None:
+        """A broker that was reached once is tried for ever."""
+        self._connected_at = time.perf_counter()
+        if self._give_up_at == math.inf:
+            self._observe(Reconnected())
+        self._give_up_at, self._pause_s = math.inf, 0.0
+
+    def pause_after(self, error: BrokerUnreachableError) -> float:
+        """How long to wait before dialling again. Raises if that is not worth trying."""
+        now, connected_at, self._connected_at = time.perf_counter(), self._connected_at, None
+        if now > self._give_up_at:
+            raise error
+        if not self._options.login_is_private:
+            self._count_eviction(None if connected_at is None else now - connected_at)
+        if not self._pause_s:
+            self._observe(Reconnecting(str(error)))
+        self.address, self._pause_s = self.address.next_server(), next_pause(self._pause_s)
+        return self._pause_s * random.uniform(0.5, 1.0)
+
+    def _count_eviction(self, lasted_s: float | None) -> None:
+        """A broker may let each login connect once, and throw the earlier client out. Two would
+        take turns for ever, so the one that has never had the login to itself gives way."""
+        short = lasted_s is not None and lasted_s < _SHORT_LIVED_S
+        self._evictions = self._evictions + 1 if short else 0
+        if lasted_s is not None and not short:
+            self._evictions_borne = _EVICTIONS_BORNE_BY_INCUMBENT
+        if self._evictions >= self._evictions_borne:
+            rival = "another client is" if self._topics.seat else "another utility is running"
+            raise RunError(
+                f"{self.address} keeps closing the connection, so it allows each login only one, "
+                f"and {rival} on this login. Give each node a login of its own."
+            )
+
+
 class Session:
     """One node's MQTT session: connects, subscribes, and reconnects with back-off.
 
@@ -72,35 +116,31 @@ class Session:
         observe: Observer,
         options: ConnectionOptions,
     ) -> None:
-        self.node, self.topics, self.address = node, topics, address
-        self._observe, self._options = observe, options
+        self.node, self.topics = node, topics
+        self.redial = Redial(address, topics, observe, options)
+        self._observe, self._qos = observe, options.qos
         self.connection: Connection | None = None
         self._token, self._subscribed = "", set[str]()
-        self._give_up_at, self._pause_s = time.monotonic() + options.patience_s, 0.0
-        self._connected_at = 0.0
-        self._evictions, self._evictions_borne = 0, _EVICTIONS_BORNE
+        sharpen_timers()
 
     def dial(self) -> Connection:
         """Connect, and let the node know."""
         topics, self._token = self.topics, new_token()
         will = self.node.farewell(self._token, will=True)
         last_words = topics.encode(Post(will)) if will else None
-        connection = Connection(self.address, topics.subscriptions, last_words, self._options.qos)
-        self.connection, self._connected_at = connection, time.monotonic()
-        self._subscribed = set(topics.subscriptions)
-        if self._give_up_at == math.inf:
-            self._observe(Reconnected())
-        self._give_up_at, self._pause_s = math.inf, 0.0
+        connection = Connection(self.redial.address, topics.subscriptions, last_words, self._qos)
+        self.connection, self._subscribed = connection, set(topics.subscriptions)
+        self.redial.note_connection()
         with suppress(BrokerRefusalError):
             connection.subscribe(topics.claims)
-        self.carry_out(self.node.connected(self._token, time.monotonic()))
+        self.carry_out(self.node.connected(self._token, time.perf_counter()))
         return connection
 
     def take(self, arrived: Sequence[tuple[str, bytes]]) -> None:
         """Decode what has arrived, and pass it to the node."""
         for topic, payload in arrived:
             delivery = self.topics.decode(topic, payload)
-            if delivery and (outputs := self.node.received(delivery, time.monotonic())):
+            if delivery and (outputs := self.node.received(delivery, time.perf_counter())):
                 self.carry_out(outputs)
 
     def carry_out(self, outputs: Sequence[Output]) -> None:
@@ -132,9 +172,9 @@ class Session:
     def make_sure_of_the_broker(self) -> None:
         """Before the utility holds silence against anyone, it checks that it could have heard."""
         assert self.connection is not None
-        asked_at = time.monotonic()
+        asked_at = time.perf_counter()
         self.connection.unsubscribe([f"commonwatt/{self.topics.market}/from/no/such/topic"])
-        if (now := time.monotonic()) > asked_at + _OUTAGE_S:
+        if (now := time.perf_counter()) > asked_at + _OUTAGE_S:
             self._observe(Reconnected())
             self.carry_out(self.node.connected(self._token, now))
 
@@ -149,32 +189,10 @@ class Session:
 
     def on_disconnect(self, error: BrokerUnreachableError) -> float:
         """How long to wait before dialling again. Raises if that is not worth trying."""
-        lasted_s = time.monotonic() - self._connected_at if self.connection else None
         if self.connection:  # with no goodbye, which might yet get through
             self.connection.abandon()
             self.connection = None
-        if time.monotonic() > self._give_up_at:
-            raise error
-        if not self._options.login_is_private:
-            self._count_eviction(lasted_s)
-        if not self._pause_s:
-            self._observe(Reconnecting(str(error)))
-        self.address, self._pause_s = self.address.next_server(), next_pause(self._pause_s)
-        return self._pause_s * random.uniform(0.5, 1.0)
-
-    def _count_eviction(self, lasted_s: float | None) -> None:
-        """A broker may let each login connect once, and throw the earlier client out. Two would
-        take turns for ever, so the one that has never had the login to itself gives way."""
-        short = lasted_s is not None and lasted_s < _SHORT_LIVED_S
-        self._evictions = self._evictions + 1 if short else 0
-        if lasted_s is not None and not short:
-            self._evictions_borne = _EVICTIONS_BORNE_BY_INCUMBENT
-        if self._evictions >= self._evictions_borne:
-            rival = "another client is" if self.topics.seat else "another utility is running"
-            raise RunError(
-                f"{self.address} keeps closing the connection, so it allows each login only one, "
-                f"and {rival} on this login. Give each node a login of its own."
-            )
+        return self.redial.pause_after(error)
 
 
 _SUSPICIOUS_SILENCE_S = 0.4
@@ -203,115 +221,17 @@ def run_node(
 
 def _converse(session: Session) -> None:
     node, connection, is_utility = session.node, session.dial(), session.topics.seat is None
-    batch, heard_at = _UTILITYS_BATCH if is_utility else 1, time.monotonic()
+    batch, heard_at = _UTILITYS_BATCH if is_utility else 1, time.perf_counter()
     while not node.finished:
-        now, wake_at = time.monotonic(), node.wake_at
+        now, wake_at = time.perf_counter(), node.wake_at
         if arrived := connection.receive(wake_at - now, batch):
             session.take(arrived)
-            heard_at = time.monotonic()
+            heard_at = time.perf_counter()
         # Only now, so that a node that is overdue has first heard what was waiting for it.
         if now < wake_at or node.finished or now < node.wake_at:
             continue
         if is_utility and now > heard_at + _SUSPICIOUS_SILENCE_S:
             session.make_sure_of_the_broker()
-            heard_at = time.monotonic()
+            heard_at = time.perf_counter()
         else:
-            session.carry_out(node.wake(time.monotonic()))
-
-
-_DIALLING_S = 0.1  # at a stretch, before those who are connected get their turn
-_UPKEEP_EVERY_S = 5.0
-
-
-def run_sessions(sessions: Sequence[Session]) -> None:
-    """Drive many nodes until all have finished. Errors are those of `run_node`."""
-    with selectors.DefaultSelector() as selector:
-        try:
-            _Host(sessions, selector).run()
-        finally:
-            for session in sessions:
-                session.hang_up()
-
-
-class _Host:
-    def __init__(self, sessions: Sequence[Session], selector: selectors.BaseSelector) -> None:
-        self._sessions, self._selector = sessions, selector
-        self._unfinished = len(sessions)
-        self._undialled = deque(range(len(sessions)))
-        self._dial_at = self._upkeep_at = 0.0
-        self._descriptors: dict[int, int] = {}
-        self._alarms: list[tuple[float, int]] = []
-        self._alarm_of = [math.inf] * len(sessions)  # entries in the heap that differ are void
-        self._backlogged: set[int] = set()
-
-    def run(self) -> None:
-        while self._unfinished:
-            now = time.monotonic()
-            if self._undialled and now >= self._dial_at:
-                self._dial(until=now + _DIALLING_S)
-            if now >= self._upkeep_at:
-                self._upkeep_at = now + _UPKEEP_EVERY_S
-                self._backlogged.update(self._descriptors)
-            due = min(self._alarms[0][0] if self._alarms else math.inf, self._upkeep_at)
-            due = min(due, self._dial_at if self._undialled else math.inf)
-            timeout = 0.0 if self._backlogged else max(due - time.monotonic(), 0.0)
-            ready, self._backlogged = self._backlogged, set()
-            ready.update(key.data for key, _ in self._selector.select(timeout))
-            for index in ready:
-                self._attend(
-                    index, lambda session, connection: session.take(connection.receive(0.0))
-                )
-            self._ring_alarms()
-
-    def _dial(self, until: float) -> None:
-        while self._undialled and time.monotonic() < until:
-            session = self._sessions[index := self._undialled.popleft()]
-            try:
-                self._descriptors[index] = session.dial().fileno()
-            except BrokerUnreachableError as error:
-                self._lose(index, error)
-                for other in self._undialled:  # or each would try the same dead server in turn
-                    waiting = self._sessions[other]
-                    waiting.address = waiting.address.starting_like(session.address)
-                return
-            self._selector.register(self._descriptors[index], selectors.EVENT_READ, index)
-            self._backlogged.add(index)
-
-    def _ring_alarms(self) -> None:
-        now = time.monotonic()
-        while self._alarms and self._alarms[0][0] <= now:
-            due, index = heapq.heappop(self._alarms)
-            if self._alarm_of[index] == due:
-                self._alarm_of[index] = math.inf
-                self._attend(index, _wake_if_due)
-
-    def _attend(self, index: int, work: Callable[[Session, Connection], None]) -> None:
-        session = self._sessions[index]
-        if (connection := session.connection) is None:
-            return
-        try:
-            work(session, connection)
-        except BrokerUnreachableError as error:
-            self._lose(index, error)
-            return
-        if session.node.finished:
-            self._selector.unregister(self._descriptors.pop(index))
-            session.hang_up()
-            self._unfinished -= 1
-            return
-        if connection.has_backlog:
-            self._backlogged.add(index)
-        if (due := session.node.wake_at) < self._alarm_of[index]:
-            self._alarm_of[index] = due
-            heapq.heappush(self._alarms, (due, index))
-
-    def _lose(self, index: int, error: BrokerUnreachableError) -> None:
-        if index in self._descriptors:
-            self._selector.unregister(self._descriptors.pop(index))
-        self._dial_at = time.monotonic() + self._sessions[index].on_disconnect(error)
-        self._undialled.appendleft(index)
-
-
-def _wake_if_due(session: Session, _: Connection) -> None:
-    if (now := time.monotonic()) >= session.node.wake_at:
-        session.carry_out(session.node.wake(now))
+            session.carry_out(node.wake(time.perf_counter()))

@@ -29,7 +29,9 @@ def choose_scenario(
         with located("--customers"):
             scenario = example_2(10 if customers is None else customers)
     elif customers is None:
-        file = to_repeat(path)[0] if path.is_dir() else path
+        file, earlier = to_repeat(path) if path.is_dir() else (path, {})
+        if reason := earlier.get("incomplete"):
+            _log.warning("%s: %s", path, reason)
         scenario = load_scenario(file, allow_python=allow_python)
     else:
         raise InputError(f"--customers sizes Example 2, but {path} has its own. Leave one out.")

@@ -151,6 +151,13 @@ def study(
         typer.Option(help="The folder for its runs and tables (runs/STUDY).", metavar="DIR"),
     ] = None,
     simulated: options.SimulatedOption = False,
+    jobs: Annotated[
+        int | None, typer.Option(help="Make this many runs at a time (1).", metavar="N")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(help="Make the runs on this Dask cluster: tcp://HOST:PORT", metavar="ADDRESS"),
+    ] = None,
     broker: Annotated[str, typer.Option(help="auto, embedded, mosquitto, or a URL.")] = "auto",
     ca_file: options.CaFileOption = None,
     cert_file: options.CertFileOption = None,
@@ -177,7 +184,7 @@ def study(
         setup = Setup(broker, tls_files, out, overwrite, simulated, trace)
         try:
             with progress_bar(simulated) as show:
-                content = sweep(loaded, setup, show)
+                content = sweep(loaded, setup, show, jobs, scheduler).content
         except KeyboardInterrupt:
             tell(f"finished runs are kept in {out}. To resume, run this again with no --overwrite.")
             raise

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from commonwatt.errors import InputError, RunError, located
+from commonwatt.errors import RunError
 from commonwatt.files import to_json
 from commonwatt.terminal import say
 from commonwatt_lab.cli import options
@@ -33,7 +33,6 @@ def serve(
     """Start a broker and a utility that stay up for agents to join."""
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt_lab.cli.choosing import changes_in
-        from commonwatt_lab.runtime.brokers import choose_broker
         from commonwatt_lab.runtime.live import serving
         from commonwatt_lab.runtime.live.discovery import claimed, market_folder
         from commonwatt_lab.scenarios.toml_file import load_scenario
@@ -42,11 +41,7 @@ def serve(
         changes = changes_in(assignments, flags)
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
         opening = serving.opening_for(loaded, changes, trace)
-        with located("--broker"):
-            if not isinstance(kinds := choose_broker(broker), list):
-                raise InputError(
-                    "serve starts its own. For a running one, use `commonwatt utility`."
-                )
+        kinds = serving.own_brokers(broker)
         with claimed(kept_in := market_folder(folder)), ExitStack() as stack:
             write_terms(kept_in, opening.settings)
             if dashboard:

@@ -3,7 +3,7 @@
 import secrets
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -12,9 +12,6 @@ from commonwatt.formatting import counted
 from commonwatt.terminal import tell
 from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import reporting_errors
-
-if TYPE_CHECKING:
-    from commonwatt.transport.address import BrokerAddress
 
 _OF_CUSTOMERS = "seed", "hosts", "aggregators"
 BrokerOption = Annotated[
@@ -115,8 +112,14 @@ def agent(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics
         from commonwatt.transport.session import ConnectionOptions
-        from commonwatt_lab.runtime.live.agent import Agent, Description, checked, made_up_valuation
+        from commonwatt_lab.runtime.live.agent import (
+            Description,
+            ForegroundAgent,
+            checked,
+            made_up_valuation,
+        )
         from commonwatt_lab.runtime.live.discovery import find_market
+        from commonwatt_lab.runtime.live.joining import customers_broker
         from commonwatt_lab.scenarios.toml_document import read_assignments
         from customer_agent.service import NAMED_WAIT_S
 
@@ -131,8 +134,8 @@ def agent(
         seed, qos = keys.pop("seed", None), keys.pop("network.qos", qos)
         described = Description(file, keys, allow_python, f"agent-{secrets.token_hex(4)}")
         Topics(market)  # refuse a bad name before any waiting
-        given = _customers_broker(broker, ca_file, cert_file, key_file)
-        with Agent(described, seed) as participant:
+        given = customers_broker(broker, ca_file, cert_file, key_file)
+        with ForegroundAgent(described, seed) as participant:
             tell(participant.introduction)
             address = given or find_market(folder)
             connecting = ConnectionOptions(qos, wait if given else max(wait, NAMED_WAIT_S))
@@ -165,10 +168,11 @@ def host(
     with reporting_errors(), suppress(KeyboardInterrupt):
         from commonwatt.protocol.topics import Topics
         from commonwatt_lab.runtime.live.host import be_host, read_part
+        from commonwatt_lab.runtime.live.joining import customers_broker
         from commonwatt_lab.scenarios.toml_file import load_scenario
 
         Topics(market)  # refuse a bad name before any waiting
-        given = _customers_broker(broker, ca_file, cert_file, key_file)
+        given = customers_broker(broker, ca_file, cert_file, key_file)
         with located("--part"):
             number, parts = read_part(part)
         name = f"{scenario.stem}-feeder-{number}" if feeder_id is None else feeder_id
@@ -176,15 +180,3 @@ def host(
             raise InputError("--id names a feeder. Add --aggregate, or leave it out.")
         loaded = load_scenario(scenario)
         be_host(loaded, number, parts, name if aggregate else None, market, given or folder, wait)
-
-
-def _customers_broker(url: str | None, *tls_files: Path | None) -> "BrokerAddress | None":
-    from commonwatt.transport.address import BrokerAddress, TlsFiles
-    from commonwatt_lab.runtime.preflight import check_login
-
-    if not url:
-        return None
-    with located("--broker"):
-        address = BrokerAddress.parse(url, TlsFiles.of(*tls_files))
-    check_login(address, lambda text: tell(f"note: {text}"))
-    return address

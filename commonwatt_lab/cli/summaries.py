@@ -23,6 +23,7 @@ from commonwatt_lab.formatting import (
     plain,
     spread_rows,
     straggles,
+    study_warnings,
     with_interval,
 )
 from commonwatt_lab.results import Day, Outcome, RunResult, Solution
@@ -312,6 +313,8 @@ def print_study(content: dict[str, Any], saved: Path) -> None:
     console.print(printable(f"{content['name']}: {size}"), style="bold")
     if content["simulated"]:
         console.print(SIMULATED_NOTE, style="yellow")
+    for warning in study_warnings(content):
+        console.print(f"Warning: {warning}", style="yellow")
     keys = map(printable, content["keys"])
     shown = {"rounds": "Rounds", "settle_ms": "Time to settle, ms", "messages": "Messages"}
     if any(cell["peak"] for cell in cells):

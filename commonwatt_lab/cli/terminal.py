@@ -42,13 +42,13 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
             yield status.update
         return
     tell(first)
-    shown_at = time.monotonic()
+    shown_at = time.perf_counter()
 
     def show(text: str) -> None:
         nonlocal shown_at
-        if time.monotonic() > shown_at + _PLAIN_PROGRESS_EVERY_S:
+        if time.perf_counter() > shown_at + _PLAIN_PROGRESS_EVERY_S:
             tell(text)
-            shown_at = time.monotonic()
+            shown_at = time.perf_counter()
 
     yield show
 
@@ -69,9 +69,9 @@ def progress_bar(simulated: bool) -> Iterator[Callable[["Progress"], None]]:
 
     def show(now: "Progress") -> None:
         nonlocal shown_at
-        if time.monotonic() < shown_at + (0.1 if on_terminal else _PLAIN_PROGRESS_EVERY_S):
+        if time.perf_counter() < shown_at + (0.1 if on_terminal else _PLAIN_PROGRESS_EVERY_S):
             return
-        shown_at, left = time.monotonic(), now.seconds_left
+        shown_at, left = time.perf_counter(), now.seconds_left
         time_left = (
             "time left not known yet" if left is None else f"{timedelta(0, round(left))} left"
         )

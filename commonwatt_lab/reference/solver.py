@@ -25,7 +25,7 @@ from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.placement import Loader, clock_of, everyone_in, schedules_of
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from customer_agent.fleet.schedules import Schedules
-from customer_agent.plugins.plugin import PluginError, PluginName, PluginOptions
+from customer_agent.plugins.plugin import PluginError, PluginOptions, PythonCode
 from customer_agent.profile import Plugins, Profile
 from customer_agent.valuations.valuation import Valuation
 
@@ -186,7 +186,7 @@ def _loader(scenario: Scenario, stack: ExitStack) -> Loader:
     return load
 
 
-def unrepeatable(scenario: Scenario, customer: Customer, q: float) -> PluginName | None:
+def unrepeatable(scenario: Scenario, customer: Customer, q: float) -> PythonCode | None:
     """A valuation of this customer's, if two loads of it disagree at q."""
     names = {each.valuation: each for each in profiles_of(customer) if not each.plain_valuation()}
     with ExitStack() as stack:
@@ -194,5 +194,5 @@ def unrepeatable(scenario: Scenario, customer: Customer, q: float) -> PluginName
             one, other = (_loader(scenario, stack)(customer.id, profile) for _ in range(2))
             at = min(max(q, one.least, NEGLIGIBLE_DEMAND), one.most, other.most)
             if (one.value(at), one.slope(at)) != (other.value(at), other.slope(at)):
-                return cast(PluginName, name)
+                return cast(PythonCode, name)
     return None

@@ -24,7 +24,6 @@ from commonwatt_lab.results import (
     Spread,
 )
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
-from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from customer_agent.plugins.plugin import PluginError
 
 _log = logging.getLogger("commonwatt")
@@ -37,16 +36,8 @@ def warn_of_shortage(costs: Sequence[Cost], totals: Mapping[Game, Series]) -> No
             _log.warning("in the %s game, %s", game, warning)
 
 
-def solve(
-    scenario: ScenarioSource, *, today: str | None = None, allow_python: bool = False
-) -> Solution:
-    """Compute the three games' equilibria centrally, for a Scenario or the path of its file.
-
-    `today` is how customers behave under today's tariff, "strategic" or "price-taking". By
-    default that is the scenario's game or, if that is the incentive game, "strategic" for one
-    period and "price-taking" for several.
-    """
-    scenario = as_scenario(scenario, allow_python)
+def solve(scenario: Scenario, today: str | None = None) -> Solution:
+    """The three games' equilibria. `today` is the game that the incentive is compared with."""
     if today not in (None, Game.STRATEGIC, Game.PRICE_TAKING):
         raise InputError(f"today: {quoted(str(today))} is not strategic or price-taking. Use one.")
     baseline = Game(today) if today else usual_today(scenario)

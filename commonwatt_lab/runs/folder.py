@@ -15,14 +15,19 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from commonwatt import __version__
 from commonwatt.errors import InputError
-from commonwatt.files import json_pieces, write_whole, writing_to
+from commonwatt.files import json_pieces, printable, write_whole, writing_to
+from commonwatt.formatting import some_of
 from commonwatt_lab.results import RESULT_FORMAT
 from commonwatt_lab.runtime.brokers import EMBEDDED, MOSQUITTO, find_program
+from commonwatt_lab.scenarios.customer import python_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import to_toml
 from commonwatt_lab.tabular.text import read_text
+from customer_agent.plugins.pickling import PickledFunction
 from utility_node.storage.journal import JOURNAL
 from utility_node.storage.logs import EVENTS, ROUNDS, TRACE
 
@@ -32,16 +37,25 @@ INPUTS_LOG = ".python-inputs"  # only while the run lasts
 STUDY = "study.json"  # marks a study's folder
 # Not scenario.toml: the user's own may lie in the same folder.
 SCENARIO, COPIES = "scenario-as-run.toml", "files-as-run"
+_NOT_BY_ITSELF = "This folder cannot be run again by itself"
 _FILES: tuple[str, ...] = (RESULT, BILLS, ROUNDS, TRACE, EVENTS, PROCESSES, PROVENANCE, SCENARIO)
 _FILES += tuple(JOURNAL + ending for ending in ("", "-wal", "-shm"))
 
 
 class RunFolder:
-    """A run's folder, emptied of any earlier run, with a copy of the scenario."""
+    """A run's folder, emptied of any earlier run, with a copy of the scenario.
 
-    def __init__(self, path: Path, overwrite: bool, scenario: Scenario) -> None:
-        self.path = path.absolute()
+    Unless `with_copies`, the files that the scenario names are left for others to copy.
+    """
+
+    def __init__(
+        self, path: Path, overwrite: bool, scenario: Scenario, with_copies: bool = True
+    ) -> None:
+        self.path, self._customers = path.absolute(), scenario.customers
         text, copies = to_toml(scenario, COPIES)
+        self._own_files = set(map(str, copies))
+        if reason := self._lacks_functions():
+            text = f"# {printable(reason)}\n{text}"
         with writing_to(path, InputError):
             if (path / STUDY).exists():
                 raise InputError(f"{path} holds a study. Name another folder.")
@@ -49,7 +63,8 @@ class RunFolder:
                 raise InputError(
                     f"{path} already holds a run. Name another folder, or add --overwrite."
                 )
-            code = {path / place: source.read_bytes() for source, place in copies.items()}
+            wanted = copies.items() if with_copies else ()
+            code = {path / place: source.read_bytes() for source, place in wanted}
             path.mkdir(parents=True, exist_ok=True)
             write_whole(path / SCENARIO, text)
             for name in {*_FILES, INPUTS_LOG} - {SCENARIO}:
@@ -63,7 +78,38 @@ class RunFolder:
         with writing_to(self.path):
             write_whole(self.path / name, json_pieces(content))
 
-    def take_python_inputs(self) -> dict[str, str | None]:
+    def about_python(self, failed: bool) -> dict[str, Any]:
+        """For the provenance: what the customers' Python has read, and what this folder lacks."""
+        if not python_of(self._customers):
+            return {}
+        inputs = self._take_python_inputs()
+        lacking = [
+            path
+            for path, digest in inputs.items()
+            if digest and path not in self._own_files and "-packages" not in path
+        ]
+        reason = self._lacks_functions()
+        if lacking and not reason:
+            reason = (
+                f"{_NOT_BY_ITSELF}: its Python also read {some_of([Path(p).name for p in lacking])}"
+                f", of which it has no copy. {PROVENANCE} says where those were."
+            )
+        return {"python": {"failed": failed, "inputs": inputs}, "incomplete": reason}
+
+    def _lacks_functions(self) -> str | None:
+        ids = [
+            each.id
+            for each in self._customers
+            if any(isinstance(code, PickledFunction) for code in python_of([each]))
+        ]
+        if not ids:
+            return None
+        return (
+            f"{_NOT_BY_ITSELF}: the Python functions of {some_of(ids)} are not stored. Run the "
+            "program or notebook that made them again."
+        )
+
+    def _take_python_inputs(self) -> dict[str, str | None]:
         """The digest of each file that the customers' Python has read, by its path."""
         log, inputs = self.path / INPUTS_LOG, dict[str, str | None]()
         with suppress(FileNotFoundError):
@@ -132,12 +178,10 @@ def versions() -> dict[str, str]:
 @functools.cache
 def machine() -> dict[str, Any]:
     """This machine's system, processor and memory."""
-    processor, memory_gib = platform.machine(), None
+    processor = platform.machine()
     with suppress(OSError):
         if named := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
             processor = named[1]
-    with suppress(AttributeError, ValueError):
-        memory_gib = round(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30, 1)
     return {
         "host": platform.node(),
         "system": f"{platform.system()} {platform.release()} {platform.machine()}",
@@ -145,7 +189,7 @@ def machine() -> dict[str, Any]:
         "cores": len(os.sched_getaffinity(0))
         if hasattr(os, "sched_getaffinity")
         else os.cpu_count(),
-        "memory_gib": memory_gib,
+        "memory_gib": round(psutil.virtual_memory().total / 2**30, 1),
     }
 
 

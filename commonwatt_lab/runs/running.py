@@ -1,11 +1,8 @@
 """A whole run: launch it, follow it, and evaluate it against the reference."""
 
-import asyncio
 import logging
-import os
-import sys
 import threading
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +14,7 @@ from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import new_token
 from commonwatt.transport.address import BrokerAddress, OptionalPath, TlsFiles
 from commonwatt.transport.emulation import Conditions
+from commonwatt_lab.formatting import disturbance_warning
 from commonwatt_lab.reference.solver import CustomerError, solver_for
 from commonwatt_lab.results import RunResult, failure_to_dict, to_content
 from commonwatt_lab.runs.bills import bill_columns, write_bills
@@ -43,7 +41,6 @@ from commonwatt_lab.scenarios.customer import Customer, plain_valuation, python_
 from commonwatt_lab.scenarios.events import Action, timetable
 from commonwatt_lab.scenarios.placement import check_process_count, has_loads, links_of
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
-from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 from customer_agent.plugins.plugin import check_not_enclosing
 
 _log = logging.getLogger("commonwatt")
@@ -60,63 +57,9 @@ class Setup(NamedTuple):
     trace: bool = False
     source: str | None = None  # the scenario's name, for the record
     records: MarketFolder | None = None  # where a dashboard can follow the run
-
-
-def run(
-    scenario: ScenarioSource,
-    *,
-    broker: str = "auto",
-    ca_file: OptionalPath = None,
-    cert_file: OptionalPath = None,
-    key_file: OptionalPath = None,
-    out: OptionalPath = None,
-    overwrite: bool = False,
-    allow_python: bool = False,
-    simulated: bool = False,
-    trace: bool = False,
-) -> RunResult:
-    """Negotiate a Scenario, or the file of one, over MQTT with one process per customer.
-
-    `broker` is "auto", "embedded", "mosquitto" or a URL. For mqtts://, `ca_file` is the authority
-    to trust, and `cert_file` and `key_file` are a client certificate. `out` names a folder for the
-    run's files, and `trace` adds every customer's times in every round. `simulated` runs in
-    virtual time.
-
-    Raises InputError before anything starts, and RunError if the broker or the utility fails.
-    A run that does not converge returns, with `converged` false. Needs no event loop, and
-    minds none that is running.
-    """
-    tls_files = TlsFiles.of(ca_file, cert_file, key_file)
-    setup = Setup(broker, tls_files, out, overwrite, simulated, trace, _name_of(scenario))
-    return conduct(as_scenario(scenario, allow_python), setup)
-
-
-async def run_async(
-    scenario: ScenarioSource,
-    *,
-    broker: str = "auto",
-    ca_file: OptionalPath = None,
-    cert_file: OptionalPath = None,
-    key_file: OptionalPath = None,
-    out: OptionalPath = None,
-    overwrite: bool = False,
-    allow_python: bool = False,
-    simulated: bool = False,
-    trace: bool = False,
-) -> RunResult:
-    """As `run`, without blocking the event loop. Cancelling it stops the run's processes."""
-    cancelled = threading.Event()
-    loaded = await asyncio.to_thread(as_scenario, scenario, allow_python)
-    tls_files = TlsFiles.of(ca_file, cert_file, key_file)
-    setup = Setup(broker, tls_files, out, overwrite, simulated, trace, _name_of(scenario))
-    work = asyncio.ensure_future(asyncio.to_thread(conduct, loaded, setup, cancelled=cancelled))
-    try:
-        return await asyncio.shield(work)
-    except asyncio.CancelledError:
-        cancelled.set()
-        with suppress(Exception):
-            await work
-        raise
+    logs: Path | None = None  # where the CSV files go if there is no `out`
+    remote: bool = False  # on a machine that lacks the files which the scenario names
+    runs_at_once: int = 1  # at most so many share its machine or its broker
 
 
 def conduct(
@@ -135,7 +78,11 @@ def conduct(
     events = [each for each in timetable(scenario.events) if each.customer in concerned]
     cancelled = cancelled or threading.Event()
     broker = SIMULATED if choice is None else choice[0] if isinstance(choice, list) else str(choice)
-    folder = None if setup.out is None else RunFolder(Path(setup.out), setup.overwrite, scenario)
+    folder = (
+        None
+        if setup.out is None
+        else RunFolder(Path(setup.out), setup.overwrite, scenario, not setup.remote)
+    )
     provenance = provenance_of(scenario, setup.source, bool(setup.simulated), bool(setup.trace))
 
     def write(name: str, content: dict[str, Any]) -> None:
@@ -145,15 +92,16 @@ def conduct(
     def describe_run() -> None:
         if folder:
             about = about_broker(metrics.broker or broker)
-            if python_files(scenario.customers):
-                failed = bool(metrics.failures) or len(customers) < len(scenario.customers)
-                about["python"] = {"failed": failed, "inputs": folder.take_python_inputs()}
-            folder.write(PROVENANCE, provenance | about)
+            failed = bool(metrics.failures) or len(customers) < len(scenario.customers)
+            folder.write(PROVENANCE, provenance | about | folder.about_python(failed))
 
     with closing(RunMetrics(show)) as metrics:
+        if not setup.simulated and setup.runs_at_once > 1:
+            provenance["runs_at_once"] = setup.runs_at_once
+            metrics.warnings.append(disturbance_warning(setup.runs_at_once))
         describe_run()
         try:
-            out = folder.path if folder else None
+            out = folder.path if folder else setup.logs
             if choice is None:
                 simulation = Simulation(settings, participants, events, metrics)
                 outcome = simulation.run(out, scenario.seed, cancelled)
@@ -189,7 +137,7 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
     """Refuse a setup that cannot work. Gives the broker to use, or None for a simulation."""
     for path in python_files(scenario.customers):
         check_not_enclosing(path)
-    if setup.trace and setup.out is None:
+    if setup.trace and not (setup.out or setup.logs):
         raise InputError("a trace is a file in the run's folder. Name one with --out.")
     if setup.simulated:
         if setup.broker != "auto":
@@ -208,13 +156,7 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
         raise InputError(
             "events: only a broker of the run's own can be restarted. Leave out the URL."
         )
-    if Action.FREEZE in actions and sys.platform == "win32":
-        raise InputError("events: Windows cannot freeze a process. Use --simulated.")
     return choice
-
-
-def _name_of(source: ScenarioSource) -> str | None:
-    return None if isinstance(source, Scenario) else os.fspath(source)
 
 
 def _solvable_customers(scenario: Scenario) -> list[Customer]:

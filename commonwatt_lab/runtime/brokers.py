@@ -188,8 +188,8 @@ def free_port(preferred: int | None = None) -> int:
 
 def _comes_up(broker: LocalBroker) -> bool:
     """True once it accepts our own password, which no other run's broker would."""
-    deadline = time.monotonic() + _START_LIMIT_S
-    while broker.process.poll() is None and time.monotonic() < deadline:
+    deadline = time.perf_counter() + _START_LIMIT_S
+    while broker.process.poll() is None and time.perf_counter() < deadline:
         try:
             Connection(broker.address(UTILITY_LOGIN)).close()
         except BrokerRefusalError:

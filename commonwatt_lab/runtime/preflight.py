@@ -54,7 +54,7 @@ def check_broker(address: BrokerAddress, warn: Warn) -> None:
         reach_any(address, of_utility.subscriptions) as utility,
         reach_any(address, of_customer.subscriptions) as customer,
     ):
-        held, deadline = 0, time.monotonic() + _TRIALS_FOR_S
+        held, deadline = 0, time.perf_counter() + _TRIALS_FOR_S
         for trial in range(_TRIALS):
             for sender, message, receiver, count in (
                 (utility, down, customer, 1),
@@ -77,7 +77,7 @@ def check_broker(address: BrokerAddress, warn: Warn) -> None:
                     f"{1000 * max(gaps):.0f} ms to every round. On Mosquitto, put "
                     "`set_tcp_nodelay true` in its configuration."
                 )
-            if held == _HELD_IN_A_ROW or time.monotonic() > deadline:
+            if held == _HELD_IN_A_ROW or time.perf_counter() > deadline:
                 return
 
 
@@ -87,7 +87,7 @@ def _arrivals(
     for _ in range(count):
         sender.publish(*message)
     times: list[float] = []
-    deadline = time.monotonic() + _ANSWER_WITHIN_S
-    while len(times) < count and (left_s := deadline - time.monotonic()) > 0:
-        times += [time.monotonic() for _ in receiver.receive(left_s)]
+    deadline = time.perf_counter() + _ANSWER_WITHIN_S
+    while len(times) < count and (left_s := deadline - time.perf_counter()) > 0:
+        times += [time.perf_counter() for _ in receiver.receive(left_s)]
     return times

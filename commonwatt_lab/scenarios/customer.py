@@ -2,14 +2,14 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from commonwatt.errors import InputError, located, quoted
+from commonwatt.errors import InputError, located, quoted, resembling
 from commonwatt.transport.emulation import Conditions
 from commonwatt.values import (
     Check,
@@ -20,6 +20,7 @@ from commonwatt.values import (
     check_keys,
     check_length,
     checks_of,
+    describe,
     unwrapped,
 )
 from commonwatt_lab.scenarios.loads import as_loads, load_table
@@ -27,7 +28,8 @@ from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_own_network
 from commonwatt_lab.scenarios.points_csv import read_points
 from commonwatt_lab.tabular.text import read_text
 from customer_agent.customer import check_id
-from customer_agent.plugins.plugin import PluginName
+from customer_agent.plugins.pickling import PickledFunction, pickled
+from customer_agent.plugins.plugin import PluginName, PythonCode
 from customer_agent.profile import Profile
 from customer_agent.valuations.table import Points
 from customer_agent.valuations.valuation import Valuation, check_limits
@@ -54,7 +56,12 @@ class Origin:
             )
             anchored["valuation"] = list(own)
         for key in ("valuation", "rule"):
-            if isinstance(text := fields.get(key), str) and named_file(text):
+            if isinstance(text := fields.get(key), str) and text.startswith("<function "):
+                raise InputError(
+                    f"{key}: {quoted(text)} was a function in a program, which is not stored. Run "
+                    "that program again, or write an expression or file.py:name in its place."
+                )
+            if isinstance(text, str) and named_file(text):
                 if _PYTHON.fullmatch(text.strip()) and not self.allow_python:
                     raise InputError(
                         f"{key}: {quoted(text)} is Python code, which can do anything that you "
@@ -75,17 +82,28 @@ def is_expression(text: str) -> bool:
     return not named_file(text) and not text.lstrip().startswith("[")
 
 
-def as_valuation(value: object) -> str | Points:
-    """Check the form of one valuation: text, or points."""
-    if isinstance(value, str | dict) or not isinstance(value, Iterable):
-        return as_text(value)
+def as_text_or_function(value: object) -> str | PickledFunction:
+    """Check text, or copy a callable."""
+    return pickled(value) if callable(value) else as_text(value)
+
+
+def _as_function(value: object) -> PickledFunction | None:
+    if value is not None and not callable(value):
+        raise InputError(f"expected a function, found {describe(value)}. Give one, or none.")
+    return None if value is None else pickled(value)
+
+
+def as_valuation(value: object) -> str | Points | PickledFunction:
+    """Check the form of one valuation: text, a function, or points."""
+    if callable(value) or isinstance(value, str | dict) or not isinstance(value, Iterable):
+        return as_text_or_function(value)
     try:
         return tuple((as_number(quantity), as_number(amount)) for quantity, amount in value)
     except (TypeError, ValueError):
         raise InputError(_NOT_PAIRS) from None
 
 
-def read_valuation(given: str | Points) -> str | Points | PluginName:
+def read_valuation(given: str | Points | PickledFunction) -> str | Points | PythonCode:
     """Reads any table or expression that `given` names. Runs no Python."""
     if not isinstance(given, str) or is_expression(given):
         return given
@@ -114,19 +132,25 @@ def read_plugin_name(text: str) -> PluginName:
 
 
 def as_valuations(value: object) -> object:
-    """Check a customer's valuation. A list of texts is by period; a list of pairs is a table."""
-    value = unwrapped(value)
+    """Check a customer's valuation. A list of pairs is a table, and any other is by period."""
+    value = value if callable(value) else unwrapped(value)
     if isinstance(value, str) and value.lstrip().startswith('["'):  # as a command line has it
         with suppress(ValueError, RecursionError):
             value = json.loads(value)
-    return by_period(as_text, value) if _is_by_period(value) else as_valuation(value)
+    return by_period(as_text_or_function, value) if _is_by_period(value) else as_valuation(value)
+
+
+def _as_derivatives(value: object) -> object:
+    return _as_function(value) if callable(value) else by_period(_as_function, value)
 
 
 def _is_by_period(valuation: object) -> bool:
-    return isinstance(valuation, list | tuple) and any(isinstance(each, str) for each in valuation)
+    listed = valuation if isinstance(valuation, list | tuple) else ()
+    return any(isinstance(each, str) or callable(each) for each in listed)
 
 
-_BY_PERIOD = "valuation", "min", "max"
+_BY_PERIOD = "valuation", "min", "max", "derivative"
+Function = Callable[[Any], Any]
 _as_amounts, _Amounts = partial(by_period, as_number), float | list[float]
 _Valuations = str | float | list[tuple[float, float]] | list[str | float]
 
@@ -135,17 +159,19 @@ _Valuations = str | float | list[tuple[float, float]] | list[str | float]
 class Customer:
     """One customer, and the limits of its load.
 
-    `valuation` is a concave expression in q, (quantity, willingness to pay) points, the path of a
-    file with either, or "file.py:name". `rule` is the "file.py:name" of its own update rule.
-    `network` holds conditions for its link alone, such as {"delay_ms": 200}.
+    `valuation` is a concave function of q, or an expression in q, or (quantity, willingness to pay)
+    points, or the path of a file with either, or "file.py:name". A function may come with its
+    `derivative`. `rule` is its own update rule: a function, or "file.py:name". Functions are copied
+    now, with the values that they refer to. `network` holds conditions for its link alone, such as
+    {"delay_ms": 200}.
 
-    With several periods, `valuation`, `min` and `max` may be lists. `loads` come on top of them:
-    {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
+    With several periods, `valuation`, `derivative`, `min` and `max` may be lists. `loads` come on
+    top of them: {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
     """
 
     id: Annotated[str, Key("Any text, unique. Usually customer-N.", as_text, str | float)]
     valuation: Annotated[
-        str | Sequence[Sequence[float]] | Sequence[str],
+        str | Function | Sequence[Sequence[float]] | Sequence[str | Function],
         Key(
             "What q is worth: an expression, points, a file or Python.", as_valuations, _Valuations
         ),
@@ -157,7 +183,10 @@ class Customer:
     max: Annotated[
         float | Sequence[float] | None, Key("The most that it can use.", _as_amounts, _Amounts)
     ] = None
-    rule: Annotated[str | None, Key("Its own update rule, as file.py:name.", as_text)] = None
+    rule: Annotated[
+        str | Function | None,
+        Key("Its own update rule, as file.py:name.", as_text_or_function, str),
+    ] = None
     network: Annotated[
         Mapping[str, float] | None, Key("Conditions of its link alone.", as_own_network, Conditions)
     ] = field(default=None, hash=False)
@@ -165,14 +194,15 @@ class Customer:
         Sequence[Mapping[str, Any]],
         Key("Loads that can be shifted.", partial(as_loads, False), [load_table(False)]),
     ] = field(default=(), hash=False)
+    derivative: Function | Sequence[Function | None] | None = None  # no file has this key
     _profiles: tuple[Profile, ...] = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        check_keys(self, CUSTOMER_CHECKS)
+        check_keys(self, CUSTOMER_CHECKS | {"derivative": _as_derivatives})
         check_id(self.id)
         with located("rule"):
-            rule = None if self.rule is None else read_plugin_name(self.rule)
+            rule: Any = read_plugin_name(self.rule) if isinstance(self.rule, str) else self.rule
         lists = lists_of(self)
         periods = max(map(len, lists.values()), default=1)
         for key, listed in lists.items():
@@ -213,9 +243,15 @@ def with_network(changes: Mapping[str, Any], network: Mapping[str, Any] | None) 
     return rest | {"network": {**(network or {}), **own} or None}
 
 
-def _checked_profile(*row: Any, rule: PluginName | None) -> tuple[Profile, Valuation | None]:
-    valuation, least, most = row
+def _checked_profile(*row: Any, rule: PythonCode | None) -> tuple[Profile, Valuation | None]:
+    valuation, least, most, derivative = row
     check_limits(least, most)
+    if derivative:
+        if not isinstance(valuation, PickledFunction):
+            raise InputError(
+                "derivative: only a valuation that is a function takes one. Remove it."
+            )
+        valuation = replace(valuation, derivative=derivative)
     with located("valuation"):
         profile = Profile(read_valuation(valuation), least, most, rule)
         file = named_file(valuation) if isinstance(valuation, str) else None
@@ -247,13 +283,44 @@ def plain_valuation(customer: Customer) -> Valuation | None:
     return customer._plain
 
 
-def python_files(customers: Iterable[Customer]) -> set[Path]:
-    """The files that these customers' valuations and rules are in."""
+def revised(customer: Customer, changes: Mapping[str, Any]) -> Customer:
+    """A customer with other keys. Its derivative goes with its valuation."""
+    outdated: dict[str, Any] = {"derivative": None} if "valuation" in changes else {}
+    return replace(customer, **outdated | dict(changes))
+
+
+def python_of(customers: Iterable[Customer]) -> list[PythonCode]:
+    """These customers' valuations and rules that are in Python."""
     profiles = (profile for each in customers for profile in profiles_of(each))
     names = (name for each in profiles for name in (each.valuation, each.rule))
-    return {name.path for name in names if isinstance(name, PluginName)}
+    return [name for name in names if isinstance(name, PythonCode)]
+
+
+def python_files(customers: Iterable[Customer]) -> set[Path]:
+    """The files that these customers' valuations and rules are in."""
+    return {name.path for name in python_of(customers) if isinstance(name, PluginName)}
 
 
 def uses_python(customer: Customer) -> bool:
     """Whether a customer has a valuation or a rule in Python."""
     return bool(customer.rule) or customer._plain is None
+
+
+def named_columns(header: list[str], keys: Sequence[str], needed: Sequence[str]) -> list[str]:
+    """The columns of a table of customers, in lower case. Refuses a misspelt one of the keys."""
+    columns = [cell.lower() for cell in header]
+    for cell, name in zip(header, columns, strict=True):
+        # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
+        absent = [known for known in keys if known not in columns]
+        meant = [known for known in absent if name.startswith(known)] or resembling(
+            name, [known for known in absent if known[0] == name[:1]]
+        )
+        if name not in keys and meant:
+            remedy = "If not, give it a name that is less alike, and it will be left out."
+            raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}? {remedy}")
+        if name in keys and columns.count(name) > 1:
+            raise InputError(f"the column {quoted(cell)} stands twice. Remove one.")
+    for name in needed:
+        if name not in columns:
+            raise InputError(f"the column {name!r} is missing. Add it.")
+    return columns

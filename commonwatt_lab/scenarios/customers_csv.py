@@ -5,10 +5,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from commonwatt.errors import InputError, located, quoted, resembling
+from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import MAX_EXPRESSION_LENGTH
 from commonwatt.values import Problems
-from commonwatt_lab.scenarios.customer import Customer, Origin, is_expression
+from commonwatt_lab.scenarios.customer import Customer, Origin, is_expression, named_columns
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, check_count
 from commonwatt_lab.tabular.numbers import Decimals
 from commonwatt_lab.tabular.tables import find_header, read_rows
@@ -25,7 +25,7 @@ def read_customers(
         text, path, set(_COLUMNS), str.lower, "Start with the line id,valuation"
     )
     with located(f"{path}, line {header_line}"):
-        columns = _columns(header)
+        columns = named_columns(header, _COLUMNS, ["id", "valuation"])
     if unused := [quoted(name) for name in columns if name and name not in _COLUMNS]:
         _log.warning("%s: not used: column %s.", path, ", ".join(unused))
     below = (row for row in read_rows(text, separator, path) if row[0] > header_line)
@@ -48,25 +48,6 @@ def read_customers(
             _check_fit(cells, columns, record, separator)
             customers.append((place, Customer(**origin.anchor(_fields(record, decimals)))))
     return customers
-
-
-def _columns(header: list[str]) -> list[str]:
-    columns = [cell.lower() for cell in header]
-    for cell, name in zip(header, columns, strict=True):
-        # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
-        absent = [known for known in _COLUMNS if known not in columns]
-        meant = [known for known in absent if name.startswith(known)] or resembling(
-            name, [known for known in absent if known[0] == name[:1]]
-        )
-        if name not in _COLUMNS and meant:
-            remedy = "If not, give it a name that is less alike, and it will be left out."
-            raise InputError(f"unknown column {quoted(cell)}. Did you mean {meant[0]!r}? {remedy}")
-        if name in _COLUMNS and columns.count(name) > 1:
-            raise InputError(f"the column {quoted(cell)} stands twice. Remove one.")
-    for name in ("id", "valuation"):
-        if name not in columns:
-            raise InputError(f"the column {name!r} is missing. Add it.")
-    return columns
 
 
 def _check_fit(cells: list[str], columns: list[str], record: dict[str, str], sign: str) -> None:

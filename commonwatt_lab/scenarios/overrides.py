@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from commonwatt.economics.rules import Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.settings import SETTING_CHECKS, with_implied
 from commonwatt.values import Check, Whole, as_text, by_period, check_length, checked_key
-from commonwatt_lab.scenarios.customer import DOTTED_CHECKS, Customer, with_network
+from commonwatt_lab.scenarios.customer import DOTTED_CHECKS, Customer, revised, with_network
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.generators import GENERATOR_CHECKS
 from commonwatt_lab.scenarios.loads import load_checks, usual_minutes
@@ -49,6 +49,15 @@ def checked(key: str, value: object) -> Any:
             with located(key):
                 return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
     return checked_key(checks, leaf, value, key)
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The values in nested tables, each with its dotted key."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
@@ -120,7 +129,7 @@ def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
     if not changes:
         return customer
     with located(f"customer {quoted(customer.id)}"):
-        return replace(customer, **with_network(changes, customer.network))
+        return revised(customer, with_network(changes, customer.network))
 
 
 def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:

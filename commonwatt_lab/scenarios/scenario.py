@@ -18,6 +18,7 @@ from commonwatt.transport.emulation import Conditions
 from commonwatt.values import Key, Problems, as_text, by_period, check_length
 from commonwatt_lab.scenarios.costs import check_costs, cost_texts
 from commonwatt_lab.scenarios.customer import Customer, lists_of
+from commonwatt_lab.scenarios.customers_frame import customers_in, is_frame
 from commonwatt_lab.scenarios.events import ScheduledEvent, as_events, check_events, timetable
 from commonwatt_lab.scenarios.generators import GeneratorTable, as_generators
 from commonwatt_lab.scenarios.models import model
@@ -50,13 +51,19 @@ def as_costs(value: object) -> object:
 
 
 def _all_made(kind: type, call: str, value: Any) -> tuple[Any, ...]:
-    made = tuple(value)
+    made = tuple(value) if isinstance(value, Iterable) else (None,)
     if not all(isinstance(each, kind) for each in made):
         raise InputError(f"make each one with {call}.")
     return made
 
 
-_as_customers = partial(_all_made, Customer, "Customer(id, valuation)")
+def _as_customers(value: Any) -> tuple[Customer, ...]:
+    if is_frame(value):
+        check_count(max(len(value), 1))
+        value = customers_in(value)
+    return _all_made(Customer, "Customer(id, valuation), or give a data frame", value)
+
+
 _as_populations = partial(_all_made, Population, "Population(name, valuation)")
 
 
@@ -69,7 +76,8 @@ class Scenario(ScenarioSettings):
     """A market to solve or run. The fields are the keys of a scenario file.
 
     They are all optional keywords, such as `cost`, `customers`, `populations`, `game`, `dynamics`,
-    `periods` and `network`. The manual's page of keys lists them.
+    `periods` and `network`. The manual's page of keys lists them. `customers` may be a data frame,
+    whose columns are the keys of a Customer.
 
     Vary one with `dataclasses.replace(scenario, game="strategic")`.
     """

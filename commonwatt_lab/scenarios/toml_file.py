@@ -13,7 +13,7 @@ import tomli_w
 from commonwatt.economics.rules import Policy
 from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt.settings import SETTING_CHECKS, MarketSettings, with_implied
-from commonwatt.values import Key, Problems, Whole, as_table, as_text, checks_of
+from commonwatt.values import Key, Problems, Whole, as_table, as_text, checks_of, describe
 from commonwatt_lab.scenarios.customer import (
     CUSTOMER_KEYS,
     Customer,
@@ -29,7 +29,7 @@ from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import Scenario, check_count, find_duplicates, keys_in_force
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from commonwatt_lab.tabular.text import Encoding, as_code_page, read_text
-from customer_agent.plugins.plugin import PluginName
+from customer_agent.plugins.plugin import PluginName, PythonCode
 
 SCENARIO_FORMAT = 1
 _log = logging.getLogger("commonwatt")
@@ -76,6 +76,11 @@ def as_scenario(source: ScenarioSource, allow_python: bool) -> Scenario:
             if source.policy == Policy.ALL and getattr(source, key) != getattr(MarketSettings, key):
                 _log.warning('%s does nothing under the policy all. Add policy="%s".', key, policy)
         return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"expected a Scenario or the path of its file, found {describe(source)}. Write "
+            'Scenario(cost="g^2 + g", customers=...).'
+        )
     return load_scenario(source, allow_python=allow_python)
 
 
@@ -236,8 +241,10 @@ class _Copies:
         place = f"{self.folder}/{len(self.places) + 1}/{path.name}"
         return self.places.setdefault(path, place)
 
-    def name(self, plugin: PluginName) -> str:
-        return f"{self.of(plugin.path)}:{plugin.function}"
+    def name(self, code: PythonCode) -> str:
+        if isinstance(code, PluginName):
+            return f"{self.of(code.path)}:{code.function}"
+        return repr(code)  # which the reader explains
 
 
 def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
@@ -276,7 +283,7 @@ def _described(population: Population, copies: _Copies) -> dict[str, Any]:
 def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
     profile = profile_of(customer)
     valuations = [
-        copies.name(each.valuation) if isinstance(each.valuation, PluginName) else each.valuation
+        copies.name(each.valuation) if isinstance(each.valuation, PythonCode) else each.valuation
         for each in profiles_of(customer)
     ]
     valuation: object = valuations[0]

@@ -8,13 +8,14 @@ import logging
 import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from commonwatt import __version__
 from commonwatt.errors import InputError
-from commonwatt.files import as_cell, to_json, write_whole, writing_to
+from commonwatt.files import InUseError, as_cell, to_json, write_whole, writing_to
 from commonwatt_lab.results import RESULT_FORMAT
 from commonwatt_lab.runs.folder import (
     COPIES,
@@ -26,15 +27,24 @@ from commonwatt_lab.runs.folder import (
     versions,
 )
 from commonwatt_lab.runs.running import Setup
-from commonwatt_lab.scenarios.customer import python_files
+from commonwatt_lab.scenarios.customer import python_files, python_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import to_toml
 from commonwatt_lab.studies.statistics import METRICS, Run, summarise
 from commonwatt_lab.studies.study import Study
 from customer_agent.plugins.host import digest_of
+from customer_agent.plugins.pickling import PickledFunction
 
 RESULTS, RUNS = "results.csv", "runs.csv"
 _log = logging.getLogger("commonwatt")
+
+
+class Tables(NamedTuple):
+    """What study.json, results.csv and runs.csv hold."""
+
+    content: dict[str, Any]
+    cells: list[dict[str, Any]]
+    runs: list[dict[str, Any]]
 
 
 class StudyFolder:
@@ -43,7 +53,7 @@ class StudyFolder:
     def __init__(self, path: Path, study: Study, setup: Setup) -> None:
         self.path, self._study, self._setup = path, study, setup
         self._identity = {
-            "study": Path(os.path.relpath(study.path.resolve(), path.resolve())).as_posix(),
+            "study": study.path and _relative(study.path.resolve(), path.resolve()).as_posix(),
             "simulated": setup.simulated,
             # A password is no part of the experiment.
             "broker_asked": re.sub(r"//.*@", "//", setup.broker),
@@ -67,7 +77,7 @@ class StudyFolder:
                 path,
                 made_by,
             )
-        self._digest_of = cache(digest_of)
+        self._digest_of, self._held = cache(digest_of), set[Path]()
 
     def place_for(self, scenario: Scenario) -> str:
         """A run's folder. Its name follows from all that decides the result, so it can be
@@ -80,27 +90,42 @@ class StudyFolder:
         )
         for source in copies:
             digest.update(source.read_bytes())
+        for code in python_of(scenario.customers):
+            if isinstance(code, PickledFunction):
+                digest.update(code.payload + (code.derivative.payload if code.derivative else b""))
         return f"runs/{digest.hexdigest()[:12]}"
 
-    def has_same_python(self, scenario: Scenario, place: str) -> bool:
-        """Whether any Python of the run at this place worked, and all that it read is unchanged."""
-        if not (files := python_files(scenario.customers)):
-            return True
-        python = (read_stored(self.path / place / PROVENANCE) or {})["python"]
+    def recall(self, scenario: Scenario) -> Run | None:
+        """The run that the folder has for this scenario, unless it is out of date."""
+        place = self.place_for(scenario)
+        if (result := read_stored(self.path / place / RESULT)) is None:
+            return None
+        provenance = read_stored(self.path / place / PROVENANCE) or {}
+        if python_of(scenario.customers) and not self._has_same_python(scenario, provenance):
+            return None
+        return Run.of(result, place, scenario.seed, provenance.get("runs_at_once", 1))
+
+    def _has_same_python(self, scenario: Scenario, provenance: dict[str, Any]) -> bool:
+        """Whether its Python worked, and all that it read is unchanged."""
+        python, elsewhere = provenance["python"], provenance["machine"]["host"] != machine()["host"]
         inputs: dict[str, str | None] = python["inputs"]
-        unmoved = set(map(str, files)) <= inputs.keys()
-        unchanged = all(self._digest_of(path) == digest for path, digest in inputs.items())
+        unmoved = set(map(str, python_files(scenario.customers))) <= inputs.keys()
+        unchanged = all(
+            self._digest_of(path) == digest
+            for path, digest in inputs.items()
+            if not (elsewhere and "-packages" in path)  # another machine's cannot be checked
+        )
         return unmoved and unchanged and not python["failed"]
 
-    def write(self, runs_by_cell: Sequence[Sequence[Run]]) -> dict[str, Any]:
-        """Write the tables. Returns what study.json then holds."""
+    def write(self, runs_by_cell: Sequence[Sequence[Run]]) -> Tables:
+        """Write the tables."""
         study, label = self._study, {"simulated": self._setup.simulated}
         cells = list(zip(study.cells, runs_by_cell, strict=True))
         summaries = [summarise(runs) for runs in runs_by_cell]
         content = {
             "format": RESULT_FORMAT,
             **self._identity,
-            "name": study.path.name,
+            "name": study.path.name if study.path else "from Python",
             "complete": all(len(runs) == study.repeats for runs in runs_by_cell),
             "converged": all(each["converged"] == study.repeats for each in summaries),
             "repeats": study.repeats,
@@ -117,22 +142,43 @@ class StudyFolder:
                 for (cell, runs), summary in zip(cells, summaries, strict=True)
             ],
         }
-        results = (cell | label | each for (cell, _), each in zip(cells, summaries, strict=True))
-        singles = (
+        results = [cell | label | each for (cell, _), each in zip(cells, summaries, strict=True)]
+        singles = [
             cell | label | _run_row(run, repeat)
             for cell, runs in cells
             for repeat, run in enumerate(runs, start=1)
-        )
+        ]
+        self._replace(self.path / STUDY, to_json(content) + "\n")
+        self._replace(self.path / RESULTS, _as_csv(results))
+        self._replace(self.path / RUNS, _as_csv(singles))
+        return Tables(content, results, singles)
+
+    def _replace(self, path: Path, text: str) -> None:
+        """A table that is open in a spreadsheet on Windows must not end the study."""
+        beside = path.with_stem(f"{path.stem}-new")
         with writing_to(self.path):
-            write_whole(self.path / STUDY, to_json(content) + "\n")
-            write_whole(self.path / RESULTS, _as_csv(results))
-            write_whole(self.path / RUNS, _as_csv(singles))
-        return content
+            try:
+                write_whole(path, text)
+            except InUseError:
+                if path not in self._held:
+                    _log.warning("%s is open in a program. Newer rows go to %s.", path, beside.name)
+                self._held.add(path)
+                with suppress(InUseError):
+                    write_whole(beside, text)
+            else:
+                if path in self._held:
+                    with suppress(OSError):
+                        beside.unlink()
+
+
+def _relative(path: Path, start: Path) -> Path:
+    """No relative path leads to another of Windows' drives."""
+    return Path(os.path.relpath(path, start)) if path.drive == start.drive else path
 
 
 def _finite(values: dict[str, Any]) -> dict[str, Any]:
     """JSON has no infinity, and a swept `max` may be one."""
-    plain: dict[str, Any] = json.loads(json.dumps(values), parse_constant=str)
+    plain: dict[str, Any] = json.loads(json.dumps(values, default=repr), parse_constant=str)
     return plain
 
 
@@ -147,6 +193,7 @@ def _run_row(run: Run, repeat: int) -> dict[str, Any]:
         "folder": run.folder,
         "failure": run.failure,
         "finished_by": run.finished_by,
+        "runs_at_once": run.runs_at_once,
     }
 
 

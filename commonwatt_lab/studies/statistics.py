@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any
 
-from scipy.special import stdtrit
-
 from commonwatt.series import mean_price, total_of
 
 _CONFIDENCE = 0.95
@@ -44,12 +42,13 @@ class Run:
     figures: dict[str, float | None] = field(default_factory=dict)
     broker: str | None = None
     finished_by: str | None = None
+    runs_at_once: int = 1
 
     @classmethod
-    def of(cls, result: dict[str, Any], folder: str, seed: int) -> "Run":
+    def of(cls, result: dict[str, Any], folder: str, seed: int, runs_at_once: int) -> "Run":
         """From a run's result."""
         figures = {name: read(result) for name, read in METRICS.items()}
-        how = result["broker"], result.get("finished_by")
+        how = result["broker"], result.get("finished_by"), runs_at_once
         return cls(result["failure"], folder, seed, result["billed"], figures, *how)
 
 
@@ -57,6 +56,8 @@ def mean_with_interval(values: Sequence[float]) -> tuple[float | None, float | N
     """Student's interval for the mean. One value gives none."""
     if len(values) < 2:
         return values[0] if values else None, None, None
+    from scipy.special import stdtrit  # slow to import, and a worker has no use for it
+
     mean = statistics.mean(values)
     quantile = float(stdtrit(len(values) - 1, (1 + _CONFIDENCE) / 2))
     margin = quantile * statistics.stdev(values) / math.sqrt(len(values))
@@ -79,4 +80,5 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
             (name, f"{name}_low", f"{name}_high"), mean_with_interval(values), strict=True
         )
     summary["failure"] = next((run.failure for run in runs if run.failure), None)
-    return summary | {"fell_back": sum(bool(run.finished_by) for run in runs)}
+    summary["fell_back"] = sum(bool(run.finished_by) for run in runs)
+    return summary | {"runs_at_once": max((run.runs_at_once for run in runs), default=1)}

@@ -1,24 +1,27 @@
-"""Reads a study file, and makes the scenario of each of its cells."""
+"""Reads a study, from its file or from Python, and makes the scenario of each of its cells."""
 
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from commonwatt.errors import InputError, quoted, suggest
+from commonwatt.errors import InputError, located, quoted, suggest
 from commonwatt.values import Key, Problems, Whole, as_text, checks_of
 from commonwatt_lab.scenarios.customer import Origin
 from commonwatt_lab.scenarios.examples import example_2
 from commonwatt_lab.scenarios.models import model
-from commonwatt_lab.scenarios.overrides import COUNT, changed, checked
+from commonwatt_lab.scenarios.overrides import COST, COUNT, changed, checked, flattened
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_document import TomlDocument
-from commonwatt_lab.scenarios.toml_file import read_scenario
+from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario, read_scenario
 from commonwatt_lab.tabular.text import Encoding
+from customer_agent.plugins.pickling import PickledFunction
 
 STUDY_FORMAT = 1
 _log = logging.getLogger("commonwatt")
@@ -56,12 +59,16 @@ _TOP_KEYS = list(checks_of(StudyFile))
 class Study:
     """A scenario for each combination of the swept values."""
 
-    path: Path
+    path: Path | None  # None if it was made in Python
     repeats: int
     fixed: dict[str, Any]
     sweep: dict[str, list[Any]]
     allow_python: bool
+    base: Scenario | None = None  # in the place of a scenario's file
     _loaded: dict[tuple[Any, ...], Scenario] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return str(self.path or "study")
 
     @property
     def cells(self) -> list[Cell]:
@@ -73,9 +80,9 @@ class Study:
         """The scenario of one run. Each repeat, counted from 0, adds one to the seed."""
         changes = self.fixed | cell
         base = self.base_of(cell)
-        if _SCENARIO not in changes:
+        if _SCENARIO not in changes and not self.base:
             changes.pop(COUNT, None)
-        origin = Origin(self.path.parent, self.allow_python)
+        origin = Origin(self.beside("."), self.allow_python or not self.path)
         for key, value in changes.items():
             leaf = key.rpartition(".")[2]
             if key.startswith(f"{COUNT}."):
@@ -87,6 +94,8 @@ class Study:
         """The scenario that a cell's changes are made to."""
         changes = self.fixed | cell
         name, customers_file = changes.get(_SCENARIO), changes.get(_CUSTOMERS_FILE)
+        if self.base and not name:
+            return self.base
         count = None if name else changes.get(COUNT, 10)
         if (key := (name, customers_file, count)) not in self._loaded:
             self._loaded[key] = example_2(count) if count else self._load(name, customers_file)
@@ -100,7 +109,7 @@ class Study:
 
     def beside(self, name: str) -> Path:
         """A path as the study's file means it."""
-        return self.path.parent / name.replace("\\", "/")
+        return (self.path.parent if self.path else Path()) / name.replace("\\", "/")
 
 
 def load_study(path: Path, allow_python: bool) -> Study:
@@ -131,9 +140,42 @@ def load_study(path: Path, allow_python: bool) -> Study:
     else:
         study.repeats = file.repeats
         study.fixed = {_SCENARIO: file.scenario} if file.scenario else {}
+    _fill(study, content, place, problems)
+    return study
+
+
+def new_study(
+    scenario: ScenarioSource | None,
+    repeats: int | None,
+    fixed: Mapping[str, Any],
+    sweep: Mapping[str, Any],
+    allow_python: bool,
+) -> Study:
+    """A study from Python's values. Its keys are those of a study's file, or `cost`."""
+    with located("repeats"):
+        study = Study(None, Whole(1)(1 if repeats is None else repeats), {}, {}, allow_python)
+    if isinstance(scenario, str | os.PathLike):
+        study.fixed[_SCENARIO] = os.fspath(scenario)
+    elif scenario is not None:
+        study.base = as_scenario(scenario, allow_python)
+    content: dict[str, Any] = {}
+    for section, table in ("set", fixed), ("sweep", sweep):
+        if not isinstance(table, Mapping):
+            raise InputError(f'{section}: give a dict, such as sweep={{"customers": [5, 10]}}.')
+        content[section] = {COST if k == "cost" else k: v for k, v in flattened(dict(table))}
+    for key, values in content["sweep"].items():
+        if isinstance(values, Iterable) and not isinstance(values, str):
+            content["sweep"][key] = list(itertools.islice(values, MAX_RUNS + 1))
+    _fill(study, content, lambda *keys: str(keys[0]), Problems())
+    return study
+
+
+def _fill(
+    study: Study, content: dict[str, Any], place: Callable[..., str], problems: Problems
+) -> None:
     for section in ("set", "sweep"):
         table = content[section] if isinstance(content.get(section), dict) else {}
-        for key, value in _flattened(table):
+        for key, value in flattened(table):
             with problems.at(place(section, *key.split("."))):
                 if section == "set":
                     study.fixed[key] = _checked(key, value)
@@ -150,40 +192,31 @@ def load_study(path: Path, allow_python: bool) -> Study:
                 problems.add(f"{at}: {key}: there is no file {study.beside(name)}. Check the path.")
     problems.raise_any()
     _check_whole(study)
-    return study
 
 
 def _check_whole(study: Study) -> None:
     runs = study.repeats * math.prod(map(len, study.sweep.values()))
     if runs > MAX_RUNS:
         raise InputError(
-            f"{study.path}: this makes {runs:,} runs, and the limit is {MAX_RUNS:,}. "
+            f"{study}: this makes {runs:,} runs, and the limit is {MAX_RUNS:,}. "
             "Sweep fewer values, or split the study."
         )
     given = study.fixed.keys() | study.sweep.keys()
-    if not given:
+    if not (given or study.base or (study.repeats > 1 and not study.path)):
         raise InputError(
-            f"{study.path}: nothing is swept or set. Add a [sweep] line and, under it, one such as "
+            f"{study}: nothing is swept or set. Add a [sweep] line and, under it, one such as "
             "customers = [5, 10, 20]."
         )
     if "seed" in study.sweep and study.repeats > 1:
         raise InputError(
-            f"{study.path}: repeats add to the seed, so cells with different seeds would share "
+            f"{study}: repeats add to the seed, so cells with different seeds would share "
             "runs. Sweep the seed or use repeats, not both."
         )
     if _CUSTOMERS_FILE in given and _SCENARIO not in given:
-        raise InputError(f"{study.path}: customers_file needs a scenario, for its cost. Name one.")
+        raise InputError(f"{study}: customers_file needs a scenario, for its cost. Name one.")
     if _SCENARIO in given:  # a fault in a file should show now, not an hour from now
         for cell in study.cells:
             study.base_of(cell)
-
-
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _checked(key: str, value: object) -> Any:
@@ -201,6 +234,10 @@ def _checked_list(key: str, values: object) -> list[Any]:
     if len(values) > MAX_RUNS:
         raise InputError(f"{key}: there are more than {MAX_RUNS:,} values, the limit. Use fewer.")
     sound = [_checked(key, value) for value in values]
+    names = Counter(map(repr, sound))
+    for at, each in enumerate(sound):
+        if isinstance(each, PickledFunction) and names[repr(each)] > 1:  # as all lambdas are
+            sound[at] = replace(each, function=f"{each.function} {at + 1}")
     if len(set(map(repr, sound))) < len(sound):
         raise InputError(f"{key}: a value stands twice. List each once, and use repeats.")
     return sound

@@ -1,22 +1,32 @@
-"""Makes a study's runs one at a time, so that none disturbs another's timing."""
+"""Makes the runs that a study's folder lacks, and keeps its tables up to date."""
 
+import logging
 import time
+from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from commonwatt.errors import CommonwattError, InputError, located
 from commonwatt.files import locked
-from commonwatt_lab.results import to_content
-from commonwatt_lab.runs.folder import RESULT, read_stored
-from commonwatt_lab.runs.running import Setup, check_setup, conduct
-from commonwatt_lab.studies.folder import StudyFolder
+from commonwatt.values import Whole, as_text
+from commonwatt_lab.formatting import disturbance_warning
+from commonwatt_lab.runs.running import Setup, check_setup
+from commonwatt_lab.studies.cluster import Cluster
+from commonwatt_lab.studies.folder import StudyFolder, Tables
 from commonwatt_lab.studies.statistics import Run
 from commonwatt_lab.studies.study import Cell, Study
+from commonwatt_lab.studies.task import Task, reason_for
+from commonwatt_lab.studies.workers import MAX_JOBS, Processes, ThisProcess, Workers
 
-_WRITE_EVERY_S = 5.0
+_WRITE_EVERY_S, _POLL_S = 5.0, 0.2
+_as_jobs = Whole(1, MAX_JOBS, "{:,} are more than {}, the limit. Use fewer.")
+_log = logging.getLogger("commonwatt")
+Turn = tuple[int, int]  # a repeat, and the index of a cell
 
 
 class Progress(NamedTuple):
@@ -29,13 +39,32 @@ class Progress(NamedTuple):
     detail: str
 
 
-def sweep(study: Study, setup: Setup, show: Callable[[Progress], None]) -> dict[str, Any]:
-    """Make the runs that a study's folder lacks. Its tables are written even if interrupted."""
+def sweep(
+    study: Study,
+    setup: Setup,
+    show: Callable[[Progress], None],
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Tables:
+    """Make the runs that a study's folder lacks. Its tables are written even if interrupted.
+
+    `jobs` runs are made at a time, here or on the Dask cluster at `scheduler`.
+    """
+    with located("--jobs"):
+        jobs = None if jobs is None else _as_jobs(jobs)
+    with located("--scheduler"):
+        scheduler = None if scheduler is None else as_text(scheduler)
+
+    def start_workers(runs: int) -> Workers:
+        if scheduler is not None and runs:
+            return Cluster(scheduler, jobs)
+        return Processes(count) if (count := min(jobs or 1, runs)) > 1 else ThisProcess()
+
     assert setup.out is not None
     out = Path(setup.out)
     _check_any_cell_can_run(study, setup)
     with locked(out, f"a study is already running in {out}. Let it end, or name another --out."):
-        return _Sweep(study, setup, StudyFolder(out, study, setup), show).carry_out()
+        return _Sweep(study, setup, StudyFolder(out, study, setup), show).carry_out(start_workers)
 
 
 def _check_any_cell_can_run(study: Study, setup: Setup) -> None:
@@ -47,8 +76,14 @@ def _check_any_cell_can_run(study: Study, setup: Setup) -> None:
             refusals.append(error)
         else:
             return
-    with located(f"{study.path}: no cell can run"):
+    with located(f"{study}: no cell can run"):
         raise refusals[0]
+
+
+class _Underway(NamedTuple):
+    future: Future[Run]
+    turns: list[Turn]  # several cells may have the same scenario
+    began: float
 
 
 class _Sweep:
@@ -59,68 +94,88 @@ class _Sweep:
         self._cells = study.cells
         # Repeats outermost: a drift in the machine's speed then falls on all cells alike.
         self._order = [(r, c) for r in range(study.repeats) for c in range(len(self._cells))]
-        self._runs: dict[tuple[int, int], Run] = {}
-        self._seconds: dict[int, float] = {}  # that a cell's run took
+        self._runs: dict[Turn, Run] = {}
+        self._underway: dict[str, _Underway] = {}  # by place
+        self._seconds: dict[int, float] = {}  # that a cell's run took, with any wait for a worker
+        self._end_at: float | None = None  # as expected
+        self._warned = False
 
-    def carry_out(self) -> dict[str, Any]:
+    def carry_out(self, start_workers: Callable[[int], Workers]) -> Tables:
         if not self._setup.overwrite:
-            for repeat, index in self._order:
-                self._recall(repeat, index)
-        written_at = -_WRITE_EVERY_S
-        try:
-            for repeat, index in self._order:
-                if time.monotonic() > written_at + _WRITE_EVERY_S:
-                    self._write()
-                    written_at = time.monotonic()
-                if (repeat, index) not in self._runs:
-                    began = time.monotonic()
-                    self._runs[repeat, index] = self._make(repeat, index)
-                    self._seconds[index] = time.monotonic() - began
-        finally:
-            content = self._write()
-        return content
+            for turn in self._order:
+                self._recall(turn)
+        waiting = deque(turn for turn in self._order if turn not in self._runs)
+        with closing(start_workers(len(waiting))) as workers:
+            try:
+                self._make_all(waiting, workers)
+            finally:
+                tables = self._write()
+        return tables
 
-    def _recall(self, repeat: int, index: int) -> None:
+    def _recall(self, turn: Turn) -> None:
         """A run that broke down, or whose result is damaged or out of date, is made again."""
         with suppress(CommonwattError, OSError, KeyError, TypeError):
-            scenario = self._study.scenario_for(self._cells[index], repeat)
-            place = self._folder.place_for(scenario)
-            result = read_stored(self._folder.path / place / RESULT)
-            if result and self._folder.has_same_python(scenario, place):
-                self._runs[repeat, index] = Run.of(result, place, scenario.seed)
+            if run := self._folder.recall(self._study.scenario_for(self._cells[turn[1]], turn[0])):
+                self._runs[turn] = run
 
-    def _make(self, repeat: int, index: int) -> Run:
-        cell, began, left = self._cells[index], time.monotonic(), self._seconds_left()
+    def _make_all(self, waiting: deque[Turn], workers: Workers) -> None:
+        written_at, count = -_WRITE_EVERY_S, len(waiting)
+        while waiting or self._underway:
+            if time.perf_counter() > written_at + _WRITE_EVERY_S:
+                self._write()
+                written_at = time.perf_counter()
+            if len(self._underway) < (window := workers.window()) and waiting:
+                self._begin(waiting.popleft(), workers, count)
+            elif self._underway:
+                futures = [each.future for each in self._underway.values()]
+                wait(futures, _POLL_S, FIRST_COMPLETED)
+                oldest = next(iter(self._underway.values())).turns[0]
+                self._tell(oldest, f"{min(len(futures), workers.slots())} at a time")
+            else:
+                time.sleep(_POLL_S)  # for a worker
+            self._collect(window)
 
-        def show(detail: str) -> None:
-            spent = min(time.monotonic() - began, self._expected(index)) if self._seconds else 0
-            still = None if left is None else left - spent
-            self._show(Progress(len(self._runs), len(self._order), still, cell, detail))
-
-        show("starting")
-        place = seed = None
+    def _begin(self, turn: Turn, workers: Workers, count: int) -> None:
+        self._tell(turn, "starting")
+        at_once = 1 if self._setup.simulated else workers.sharing(":" in self._setup.broker)
+        if (at_once := min(at_once, count)) > 1 and not self._warned:
+            _log.warning("%s", disturbance_warning(at_once))
+            self._warned = True
         try:
-            scenario = self._study.scenario_for(cell, repeat)
+            scenario = self._study.scenario_for(self._cells[turn[1]], turn[0])
             check_setup(scenario, self._setup)
-            place, seed = self._folder.place_for(scenario), scenario.seed
-            out, source = self._folder.path / place, str(self._study.path)
-            setup = self._setup._replace(out=out, overwrite=True, source=source)
-            return Run.of(to_content(conduct(scenario, setup, show)), place, seed)
+            if (place := self._folder.place_for(scenario)) not in self._underway:
+                out, source = (
+                    self._folder.path / place,
+                    str(self._study) if self._study.path else None,
+                )
+                setup = self._setup._replace(
+                    out=out, overwrite=True, source=source, runs_at_once=at_once
+                )
+                began, show = time.perf_counter(), partial(self._tell, turn)
+                future = workers.submit(Task(scenario, setup, place), show)
+                self._underway[place] = _Underway(future, [], began)
+            self._underway[place].turns.append(turn)
         except Exception as error:  # whatever it is, the other cells must not be lost
-            reason = str(error) if isinstance(error, CommonwattError) else repr(error)
-            exists = place is not None and (self._folder.path / place).exists()
-            return Run(reason, place if exists else None, seed)
+            self._runs[turn] = Run(reason_for(error))
 
-    def _expected(self, index: int) -> float:
-        return self._seconds[index] if index in self._seconds else fmean(self._seconds.values())
+    def _collect(self, window: int) -> None:
+        for place, (future, turns, began) in list(self._underway.items()):
+            if future.done():
+                self._runs |= dict.fromkeys(turns, future.result())
+                self._seconds[turns[0][1]] = time.perf_counter() - began
+                del self._underway[place]
+                self._end_at = time.perf_counter() + self._work_left_s() / max(window, 1)
 
-    def _seconds_left(self) -> float | None:
-        if not self._seconds:
-            return None
+    def _work_left_s(self) -> float:
         usual = fmean(self._seconds.values())
         return sum(self._seconds.get(c, usual) for r, c in self._order if (r, c) not in self._runs)
 
-    def _write(self) -> dict[str, Any]:
+    def _tell(self, turn: Turn, detail: str) -> None:
+        left = None if self._end_at is None else max(self._end_at - time.perf_counter(), 0.0)
+        self._show(Progress(len(self._runs), len(self._order), left, self._cells[turn[1]], detail))
+
+    def _write(self) -> Tables:
         by_cell: list[list[Run]] = [[] for _ in self._cells]
         for (_, index), run in sorted(self._runs.items()):
             by_cell[index].append(run)

@@ -1,13 +1,15 @@
-"""Runs one function of a user's file: a JSON request per line in, a JSON reply per line out.
+"""Runs one function of a user's: a JSON request per line in, a JSON reply per line out.
 
 Started as a script, and imports only the standard library, so that it starts at once.
 """
 
+import base64
 import faulthandler
 import hashlib
 import importlib.util
 import json
 import os
+import pickle
 import random
 import signal
 import sys
@@ -22,13 +24,14 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _BESIDE_ZERO = 1e-30
+COPIED = "<dynamic-code>"  # the file of a function that cloudpickle has copied
 
 
 class Host:
-    """Loads the user's file, and calls its function."""
+    """Loads the user's function, from its file or a pickle, and calls it."""
 
-    def __init__(self, path: str, name: str) -> None:
-        self._path, self._name = path, name
+    def __init__(self) -> None:
+        self.path = ""
         self._functions: dict[str, Any] = {}
         self._memories: dict[int, dict[str, Any]] = {}  # by period
 
@@ -36,7 +39,7 @@ class Host:
         """The reply to one request: a result, or a fault."""
         try:
             if request == "load":
-                return self._load()
+                return self._load(argument)
             if request == "rule":
                 if argument.pop("first"):
                     self._memories[argument["period"]] = {}
@@ -47,7 +50,7 @@ class Host:
             return {"result": float(result)}
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)
-            lines = [frame.lineno for frame in frames if frame.filename == self._path]
+            lines = [frame.lineno for frame in frames if frame.filename in (self.path, COPIED)]
             line = lines[-1] if lines else getattr(error, "lineno", None)
             kind = type(error).__name__
             return {"fault": f"raised {kind}: {error}"[:200], "line": line, "kind": kind}
@@ -60,20 +63,28 @@ class Host:
                 raise
         return self._functions[request](_BESIDE_ZERO)  # as for log(q) and q*log(q)
 
-    def _load(self) -> dict[str, Any]:
-        path = Path(self._path)
-        sys.path.insert(0, str(path.parent))  # as if it were run itself
-        specification = importlib.util.spec_from_file_location("commonwatt_plugin", path)
-        assert specification is not None
-        assert specification.loader is not None
-        module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(module)
-        function = getattr(module, self._name, None)
+    def _load(self, described: dict[str, Any]) -> dict[str, Any]:
+        self.path = described["path"]
+        if "pickles" in described:
+            sys.path[:] = dict.fromkeys([*described["search_path"], *sys.path])
+            function, derivative = (
+                each and pickle.loads(base64.b64decode(each)) for each in described["pickles"]
+            )
+        else:
+            module, name = self._import(described["source"]), described["function"]
+            function, derivative = (getattr(module, name + e, None) for e in ("", "_derivative"))
         if not callable(function):
             return {"fault": "is not a function in that file"}
-        derivative = getattr(module, f"{self._name}_derivative", None)
         self._functions = {"value": function, "rule": function, "slope": derivative}
         return {"result": derivative is not None}
+
+    def _import(self, source: str | None) -> ModuleType:
+        sys.path.insert(0, str(Path(self.path).parent))  # as if it were run itself
+        specification: Any = importlib.util.spec_from_file_location("commonwatt_plugin", self.path)
+        module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+        code = base64.b64decode(source) if source else Path(self.path).read_bytes()
+        exec(compile(code, self.path, "exec"), vars(module))
+        return module
 
 
 class _NumpySeeder:
@@ -113,8 +124,8 @@ def digest_of(path: str) -> str | None:
 class _Inputs:
     """Lists the modules and data files that the user's code reads, with their digests."""
 
-    def __init__(self, log: str, folder: Path) -> None:
-        self._log, self._folder = Path(log), folder
+    def __init__(self, log: str) -> None:
+        self._log = Path(log)
         self._opened: set[str] = set()
         self._imported: set[str] = set()
         self._listed = {log}
@@ -146,19 +157,26 @@ class _Inputs:
         if reading and not isinstance(details[0], int):
             self._opened.add(str(Path(os.fsdecode(details[0] or ".")).absolute()))
 
-    def update(self) -> None:
+    def update(self, folder: Path) -> None:
         paths, self._opened = self._opened, set()
         names, self._imported = self._imported, set()
         if names or paths:
             paths |= {str(getattr(m, "__file__", None) or "") for m in list(sys.modules.values())}
         missing = (name for name in names if "." not in name and name not in sys.modules)
-        paths |= {str(self._folder / f"{name}.py") for name in missing}
+        paths |= {str(folder / f"{name}.py") for name in missing}
         new = list(filter(_is_input, paths - self._listed))
         self._listed |= paths
         if new:
-            lines = [json.dumps([path, digest_of(path)]) + "\n" for path in new]
-            with self._log.open("ab", buffering=0) as log:  # other customers append to it too
-                log.writelines(map(str.encode, lines))
+            self._write({path: digest_of(path) for path in new})
+
+    def note_source(self, path: str, source: str) -> None:
+        """List a file whose content came with the request."""
+        self._listed.add(path)
+        self._write({path: hashlib.sha256(base64.b64decode(source)).hexdigest()})
+
+    def _write(self, digests: dict[str, str | None]) -> None:
+        with self._log.open("ab", buffering=0) as log:  # other customers append to it too
+            log.writelines(f"{json.dumps(each)}\n".encode() for each in digests.items())
 
 
 def _is_input(path: str) -> bool:
@@ -174,7 +192,7 @@ def _end_with(parent: int) -> None:
     os.killpg(os.getpid(), signal.SIGKILL)
 
 
-def main(path: str, name: str, seed: str, log: str) -> None:
+def main(seed: str, log: str) -> None:
     """Answer requests until standard input closes."""
     # Keep the pipes to ourselves: the user's print() goes to standard error.
     requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
@@ -186,22 +204,24 @@ def main(path: str, name: str, seed: str, log: str) -> None:
     if seed:
         random.seed(seed)
         sys.meta_path.insert(0, _NumpySeeder(seed))
-    host, inputs = Host(path, name), _Inputs(log, Path(path).parent) if log else None
+    host, inputs = Host(), _Inputs(log) if log else None
     for line in requests:
         request, argument, seconds = json.loads(line)
+        if inputs and request == "load" and argument.get("source"):
+            inputs.note_source(argument["path"], argument["source"])
         # Neither watchdog needs the interpreter lock, so they end even a hang inside C code.
         if sys.platform == "win32":
             faulthandler.dump_traceback_later(seconds, exit=True, file=replies)
         else:  # in case the customer is gone
             signal.setitimer(signal.ITIMER_PROF, 2 * seconds * (os.cpu_count() or 1))
-        began = time.monotonic()
-        reply = {**host.answer(request, argument), "seconds": time.monotonic() - began}
+        began = time.perf_counter()
+        reply = {**host.answer(request, argument), "seconds": time.perf_counter() - began}
         if sys.platform == "win32":
             faulthandler.cancel_dump_traceback_later()
         else:
             signal.setitimer(signal.ITIMER_PROF, 0)
         if inputs:
-            inputs.update()
+            inputs.update(Path(host.path).absolute().parent)
         print(json.dumps(reply), file=replies, flush=True)
     if sys.platform != "win32":  # our customer is gone; take along whatever the function started
         os.killpg(os.getpid(), signal.SIGKILL)

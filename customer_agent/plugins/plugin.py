@@ -1,5 +1,6 @@
 """Calls a user's function in its host process."""
 
+import base64
 import json
 import math
 import os
@@ -11,11 +12,14 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, NoReturn
 
 from commonwatt.errors import InputError, RunError
+from commonwatt.portable import NO_CTRL_C
+from customer_agent.plugins.host import COPIED
+from customer_agent.plugins.pickling import PickledFunction
 
 LOAD_LIMIT_S = 15.0
 CALL_LIMIT_S = 5.0  # less than the silence after which the utility drops a customer
@@ -47,9 +51,13 @@ class PluginName:
 
     path: Path
     function: str
+    source: bytes | None = field(default=None, repr=False)  # for a machine that lacks the file
 
     def __str__(self) -> str:
         return f"{self.path}:{self.function}"
+
+
+PythonCode = PluginName | PickledFunction
 
 
 def check_not_enclosing(path: Path) -> None:
@@ -75,44 +83,47 @@ def _unguarded(path: Path, line: object = None) -> UnguardedScriptError:
 class Plugin:
     """A user's function, which runs in a process of its own until `close`."""
 
-    def __init__(self, name: PluginName, options: PluginOptions | None = None) -> None:
-        check_not_enclosing(name.path)
+    def __init__(self, name: PythonCode, options: PluginOptions | None = None) -> None:
+        self._path = name.path.absolute() if isinstance(name, PluginName) else Path(name.file)
+        check_not_enclosing(self._path)
         self.name, options = name, options or PluginOptions()
         self._allowance_s, self._spent_s = math.inf, 0.0
-        self._path = str(name.path.absolute())
         host = str(Path(__file__).with_name("host.py"))
         seed = "" if options.seed is None else ascii((options.seed, options.customer_id))
         environment = {
             **({"PYTHONHASHSEED": "0"} if seed else {}),
+            "OPENBLAS_NUM_THREADS": "1",
             **os.environ,
             "PYTHONIOENCODING": "utf-8:backslashreplace",
-            _ENCLOSING: json.dumps([*_enclosing(), str(name.path.resolve())]),
+            _ENCLOSING: json.dumps([*_enclosing(), str(self._path.resolve())]),
         }
         # A file, since printing to a pipe that is full or closed would fail a sound function.
         self._printed = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (see close)
         self._process = subprocess.Popen(
             # -B: a cached copy could hide an edit made within the same second.
-            [
-                sys.executable,
-                "-PBu",
-                host,
-                self._path,
-                name.function,
-                seed,
-                options.inputs_log or "",
-            ],
+            [sys.executable, "-PBu", host, seed, options.inputs_log or ""],
             env=environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._printed,
             text=True,
             process_group=None if sys.platform == "win32" else 0,  # Ctrl-C is not for it
+            creationflags=NO_CTRL_C,
         )
         try:
-            self.has_derivative = bool(self._ask("load", None, "on loading", LOAD_LIMIT_S))
+            self.has_derivative = bool(
+                self._ask("load", _described(name), "on loading", LOAD_LIMIT_S)
+            )
         except BaseException:
             self.close()
             raise
+
+    @property
+    def derivative_name(self) -> str:
+        """What its derivative is called, or would be."""
+        if isinstance(self.name, PluginName):
+            return f"{self.name}_derivative"
+        return f"a derivative of {self.name}"
 
     def value(self, q: float) -> float:
         """Call it as a valuation."""
@@ -159,14 +170,14 @@ class Plugin:
         line = "" if waited_s == math.inf else replies.readline()
         self._pass_on_prints()
         if waited_s == math.inf or line.startswith("Timeout"):
-            file = re.escape(self.name.path.name)
-            stuck = re.search(rf'{file}", line (\d+)', self._last_words(replies))
+            file = re.escape(self._path.name)
+            stuck = re.search(rf'(?:{file}|{COPIED})", line (\d+)', self._last_words(replies))
             self._fail(f"did not answer within {seconds:g} s", when, stuck and stuck[1])
         if not line.startswith("{"):
             self._fail(f"ended its process (exit status {self._process.wait()})", when)
         reply = json.loads(line)
         if reply.get("kind") == UnguardedScriptError.__name__:
-            raise _unguarded(self.name.path, reply["line"])
+            raise _unguarded(self._path, reply["line"])
         if "fault" in reply:
             self._fail(reply["fault"], when, reply.get("line"))
         self._spent_s += min(reply["seconds"], waited_s)
@@ -202,6 +213,19 @@ class Plugin:
         place = f", line {line}" if line else ""
         limits = ", or set a min and max that keep q clear of that" if "q =" in when else ""
         raise PluginError(f"{self.name} {fault} ({when}{place}). Correct it{limits}.")
+
+
+def _described(name: PythonCode) -> dict[str, Any]:
+    """What the host loads. It goes through a pipe, since all users can read a command line."""
+
+    def text(data: bytes | None) -> str | None:
+        return base64.b64encode(data).decode() if data else None
+
+    if isinstance(name, PluginName):
+        path = str(name.path.absolute())
+        return {"path": path, "function": name.function, "source": text(name.source)}
+    pickles = text(name.payload), text(name.derivative.payload if name.derivative else None)
+    return {"path": name.file, "pickles": pickles, "search_path": name.search_path}
 
 
 def _await(replies: IO[str], seconds: float) -> float:

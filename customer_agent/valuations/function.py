@@ -94,7 +94,7 @@ def function_valuation(plugin: Plugin, least: float = 0.0, most: float | None = 
             if not resolves(value, least, points[-1], step):
                 raise PluginError(
                     f"{plugin.name} changes too little beside its size for its slope to be "
-                    f"estimated. Drop any large constant, or add {plugin.name.function}_derivative."
+                    f"estimated. Drop any large constant, or add {plugin.derivative_name}."
                 )
             slope = slope_by_differences(value, least, points[-1], step)
     return Valuation(value, slope, least, points[-1])
@@ -133,6 +133,6 @@ def _check_shape(
             )
         if plugin.has_derivative and not after - slack <= slope(q) <= before + slack:
             raise PluginError(
-                f"{plugin.name}_derivative gives {slope(q):.6g} at q = {q:.4g}, where the "
+                f"{plugin.derivative_name} gives {slope(q):.6g} at q = {q:.4g}, where the "
                 f"slope of {plugin.name.function} is about {after:.3g}. Correct it or remove it."
             )

@@ -1,6 +1,7 @@
 """The whole stack in a real Docker engine."""
 
 import json
+import math
 import os
 import re
 import secrets
@@ -14,10 +15,11 @@ from contextlib import ExitStack, contextmanager
 from itertools import takewhile
 
 import pytest
+from closed_forms import log_optimum
 from namespaces import ip, joined_hosts
 from support import ROOT, request, wait_for, write_scenario
 
-from commonwatt_lab import Customer, Scenario, load_scenario, solve
+from commonwatt_lab import Agent, Customer, Scenario, load_scenario, solve
 from commonwatt_lab.runtime.brokers import free_port
 
 
@@ -261,6 +263,25 @@ def test_own_scenario(monkeypatch, tmp_path):
     (car,) = (each["q"] for each in last["customers"] if each["id"] == "home-with-car")
     assert (sum(car), sum(car[7:18])) == pytest.approx((12, 0), abs=1e-3)  # 7 outbids its own use
     assert last["since_change_ms"] > 40 * last["rounds"]
+
+
+async def test_asyncio_agent_joins_and_outlasts_the_broker(monkeypatch, tmp_path):
+    docker("compose", "up", "-d", "--wait")
+    settled(3)
+    others = [float(each.partition("*")[0]) for each in logged_valuations().values()]
+    monkeypatch.delenv("COMMONWATT_DIR")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    monkeypatch.chdir(ROOT)
+    async with Agent(Customer("notebook", lambda q: 12 * math.log1p(q))) as agent:
+        bill, expected = await anext(agent), log_optimum([12, *others])
+        assert (bill.q, bill.g) == pytest.approx((expected[0], sum(expected)), abs=1e-6)
+        docker("compose", "restart", "broker")
+        await agent.revise("15 log(1+q)")
+        async for bill in agent:
+            if bill.q == pytest.approx(log_optimum([15, *others])[0], abs=1e-6):
+                break
+        assert "notebook" in status()["members"]
+    settled(3)
 
 
 def test_dashboard_is_for_the_host_alone(subtests):

@@ -84,9 +84,21 @@ def test_tutorial(tmp_path):
 def test_study(tmp_path):
     study, out = tmp_path / "study.toml", tmp_path / "out"
     study.write_text("repeats = 2\n[set]\ncustomers = 3\n[sweep]\nnetwork.loss = [0, 0.1]")
-    commonwatt("study", study, "--simulated", "--out", out)
+    commonwatt("study", study, "--simulated", "--jobs", 2, "--out", out)
     commonwatt("report", out)
     assert (out / "report.html").exists()
+
+
+def test_asyncio_agent_with_a_lambda():
+    script = """
+import asyncio
+from commonwatt_lab import Customer, LiveMarket
+async def main():
+    async with LiveMarket() as market, market.agent(Customer("a", lambda q: 9 * q)) as agent:
+        print((await anext(agent)).q)
+asyncio.run(main())
+"""
+    assert float(output_of(BIN / "python", "-c", script)) == pytest.approx(4)
 
 
 def test_paper(tmp_path):

@@ -2,6 +2,18 @@
 
 from math import atanh, log, sqrt
 
+from scipy.optimize import brentq
+
+
+def log_optimum(alphas):
+    """The demands for valuations α·log(1+q) and the cost C, where α/(1+q) = 2g + 1."""
+
+    def demands(marginal):
+        return [max(alpha / marginal - 1, 0) for alpha in alphas]
+
+    return demands(brentq(lambda m: 2 * sum(demands(m)) + 1 - m, 1, max(alphas), xtol=1e-14))
+
+
 C = "g^2 + g"
 KINKED = "max(g, 9*g - 16)"  # C′ jumps from 1 to 9 at g = 2, where p = 1
 

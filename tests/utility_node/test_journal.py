@@ -15,7 +15,7 @@ from support import ROOT
 from commonwatt import RunError
 from commonwatt.market_folder import MarketFolder
 from commonwatt_lab import paper_example, run
-from commonwatt_lab.runtime.launcher import processes
+from commonwatt_lab.runtime.launcher import resources
 from utility_node.storage.journal import Journal
 from utility_node.storage.records import Records
 
@@ -120,7 +120,7 @@ def test_too_little_memory_is_refused_before_anything_starts(tmp_path, monkeypat
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    free = processes.free_memory(tmp_path)
-    monkeypatch.setattr(processes, "free_memory", lambda: free)
+    free = resources.free_memory(tmp_path)
+    monkeypatch.setattr(resources, "free_memory", lambda: free)
     with pytest.raises(RunError, match=r"100 processes need .* and 200 MiB are free"):
         run(paper_example(100))

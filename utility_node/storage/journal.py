@@ -173,6 +173,7 @@ class Journal:
             raise RunError(f"{self._path} was written by a later commonwatt. Upgrade this one.")
         # Readers then never hold a settlement up, and FULL makes each commit outlast a power cut.
         self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        self._database.execute("PRAGMA fullfsync = ON")  # which that takes on macOS
         self._database.execute("PRAGMA cache_size = 32")  # it appends, and hardly reads
         if is_new:
             self._database.executescript(_TABLES)

@@ -1,11 +1,12 @@
 """A live market's status and settlements as JSON files, for all who cannot open its journal."""
 
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import RunError
-from commonwatt.files import writing_to
+from commonwatt.files import InUseError, writing_to
 from commonwatt.market_folder import FORMAT, MarketFolder, fetch, store
 from commonwatt.protocol.node import Notice
 from utility_node.events import Concluded, Joined, Left, Opened, Revised, RoundClosed, StillSettled
@@ -17,8 +18,8 @@ _STALE_AFTER_S = 10.0
 
 def read_status(folder: MarketFolder) -> dict[str, Any]:
     """A live market's status, after a wait if it is only starting. Raises RunError if none ran."""
-    deadline = time.monotonic() + _STALE_AFTER_S
-    while folder.terms.exists() and not folder.status.exists() and time.monotonic() < deadline:
+    deadline = time.perf_counter() + _STALE_AFTER_S
+    while folder.terms.exists() and not folder.status.exists() and time.perf_counter() < deadline:
         time.sleep(0.05)  # the market is starting for the first time
     if (status := current_status(folder)) is None:
         raise RunError(
@@ -93,10 +94,18 @@ class Records:
             self._details, self._changed = details, True
 
     def refresh(self) -> None:
-        """Write the status. Call often: its age is how readers know that the utility is alive."""
-        if self._sample_grew:
-            store(self._folder.sample, self._sample.content(), private=False)
-            self._sample_grew = False
+        """Write the status. Call often: its age is how readers know that the utility is alive.
+
+        A file that another program holds is left for a later call.
+        """
+        with suppress(InUseError):
+            if self._sample_grew:
+                store(self._folder.sample, self._sample.content(), private=False)
+                self._sample_grew = False
+        with suppress(InUseError):
+            self._write_status()
+
+    def _write_status(self) -> None:
         if self._changed:
             status = {
                 "state": self._state,

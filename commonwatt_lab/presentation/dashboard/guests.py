@@ -11,6 +11,7 @@ from typing import Any
 
 from commonwatt.errors import InputError, RunError, quoted
 from commonwatt.market_folder import MarketFolder
+from commonwatt.portable import NO_CTRL_C
 from commonwatt_lab.runtime.launcher.processes import child_environment
 from commonwatt_lab.scenarios.customer import Customer
 
@@ -34,6 +35,7 @@ class _Guest:
             stdout=subprocess.DEVNULL,
             stderr=self._last_words,
             start_new_session=True,
+            creationflags=NO_CTRL_C,
         )
         fields = {
             key: getattr(customer, key) for key in ("id", "valuation", "min", "max", "network")

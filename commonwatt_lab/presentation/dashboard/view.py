@@ -50,7 +50,8 @@ class DayPanel:
             self._solving.start()
         if self._day is None:
             return [asdict(Card("The day", note=self._note, wide=True))]
-        first, *others = map(asdict, day_cards(self._day, settled))
+        reached = {"last settlement": settled} if settled else {}
+        first, *others = map(asdict, day_cards(self._day, reached))
         return [first | {"note": _NOTE}, *others]
 
     def _solve(self) -> None:

@@ -15,7 +15,7 @@ from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.series import total_of
 from commonwatt_lab.reference.solver import Solver
 from commonwatt_lab.results import Outcome
-from commonwatt_lab.runs.running import run
+from commonwatt_lab.runs.running import Setup, conduct
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.examples import PAPER_COST, example_1_valuations, example_2_valuations
 from commonwatt_lab.scenarios.loads import Clock
@@ -63,7 +63,7 @@ def over_mqtt(broker: str, valuations: list[str]) -> Settle:
 
 
 def _negotiated(scenario: Scenario, broker: str, game: Game, rule: Incentive) -> Outcome:
-    result = run(replace(scenario, game=game, incentive=rule), broker=broker)
+    result = conduct(replace(scenario, game=game, incentive=rule), Setup(broker))
     if not result.converged or result.departed:
         raise RunError(f"a run over MQTT failed: {result.failure or 'a customer left'}. Try again.")
     return result

@@ -1,6 +1,6 @@
 """The day in charts and tables, for the report and for the dashboard."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from commonwatt.economics.cost import SHORTAGE
@@ -23,7 +23,7 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
         {
             "name": name,
             "steps": True,
-            "dashed": name in ("strategic", "last settlement"),  # they often lie on another
+            "dashed": name not in ("incentive", "price-taking"),  # they often lie on another
             "x": [period * hours for period in range(len(g) + 1)],
             "y": [each / hours for each in (*g, g[-1])],
         }
@@ -37,10 +37,10 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
     return axes | {"fromZero": True, "series": series}
 
 
-def day_cards(day: Day, settled: Sequence[float] | None = None) -> list[Card]:
-    """The day's charts and tables. `settled` is a live market's last curve."""
+def day_cards(day: Day, reached: Mapping[str, Sequence[float]] | None = None) -> list[Card]:
+    """The day's charts and tables. `reached` has further curves, such as a live market's last."""
     curves: dict[str, Sequence[float]] = {name: curve.g for name, curve in day.games.items()}
-    curves |= {"last settlement": settled} if settled else {}
+    curves |= reached or {}
     spreads = {"bill": day.payment_changes, "surplus": day.surplus_changes}
     series = [
         {"name": name, "x": list(range(101)), "y": each.percentiles}

@@ -76,6 +76,8 @@ def _names(folders: Sequence[Path]) -> list[str]:
     paths = [folder.resolve() for folder in folders]
     if len({path.name for path in paths}) == len(paths):
         return [path.name for path in paths]
+    if len({path.drive for path in paths}) > 1:
+        return list(map(str, paths))
     return [os.path.relpath(path, os.path.commonpath(paths)) for path in paths]
 
 

@@ -220,6 +220,7 @@ _RESULT: dict[str, Fact] = {
 }
 _SETUP: dict[str, Fact] = {
     "Scenario": lambda run: run.provenance["scenario"] or "made in Python",
+    "To run again": lambda run: run.provenance["incomplete"] or _NONE,
     "Cost": _cost,
     "Game": lambda run: run.result.get("game") or run.scenario["game"],
     "Incentive rule": lambda run: run.result.get("incentive_rule") or run.scenario["incentive"],

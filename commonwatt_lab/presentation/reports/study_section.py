@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from commonwatt.formatting import counted
-from commonwatt_lab.formatting import name_cell, outcome_of, plain, with_interval
+from commonwatt_lab.formatting import name_cell, outcome_of, plain, study_warnings, with_interval
 from commonwatt_lab.presentation.reports.layout import (
     Card,
     Chart,
@@ -53,7 +53,10 @@ def study_section(study: dict[str, Any]) -> Section:
     unfinished = ["This study is unfinished. Run it again to resume."] * (not study["complete"])
     title = f"Study {study['name']}" + " (simulated)" * study["simulated"]
     return Section(
-        title, [*charts, Card("Cells", table=_table(study), wide=True)], note, unfinished
+        title,
+        [*charts, Card("Cells", table=_table(study), wide=True)],
+        note,
+        unfinished + study_warnings(study),
     )
 
 

@@ -45,6 +45,7 @@ def emit(event: News, **fields: object) -> None:
         os.write(1, line.encode(errors="replace") + b"\n")
 
 
+FAULT = 70  # the exit status of a node that has said why it failed. Any other was killed
 _NAME = "counters"
 
 

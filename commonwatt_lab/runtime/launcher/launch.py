@@ -19,6 +19,7 @@ from typing import Any
 
 from commonwatt.errors import RunError, quoted
 from commonwatt.formatting import some_of
+from commonwatt.portable import NO_CTRL_C
 from commonwatt.series import Floats
 from commonwatt_lab.runtime.launcher.job import (
     JOB,
@@ -33,7 +34,8 @@ from commonwatt_lab.runtime.launcher.job import (
     take,
     total_counts,
 )
-from commonwatt_lab.runtime.launcher.processes import check_resources, child_environment
+from commonwatt_lab.runtime.launcher.processes import child_environment
+from commonwatt_lab.runtime.launcher.resources import check_resources
 from commonwatt_lab.runtime.metrics import RunMetrics
 from commonwatt_lab.runtime.participant import Participant
 from utility_node.events import Concluded, RoundClosed
@@ -58,6 +60,7 @@ class Launch:
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             start_new_session=True,  # Ctrl-C is for the launcher, which then stops the rest
+            creationflags=NO_CTRL_C,
         )
         jobs = self._read_events, self._pass_on_prints
         self._readers = [threading.Thread(target=job, daemon=True) for job in jobs]
@@ -212,7 +215,7 @@ class Watch:
         # Behind a rate limit, the first round also waits for the hellos that were repeated.
         queue_s = len(job.invited) / (job.settings.rate_limit or math.inf)
         self._limit_s = STALL_LIMIT_S * patience + outages_s + queue_s**2
-        self._began = time.monotonic()
+        self._began = time.perf_counter()
         self._missing = dict.fromkeys(job.invited)
         self._invited = len(self._missing)
         self._opened = self._over = False
@@ -223,11 +226,11 @@ class Watch:
         while not self._over:
             if cancelled.is_set():
                 raise RunError("the run was cancelled.")
-            before = time.monotonic()
+            before = time.perf_counter()
             if event := launch.next_event(_POLL_S):
                 self._pids.note(event)
                 self._handle(event.pop("event"), event)
-            stalled_s += min(time.monotonic() - before, 1.0)  # a laptop's sleep is no failure
+            stalled_s += min(time.perf_counter() - before, 1.0)  # a laptop's sleep is no failure
             if progress != self._progress():
                 stalled_s, progress = 0.0, self._progress()
             elif stalled_s > self._limit_s:
@@ -282,7 +285,7 @@ class Watch:
         )
 
     def _record(self, closed: RoundClosed) -> None:
-        self._metrics.startup_s = self._metrics.startup_s or time.monotonic() - self._began
+        self._metrics.startup_s = self._metrics.startup_s or time.perf_counter() - self._began
         self._metrics.note_round(closed)
 
     def _explain_stall(self) -> str:

@@ -15,6 +15,7 @@ from commonwatt.protocol.topics import Topics, new_token
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.session import ConnectionOptions, Observer
 from commonwatt_lab.runtime.launcher.job import (
+    FAULT,
     OUTCOME,
     OWN_USE,
     REJECTED,
@@ -68,7 +69,7 @@ def be_node(
             )
         excused = isinstance(error, PluginError)
         emit(News.NODE_FAILED, customer=customer, reason=reason, excused=excused)
-        sys.exit(1)
+        sys.exit(FAULT)
 
 
 class _Utility:
@@ -142,7 +143,7 @@ class _Utility:
         while (gone := self._supervisor.recv()) is not None:
             self._gone.append(gone)
         self._gone = [name for name in self._gone if name not in joining]
-        market.invite(self._members_of(joining), time.monotonic())
+        market.invite(self._members_of(joining), time.perf_counter())
 
 
 def _be_customer(index: int, job: Job, folder: Path, logins: Sequence[BrokerAddress]) -> None:

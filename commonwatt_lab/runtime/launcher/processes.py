@@ -1,19 +1,17 @@
-"""Starts child processes, tied to their parent, if this machine can hold so many."""
+"""Starts child processes, tied to their parent."""
 
 import ctypes
 import multiprocessing
 import os
-import re
 import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol
 
-from commonwatt.errors import RunError
+from commonwatt.portable import stop_after
 
 _PR_SET_PDEATHSIG = 1
 
@@ -91,8 +89,8 @@ class _Forked:
         if timeout is None:
             self._reap(0)
             return
-        deadline = time.monotonic() + timeout
-        while self.exitcode is None and time.monotonic() < deadline:
+        deadline = time.perf_counter() + timeout
+        while self.exitcode is None and time.perf_counter() < deadline:
             time.sleep(0.005)
 
     def _signal(self, number: int) -> None:
@@ -123,6 +121,31 @@ def _live(work: Callable[[], None], tie: Callable[[], None] | None) -> None:
         os._exit(status)
 
 
+class _Spawned:
+    """It is asked to stop through a pipe, since Windows has no signal for that. The pipe also
+    closes if its parent dies."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        context = multiprocessing.get_context("spawn")
+        far_end, self._lifeline = context.Pipe(duplex=False)
+        self._process = context.Process(target=_live_until, args=(far_end, work))
+        with far_end:
+            self._process.start()
+        self.pid, self.kill, self.join = self._process.pid, self._process.kill, self._process.join
+
+    @property
+    def exitcode(self) -> int | None:
+        return self._process.exitcode
+
+    def terminate(self) -> None:
+        self._lifeline.close()
+
+
+def _live_until(closed: Any, work: Callable[[], None]) -> None:
+    stop_after(closed.recv_bytes)
+    work()
+
+
 class Spawner:
     """Starts children by forking, or by spawning where forking is not safe."""
 
@@ -132,12 +155,7 @@ class Spawner:
 
     def start(self, work: Callable[[], None]) -> Child:
         """Do some work in a new process."""
-        if self._forks:
-            return _Forked(work, self._tie)
-        context: Any = multiprocessing.get_context("spawn")
-        child: Child = context.Process(target=work)
-        child.start()  # type: ignore[attr-defined]
-        return child
+        return _Forked(work, self._tie) if self._forks else _Spawned(work)
 
     def anyone_ended(self) -> bool:
         """Whether a child may have ended. One system call, however many there are."""
@@ -147,69 +165,3 @@ class Spawner:
             return os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
         except ChildProcessError:
             return False
-
-
-_SPARE_DESCRIPTORS = 32
-# Rather too little than too much: a run that would fit must not be refused.
-_BASE_MIB, _FORKED_MIB, _SPAWNED_MIB = 100, 3, 40
-
-
-def check_resources(processes: int, connections: int, forked: bool) -> None:
-    """Refuse a run that would take the machine down. `connections` are those to our own broker."""
-    if (limit := _descriptor_limit()) < (needed := connections + _SPARE_DESCRIPTORS):
-        raise RunError(
-            f"the broker needs {needed:,} file descriptors, and the limit is {limit:,}. "
-            f"Raise it (ulimit -n {needed}), or use fewer customers."
-        )
-    needed_mib = _BASE_MIB + processes * (_FORKED_MIB if forked else _SPAWNED_MIB)
-    if (free_mib := free_memory() / 2**20) < needed_mib:
-        raise RunError(
-            f"{processes:,} processes need at least {needed_mib:,} MiB of memory, and "
-            f"{free_mib:,.0f} MiB are free. Free some, or use fewer customers."
-        )
-
-
-def allow_all_descriptors() -> None:
-    """Raise this process's limit on open files as far as it may."""
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with suppress(OSError, ValueError):
-            resource.setrlimit(
-                resource.RLIMIT_NOFILE, (max(soft, min(_descriptor_limit(), 65_536)), hard)
-            )
-
-
-def _descriptor_limit() -> int:
-    if sys.platform == "win32":
-        return sys.maxsize
-    import resource
-
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    return 10_240 if hard == resource.RLIM_INFINITY else hard  # all that macOS really gives
-
-
-def free_memory(root: Path = Path("/")) -> float:
-    """The bytes that are left: the least of the machine's and of any control group's."""
-    room = [float("inf")]
-    with suppress(OSError):
-        text = (root / "proc/meminfo").read_text()
-        if kibibytes := re.findall(r"^(?:MemAvailable|SwapFree): +(\d+)", text, re.MULTILINE):
-            room.append(1024 * sum(map(int, kibibytes)))
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers in ("", "memory"):
-                for each in (Path(group), *Path(group).parents):
-                    room += _room_in(root / "sys/fs/cgroup" / controllers / each.relative_to("/"))
-    return min(room)
-
-
-def _room_in(group: Path) -> list[float]:
-    for limit, used in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
-        with suppress(OSError, ValueError, KeyError):  # "max" is no number, and no limit
-            statistics = dict(
-                line.split() for line in (group / "memory.stat").read_text().splitlines()
-            )
-            return [int((group / limit).read_text()) - int(statistics[used])]
-    return []

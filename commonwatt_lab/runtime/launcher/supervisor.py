@@ -8,7 +8,6 @@ import select
 import shutil
 import signal
 import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -20,15 +19,17 @@ from pathlib import Path
 from commonwatt.economics.cost import costs_by_period
 from commonwatt.errors import RunError
 from commonwatt.market_folder import fetch
+from commonwatt.portable import WINDOWS, stop_after, take_children_along, take_input
 from commonwatt.protocol.messages import Signal, SignalKind, Terms
 from commonwatt.protocol.node import Post
 from commonwatt.protocol.topics import Topics, new_seat
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.session import ConnectionOptions, Session
 from commonwatt_lab.runtime.brokers import LocalBroker, local_broker, new_passwords
-from commonwatt_lab.runtime.launcher.job import JOB, Job, News, emit, take
+from commonwatt_lab.runtime.launcher.job import FAULT, JOB, Job, News, emit, take
 from commonwatt_lab.runtime.launcher.nodes import ControlPipe, be_node
-from commonwatt_lab.runtime.launcher.processes import Child, Spawner, allow_all_descriptors
+from commonwatt_lab.runtime.launcher.processes import Child, Spawner
+from commonwatt_lab.runtime.launcher.resources import allow_all_descriptors
 from commonwatt_lab.scenarios.events import Action, ScheduledEvent, latecomers
 from customer_agent.customer import CustomerNode
 from customer_agent.preferences import Preferences
@@ -89,6 +90,9 @@ class Supervisor:
         self._dismissed = False
         # A flag, because an exception could strike in the middle of stopping the nodes.
         signal.signal(signal.SIGTERM, self._dismiss)
+        self._input = take_input()
+        if WINDOWS:  # it cannot select on a pipe, and never forks
+            stop_after(self._input.read)
 
     def serve(self) -> None:
         """Start everything, and watch over it until the launcher is gone."""
@@ -112,8 +116,6 @@ class Supervisor:
                 if (node is not None or job.broker) and node not in absent and self._wanted():
                     self._start(node)
             emit(News.ALL_STARTED)
-            if sys.platform == "win32":  # it cannot select on a pipe, and never forks
-                threading.Thread(target=self._await_end_of_input, daemon=True).start()
             while self._wanted():
                 self._take_a_turn()
 
@@ -150,8 +152,8 @@ class Supervisor:
 
     def _take_a_turn(self) -> None:
         self._later.run(blocking=False)
-        if sys.platform != "win32" and select.select([0], [], [], 0)[0]:
-            self._await_end_of_input()
+        if not WINDOWS and select.select([self._input], [], [], 0)[0]:
+            self._dismiss()
         if self._control_pipe is None:
             time.sleep(_TICK_S)
         else:
@@ -187,13 +189,13 @@ class Supervisor:
             case Action.JOIN:
                 self._end(index)  # it may still be frozen
                 self._start(index)
-            case Action.FREEZE if node and node.pid:
-                os.kill(node.pid, signal.SIGSTOP)
+            case Action.FREEZE if node:
+                _set_frozen(node, True)
                 if seconds is not None:
-                    self._later.enter(seconds, 0, _thaw, (node,))
+                    self._later.enter(seconds, 0, _set_frozen, (node, False))
             case Action.LEAVE if node:
                 node.terminate()
-                _thaw(node)
+                _set_frozen(node, False)
                 node.join(1)
             case Action.CRASH:
                 self._end(index)
@@ -220,7 +222,7 @@ class Supervisor:
             if (status := node.exitcode) is None:
                 continue
             del self._nodes[customer]
-            if customer is None and (status < 0 or status > 128):  # by a signal, not by a fault
+            if customer is None and status not in (0, FAULT):
                 self._bear_death("the utility", f"exit status {status}")
                 self._start(None)
                 continue
@@ -229,7 +231,7 @@ class Supervisor:
                 self._tell_utility(self._job.ids[customer])
 
     def _bear_death(self, who: str, cause: str) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         if len(self._deaths) == _RESTARTS_PER_MINUTE and now < self._deaths[0] + 60:
             raise RunError(
                 f"{who} keeps stopping ({cause}). Check that memory is free and that nothing else "
@@ -244,11 +246,6 @@ class Supervisor:
     def _dismiss(self, *_: object) -> None:
         self._dismissed = True
 
-    def _await_end_of_input(self) -> None:
-        with suppress(OSError):
-            os.read(0, 1)
-        self._dismiss()
-
     def _stop_nodes(self) -> None:
         if self._job.live and (utility := self._nodes.get(None)):
             utility.terminate()  # so that it records that it has stopped
@@ -259,14 +256,22 @@ class Supervisor:
             node.join()
 
 
-def _thaw(node: Child) -> None:
-    if node.pid and node.exitcode is None and sys.platform != "win32":
-        os.kill(node.pid, signal.SIGCONT)
+def _set_frozen(node: Child, frozen: bool) -> None:
+    import psutil  # few runs need it
+
+    with suppress(psutil.NoSuchProcess):
+        if node.exitcode is None:
+            process = psutil.Process(node.pid)
+            if not frozen:
+                process.resume()
+            elif process.status() != psutil.STATUS_STOPPED:  # Windows would count both
+                process.suspend()
 
 
 def main(folder: Path) -> None:
     """Supervise the job in this folder, and then remove the folder."""
     allow_all_descriptors()
+    take_children_along()
     try:
         Supervisor(folder).serve()
     except RunError as error:

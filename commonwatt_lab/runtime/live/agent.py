@@ -8,9 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from msgspec.structs import replace
-
-from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import CommonwattError, InputError, quoted
 from commonwatt.formatting import counted
 from commonwatt.protocol.messages import Terms
@@ -18,9 +15,9 @@ from commonwatt.protocol.node import Output
 from commonwatt.settings import QOS
 from commonwatt.terminal import tell
 from commonwatt.transport.address import BrokerAddress
-from commonwatt.transport.emulation import Conditions
 from commonwatt.transport.session import ConnectionOptions
 from commonwatt.values import Check, Whole, as_table, as_text, checked_key
+from commonwatt_lab.runtime.live.joining import link_of, load_preferences
 from commonwatt_lab.scenarios.customer import (
     CUSTOMER_CHECKS,
     DOTTED_CHECKS,
@@ -30,21 +27,15 @@ from commonwatt_lab.scenarios.customer import (
     lists_of,
     named_file,
     profile_of,
-    profiles_of,
     with_network,
 )
-from commonwatt_lab.scenarios.loads import Clock, loads_for
-from commonwatt_lab.scenarios.network import check_workable
-from commonwatt_lab.scenarios.placement import Listed
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from customer_agent.customer import CustomerNode
-from customer_agent.dynamics.responder import Responder
-from customer_agent.plugins.plugin import PluginError, PluginName, PluginOptions
-from customer_agent.preferences import DayPreferences, Principal
-from customer_agent.profile import Filled, Plugins
+from customer_agent.plugins.plugin import PythonCode
+from customer_agent.preferences import Principal
+from customer_agent.profile import Filled
 from customer_agent.service import run_customer
 from customer_agent.valuations.table import is_per_unit
-from utility_node.settings import Settings
 
 _CHECKS: dict[str, Check] = {**DOTTED_CHECKS, "id": as_text, "seed": Whole(0)}
 _CHECKS["network.qos"] = QOS.check
@@ -102,40 +93,7 @@ class Description:
         return customer_from({"id": self.usual_id} | table | own)
 
 
-class _TimesOfDay:
-    """A customer with loads or values by period, which learns the periods from the terms."""
-
-    def __init__(self, customer: Customer, plugins: Plugins) -> None:
-        distinct = {id(each): each for each in profiles_of(customer)}
-        self._valuations = {key: plugins.valuation(each) for key, each in distinct.items()}
-        self._customer, self.coupled = customer, bool(customer.loads)
-        self.rule = plugins.rule(profile_of(customer))
-
-    def responder(self, terms: Terms) -> Responder:
-        customer, periods = self._customer, counted(terms.periods, "period")
-        if lists_of(customer) and (own := len(profiles_of(customer))) != terms.periods:
-            raise InputError(f"they have {periods}, and this customer {own}. Give it as many.")
-        if customer.loads and terms.period_minutes is None:
-            raise InputError("they do not say how long a period is. Upgrade the utility.")
-        clock = Clock(terms.periods, terms.period_minutes or 60)
-        try:
-            loads = loads_for([customer.id], customer.loads, clock)
-        except InputError as error:
-            tell(str(error))  # the utility is told why it leaves, and must not learn this
-            raise InputError(
-                f"this customer's loads do not fit their {periods} of {clock.minutes:g} minutes. "
-                "Change the loads, or the market's periods."
-            ) from None
-        listed = Listed([customer.id], [profiles_of(customer)], loads)
-        schedules = listed.schedules(lambda _, profile: self._valuations[id(profile)])
-        self._day = DayPreferences(schedules, self.rule)
-        return self._day.responder(terms)
-
-    def worth(self, responder: Responder) -> float | None:
-        return self._day.worth(responder)
-
-
-class Agent:
+class ForegroundAgent:
     """The customer of `commonwatt agent`. Its Python, if any, runs while it is entered."""
 
     def __init__(self, description: Description, seed: int | None) -> None:
@@ -145,10 +103,7 @@ class Agent:
 
     def __enter__(self) -> Self:
         self._first = self._description.read()
-        try:
-            self._node = CustomerNode(self._first.id, self._load(self._first))
-        except PluginError as error:
-            raise InputError(str(error)) from None
+        self._node = CustomerNode(self._first.id, self._load(self._first))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -166,11 +121,7 @@ class Agent:
 
     def take_part(self, market: str, address: BrokerAddress, options: ConnectionOptions) -> None:
         """Until the market closes, or refuses it."""
-        link, seed = Conditions(**self._first.network or {}), self._seed or 0
-        try:
-            check_workable(Settings(""), {self._first.id: link})
-        except InputError as error:
-            tell(f"note: at a utility's default settings, {error}")
+        link, seed = link_of(self._first), self._seed or 0
         run_customer(self._node, market, address, options, self._follow_edits, link, seed)
 
     def _follow_edits(self, now: float) -> Sequence[Output]:
@@ -194,16 +145,10 @@ class Agent:
         named = (named_file(each) for each in (*own, customer.rule) if isinstance(each, str))
         self._files = list(filter(None, (self._description.file, *named)))
         self._loaded = self._seen = self._versions()
-        with ExitStack() as stack:
-            plugins = Plugins(stack, PluginOptions(customer.id, self._seed))
-            plain = not (customer.loads or lists_of(customer))
-            profile = profile_of(customer)
-            principal = plugins.preferences(profile) if plain else _TimesOfDay(customer, plugins)
-            if terms:  # an edit that does not fit the market must not end the agent
-                principal.responder(replace(terms, dynamics=Dynamics.ACCELERATED))
-            self._plugins.close()
-            self._plugins = stack.pop_all()
-        if not isinstance(points := profile.valuation, str | Filled | PluginName):
+        principal, plugins = load_preferences(customer, self._seed, terms)
+        self._plugins.close()
+        self._plugins = plugins
+        if not isinstance(points := profile_of(customer).valuation, str | Filled | PythonCode):
             meaning = "the price of one more unit" if is_per_unit(points) else "total value"
             tell(f"reading the table's amounts as {meaning}")
         return principal

@@ -13,7 +13,7 @@ from commonwatt.files import locked
 from commonwatt.market_folder import MarketFolder
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import Connection
-from customer_agent.service import await_login, await_market, enrol
+from customer_agent.service import NAMED_WAIT_S, await_login, await_market, enrol
 
 
 def market_folder(given: Path | None, market: str = "main") -> MarketFolder:
@@ -32,12 +32,12 @@ USUAL_WAIT_S = 5.0
 _INVITE = ["docker", "compose", "exec", "-T", "utility", "commonwatt", "invite"]
 
 
-def find_market(named: Path | None) -> BrokerAddress:
+def find_market(named: Path | None, wait_s: float = NAMED_WAIT_S) -> BrokerAddress:
     """The market in the `named` folder. Otherwise the one that `commonwatt serve` runs, that of
     the compose project in the working directory, or an open broker on the usual port."""
     folder = market_folder(named)
     if named:
-        return await_login(folder)
+        return await_login(folder, wait_s)
     if address := enrol(folder) or _invitation_from_compose() or await_market(folder, USUAL_WAIT_S):
         return address
     with suppress(RunError), Connection(USUAL_BROKER):

@@ -13,7 +13,7 @@ from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.connection import BrokerUnreachableError
 from commonwatt.transport.emulation import Count
 from commonwatt.transport.session import ConnectionOptions
-from commonwatt_lab.runtime.launcher.processes import allow_all_descriptors, check_resources
+from commonwatt_lab.runtime.launcher.resources import allow_all_descriptors, check_resources
 from commonwatt_lab.runtime.live.discovery import find_market
 from commonwatt_lab.runtime.participant import Participant, take_part
 from commonwatt_lab.runtime.preflight import check_shared_login

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from commonwatt.errors import RunError, quoted
+from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.market_folder import MarketFolder, beat, store
 from commonwatt.protocol.topics import DEFAULT_MARKET
+from commonwatt_lab.runtime.brokers import choose_broker
 from commonwatt_lab.runtime.launcher import launch
 from commonwatt_lab.runtime.launcher.job import Job, News
 from commonwatt_lab.runtime.launcher.launch import Pids
@@ -50,10 +51,22 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
     return opening
 
 
+def own_brokers(choice: str) -> list[str]:
+    """The kinds of broker that a live market should try to start."""
+    with located("--broker"):
+        if not isinstance(kinds := choose_broker(choice), list):
+            raise InputError("serve starts its own. For a running one, use `commonwatt utility`.")
+    return kinds
+
+
 def serve(
-    opening: Opening, folder: MarketFolder, brokers: list[str] | None, show: Callable[[str], None]
+    opening: Opening,
+    folder: MarketFolder,
+    brokers: list[str] | None,
+    show: Callable[[str], None],
+    is_stopped: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Run a live market until interrupted. Its terms must be in the folder already.
+    """Run a live market until interrupted or stopped. Its terms must be in the folder already.
 
     With no `brokers`, the broker and the utility run elsewhere.
     """
@@ -71,9 +84,9 @@ def serve(
     pids = Pids(members, partial(store, folder.root / "processes.json", private=False))
     announced = False
     with launch.launched(job, customers) as processes:
-        while True:
+        while not is_stopped():
             beat()
-            event = processes.next_event(0.5)
+            event = processes.next_event(0.2)
             if event and brokers:
                 pids.note(event)
             match event:

@@ -1,0 +1,1 @@
+"""What programs and notebooks call. `commonwatt_lab` gives its public names."""

@@ -1,0 +1,107 @@
+"""`calibrate`, and its result."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from commonwatt.errors import InputError, located, quoted, suggest
+from commonwatt.formatting import counted
+from commonwatt.transport.address import OptionalPath
+from commonwatt.values import as_number
+from commonwatt_lab.calibration import calibrating
+from commonwatt_lab.calibration.fitting import Assumptions
+from commonwatt_lab.calibration.meters import MeterOptions
+from commonwatt_lab.presentation import notebook
+from commonwatt_lab.presentation.reports.layout import Card, Section, Table
+from commonwatt_lab.results import RESULT_FORMAT
+from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.toml_file import load_scenario
+
+AnyPath = str | os.PathLike[str]
+_METERS_SHOWN = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """A scenario fitted to meter readings, with what was read and assumed.
+
+    `path` is the scenario's file. The other attributes are the keys of `calibrate --json`.
+    """
+
+    scenario: Scenario
+    path: Path
+    customers: int
+    periods: int
+    period_minutes: int
+    first_day: str
+    total_kwh: float
+    scenario_kwh: float
+    left_out: dict[str, str]
+    flagged: dict[str, str]
+    notes: list[str]
+    assumptions: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `commonwatt calibrate --json` prints."""
+        own = {key: value for key, value in vars(self).items() if key != "path"}
+        return {"format": RESULT_FORMAT, **own, "scenario": str(self.path)}
+
+    def __repr__(self) -> str:
+        return f"<Calibration: {self._size()}, in {self.path}>"
+
+    def _repr_html_(self) -> str:
+        rows = [["Assumed", each] for each in self.assumptions]
+        rows += [["In reading", each] for each in self.notes]
+        doubts = [f"Left out {quoted(name)}: {why}" for name, why in self.left_out.items()]
+        doubts += [f"Kept, but check {quoted(name)}: {why}" for name, why in self.flagged.items()]
+        more = [f"And {len(doubts) - _METERS_SHOWN:,} more."] * (len(doubts) > _METERS_SHOWN)
+        note = f"{self.total_kwh:,.3f} kWh as read, {self.scenario_kwh:,.3f} in {self.path}."
+        card = Card("", table=Table(["", ""], rows, text=[1]))
+        return notebook.html_of(Section(self._size(), [card], note, doubts[:_METERS_SHOWN] + more))
+
+    def _size(self) -> str:
+        periods = f"{counted(self.periods, 'period')} of {self.period_minutes} minutes"
+        return f"{counted(self.customers, 'home')}, {periods} from {self.first_day}"
+
+
+def calibrate(
+    meters: AnyPath | Iterable[AnyPath],
+    *,
+    out: AnyPath,
+    price: float | None = None,
+    elasticity: float = -0.27,
+    generators: OptionalPath = None,
+    scale: float | None = None,
+    cars: float = 0.0,
+    overwrite: bool = False,
+    **reading: Any,
+) -> Calibration:
+    """Turn one meter file, or several, into a scenario in the folder `out`.
+
+    Each keyword is the flag of `commonwatt calibrate` with that name, as in `interval="15min"`,
+    `days=2` or `date_order="dmy"`.
+    """
+    known = [each.name for each in fields(MeterOptions)]
+    for key in reading.keys() - set(known):
+        raise TypeError(f"calibrate has no argument {key!r}. {suggest(key, known)}")
+    files = [meters] if isinstance(meters, str | os.PathLike) else meters
+    paths = [Path(each) for each in files if isinstance(each, str | os.PathLike)]
+    if not paths or hasattr(meters, "columns"):
+        raise InputError("meters: name their files. Save a data frame with to_csv() first.")
+    numbers: dict[str, Any] = {
+        "price": price,
+        "elasticity": elasticity,
+        "scale": scale,
+        "cars": cars,
+    }
+    for key, value in numbers.items():
+        with located(key):
+            numbers[key] = None if value is None and key in ("price", "scale") else as_number(value)
+    given = Assumptions(generators=Path(generators) if generators else None, **numbers)
+    options = MeterOptions(**{k: str(v) for k, v in reading.items() if v is not None})
+    done = calibrating.calibrate(paths, Path(out), options, given, overwrite)
+    del done["format"]
+    path = Path(done.pop("scenario"))
+    return Calibration(load_scenario(path.absolute()), path, **done)

@@ -1,0 +1,115 @@
+"""Results as a notebook shows them: a few tables of HTML, and plots."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from commonwatt.formatting import counted, figure, some_of
+from commonwatt.series import mean_price, total_of, turnover
+from commonwatt_lab.formatting import SIMULATED_NOTE, day_rows, dynamic_in_words
+from commonwatt_lab.presentation.reports.layout import Card, Section, Table
+from commonwatt_lab.results import Day, Outcome, RunResult, Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CUSTOMERS_SHOWN = 12
+
+
+def plot(cards: Sequence[Card], simulated: bool) -> "Figure":
+    """The charts of these cards, as one figure."""
+    from commonwatt_lab.presentation.plots import draw  # matplotlib is slow to import
+
+    return draw(cards, SIMULATED_NOTE * simulated)
+
+
+def html_of(section: Section) -> str:
+    """A section's notes and tables. All text is escaped."""
+    from commonwatt_lab.presentation.pages import render
+
+    return render("notebook.html", section=section)
+
+
+def games_of(solution: Solution) -> dict[str, Outcome]:
+    """A solution's outcomes, by the name of the game."""
+    outcomes = solution.price_taking, solution.strategic, solution.incentive
+    return dict(zip(("price-taking", "strategic", "incentive"), outcomes, strict=True))
+
+
+def run_html(result: RunResult) -> str:
+    """What a run reached, and its first bills."""
+    latency, reference = result.latency_ms, result.reference
+    rows = [
+        *_totals([result]),
+        ["Surplus at the optimum", figure(reference.surplus_incentive)],
+        ["Distance to reference", f"{reference.max_error:.1e}"],
+        ["Median round", f"{latency.p50:,.2f} ms"],
+        ["99th percentile", f"{latency.p99:,.2f} ms"],
+        ["Messages", f"{result.messages:,}"],
+    ]
+    cards = [Card("", table=Table(["Result", ""], rows)), *_day(result.day)]
+    rule = f" ({result.incentive_rule} rule)" * (result.game == "incentive")
+    note = (
+        f"{counted(len(result.customers), 'customer')}, {result.game} game{rule}, "
+        f"{dynamic_in_words(vars(result))}. "
+        + (SIMULATED_NOTE if result.simulated else f"Broker: {result.broker}.")
+    )
+    departed = [f"Departed: {some_of(result.departed)}."] * bool(result.departed)
+    warnings = [*filter(None, [result.failure]), *departed, *result.warnings]
+    verdict = "Converged in" if result.converged else "Not converged after"
+    title = f"{verdict} {counted(result.rounds, 'round')}"
+    return html_of(Section(title, cards + [_bills(result)] * result.billed, note, warnings))
+
+
+def solution_html(solution: Solution) -> str:
+    """The three equilibria, who gains under each rule, and the first bills."""
+    games, rules = games_of(solution), solution.comparison.incentives
+    money = turnover(solution.incentive.g, solution.incentive.price)
+    effects = [
+        [
+            name,
+            figure(each.utility_balance, money),
+            figure(each.customers_gain, money),
+            f"{each.gainers:,}",
+            f"{each.losers:,}",
+        ]
+        for name, each in rules.items()
+    ]
+    header = [f"Against {solution.comparison.today}", "Utility's balance", "Customers gain"]
+    cards = [
+        Card("", table=Table(["Game", *games], _totals(list(games.values())))),
+        *_day(solution.day),
+        Card("", table=Table([*header, "Gainers", "Losers"], effects)),
+        _bills(solution.incentive),
+    ]
+    title = f"Equilibria for {counted(len(solution.incentive.customers), 'customer')}"
+    return html_of(Section(title, cards, f"Bills are under the {solution.incentive_rule} rule."))
+
+
+def _totals(outcomes: Sequence[Outcome]) -> list[list[str]]:
+    figures: dict[str, Any] = {
+        "Total demand": lambda each: figure(total_of(each.g)),
+        "Price": lambda each: figure(mean_price(each.g, each.price)),
+        "Surplus": lambda each: figure(each.surplus, each.cost),
+        "Utility's balance": lambda each: figure(each.utility_balance, each.cost),
+    }
+    return [[name, *map(read, outcomes)] for name, read in figures.items()]
+
+
+def _day(day: Day | None) -> list[Card]:
+    header, *rows = day_rows(day) if day else [[]]
+    return [Card("", table=Table(["Solved centrally", *header[1:]], rows))] * bool(day)
+
+
+def _bills(outcome: Outcome) -> Card:
+    rows = [
+        [
+            each.id,
+            figure(total_of(each.q)),
+            *(figure(x, outcome.cost) for x in (each.payment, each.incentive, each.surplus)),
+        ]
+        for each in outcome.customers[:_CUSTOMERS_SHOWN]
+    ]
+    hidden = len(outcome.customers) - len(rows)
+    note = f"And {hidden:,} more; customers_frame() has them all." * bool(hidden)
+    header = ["Customer", "Demand", "Payment", "Incentive", "Surplus"]
+    return Card("", table=Table(header, rows), note=note)

@@ -1,0 +1,99 @@
+"""What any one customer needs to join a live market, from the command line or from Python."""
+
+import logging
+from contextlib import ExitStack
+
+from msgspec.structs import replace
+
+from commonwatt.economics.rules import Dynamics
+from commonwatt.errors import InputError, located
+from commonwatt.formatting import counted
+from commonwatt.protocol.messages import Terms
+from commonwatt.transport.address import BrokerAddress, OptionalPath, TlsFiles
+from commonwatt.transport.emulation import Conditions
+from commonwatt_lab.runtime.preflight import check_login
+from commonwatt_lab.scenarios.customer import Customer, lists_of, profile_of, profiles_of
+from commonwatt_lab.scenarios.loads import Clock, loads_for
+from commonwatt_lab.scenarios.network import check_workable
+from commonwatt_lab.scenarios.placement import Listed
+from customer_agent.dynamics.responder import Responder
+from customer_agent.plugins.plugin import PluginError, PluginOptions
+from customer_agent.preferences import DayPreferences, Principal
+from customer_agent.profile import Plugins
+from utility_node.settings import Settings
+
+_log = logging.getLogger("commonwatt")
+
+
+class _TimesOfDay:
+    """A customer with loads or values by period, which learns the periods from the terms."""
+
+    def __init__(self, customer: Customer, plugins: Plugins) -> None:
+        distinct = {id(each): each for each in profiles_of(customer)}
+        self._valuations = {key: plugins.valuation(each) for key, each in distinct.items()}
+        self._customer, self.coupled = customer, bool(customer.loads)
+        self.rule = plugins.rule(profile_of(customer))
+
+    def responder(self, terms: Terms) -> Responder:
+        customer, periods = self._customer, counted(terms.periods, "period")
+        if lists_of(customer) and (own := len(profiles_of(customer))) != terms.periods:
+            raise InputError(f"they have {periods}, and this customer {own}. Give it as many.")
+        if customer.loads and terms.period_minutes is None:
+            raise InputError("they do not say how long a period is. Upgrade the utility.")
+        clock = Clock(terms.periods, terms.period_minutes or 60)
+        try:
+            loads = loads_for([customer.id], customer.loads, clock)
+        except InputError as error:
+            _log.warning("%s", error)  # the utility is told why it leaves, and must not learn this
+            raise InputError(
+                f"this customer's loads do not fit their {periods} of {clock.minutes:g} minutes. "
+                "Change the loads, or the market's periods."
+            ) from None
+        listed = Listed([customer.id], [profiles_of(customer)], loads)
+        schedules = listed.schedules(lambda _, profile: self._valuations[id(profile)])
+        self._day = DayPreferences(schedules, self.rule)
+        return self._day.responder(terms)
+
+    def worth(self, responder: Responder) -> float | None:
+        return self._day.worth(responder)
+
+
+def load_preferences(
+    customer: Customer, seed: int | None, terms: Terms | None = None
+) -> tuple[Principal, ExitStack]:
+    """A customer's preferences, and the stack to close when its Python is to end.
+
+    Raises InputError if that fails, or if the customer could not meet these terms.
+    """
+    with ExitStack() as stack:
+        plugins = Plugins(stack, PluginOptions(customer.id, seed))
+        try:
+            if customer.loads or lists_of(customer):
+                principal: Principal = _TimesOfDay(customer, plugins)
+            else:
+                principal = plugins.preferences(profile_of(customer))
+            if terms:
+                principal.responder(replace(terms, dynamics=Dynamics.ACCELERATED))
+        except PluginError as error:
+            raise InputError(str(error)) from None
+        return principal, stack.pop_all()
+
+
+def link_of(customer: Customer) -> Conditions:
+    """A customer's own conditions, with a note if they are likely to get it dropped."""
+    link = Conditions(**customer.network or {})
+    try:
+        check_workable(Settings(""), {customer.id: link})
+    except InputError as error:
+        _log.warning("at a utility's default settings, %s", error)
+    return link
+
+
+def customers_broker(url: str | None, *tls_files: OptionalPath) -> BrokerAddress | None:
+    """The broker that a customer has been given, if any."""
+    if not url:
+        return None
+    with located("--broker"):
+        address = BrokerAddress.parse(url, TlsFiles.of(*tls_files))
+    check_login(address, lambda text: _log.warning("%s", text))
+    return address

@@ -1,0 +1,130 @@
+"""Copies a user's callable, with all that it refers to, for the process that will run it."""
+
+import functools
+import inspect
+import io
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from commonwatt.errors import InputError
+
+MOST_BYTES = 64 * 2**20
+_OURS = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node"
+_CACHED = type(functools.cache(abs))
+_registering = threading.Lock()  # cloudpickle's list of modules is global
+
+
+@dataclass(frozen=True, repr=False)
+class PickledFunction:
+    """A callable as it was when it was given. Calling this calls a copy."""
+
+    function: str  # its name
+    payload: bytes
+    file: str = field(default="", compare=False)  # where it was written, for a fault's line
+    search_path: tuple[str, ...] = field(default=(), compare=False)  # for what it imports
+    derivative: "PickledFunction | None" = None
+
+    def __call__(self, argument: Any) -> Any:
+        return pickle.loads(self.payload)(argument)
+
+    def __repr__(self) -> str:
+        return f"<function {self.function}>"
+
+
+def pickled(function: Callable[..., Any]) -> PickledFunction:
+    """Copy a callable of one argument. It is not called. Raises InputError if it cannot be sent."""
+    if isinstance(function, PickledFunction):
+        return function
+    name = str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+    try:
+        with suppress(ValueError):  # some built-in functions have no signature
+            inspect.signature(function, follow_wrapped=False).bind(0.0)
+    except TypeError as error:
+        raise InputError(
+            f"{name} cannot be called with one argument ({error}). Fix the others, as in "
+            "lambda q: f(q, 12)."
+        ) from None
+    try:
+        payload = _dumps(function)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be copied to its customer's process ({error!s:.200}). Let it refer to "
+            "plain data, and open any file, lock or connection inside it."
+        ) from None
+    if len(payload) > MOST_BYTES:
+        raise InputError(
+            f"{name} takes {len(payload) / 2**20:,.0f} MiB with what it refers to, and the "
+            f"limit is {MOST_BYTES // 2**20}. Let it refer only to the numbers that it needs."
+        )
+    search_path = tuple(str(Path(entry).absolute()) for entry in sys.path)
+    return PickledFunction(name, payload, _file_of(function), search_path)
+
+
+def _file_of(function: Any) -> str:
+    function = inspect.unwrap(getattr(function, "func", function))
+    for each in function, type(function).__call__:
+        if code := getattr(each, "__code__", None):
+            return str(code.co_filename)
+    return ""
+
+
+def _dumps(function: object) -> bytes:
+    import cloudpickle  # a customer's own process has no use for it
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            if type(value) is _CACHED and not _is_installed(value.__module__):
+                # It would go by its name, which only this process knows.
+                return functools.lru_cache(**value.cache_parameters()), (value.__wrapped__,)
+            return super().reducer_override(value)
+
+    def dumps() -> bytes:
+        Pickler(file := io.BytesIO()).dump(function)
+        return file.getvalue()
+
+    with _registering:
+        with suppress(Exception), _own_modules_by_value(cloudpickle):
+            return dumps()
+        return dumps()  # such a module holds something that only importing it again can make
+
+
+@contextmanager
+def _own_modules_by_value(cloudpickle: Any) -> Iterator[None]:
+    """Imported again, a user's module would lose what has been set in it since, or be missing."""
+    loaded = [
+        (name, str(vars(module).get("__file__") or ""), module)
+        for name, module in list(sys.modules.items())
+        if type(module) is ModuleType and name == module.__name__
+    ]
+    compiled = {
+        name.partition(".")[0] for name, file, _ in loaded if file.endswith((".so", ".pyd"))
+    }
+    left_alone = {*compiled, *_OURS, "__main__"}
+    registered = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        module
+        for name, file, module in loaded
+        if file and name.partition(".")[0] not in left_alone
+        if name not in registered and not _is_installed(name)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+@functools.cache
+def _is_installed(module: str) -> bool:
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    standard = module.partition(".")[0] in sys.stdlib_module_names
+    return module != "__main__" and (standard or "-packages" in file)
