@@ -49,6 +49,7 @@ nav:
   - Guides:
       - guides/live-market.md
       - guides/dashboard.md
+      - guides/notebooks.md
       - guides/network.md
       - guides/studies.md
       - guides/meter-data.md
@@ -70,6 +71,7 @@ nav:
       - reference/faults.md
       - reference/protocol.md
       - reference/privacy.md
+      - reference/platforms.md
   - The project:
       - benchmarks.md
       - data.md

@@ -19,10 +19,12 @@ DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 API = re.compile(r"<!-- api: ([\w.]+) -->")
-RESULT_OPTIONS = """    options:
-      show_root_heading: false
-      members: [RunResult, Solution, Outcome, CustomerResult, Reference, Comparison, Day]
-"""
+RESULTS = [
+    *("api.results.RunResult", "api.results.Solution", "api.studies.StudyResult"),
+    *("api.calibration.Calibration", "api.agent.Bill"),
+    *("results.CustomerResult", "results.Reference", "results.Comparison", "results.Day"),
+]
+RESULT_OPTIONS = "    options: {inherited_members: true, show_root_full_path: false}"
 
 
 def on_files(files, config):
@@ -49,10 +51,11 @@ def on_page_markdown(markdown, page, **_):
 
 
 def api_of(package):
-    if names := getattr(import_module(package), "__all__", None):
-        entries = (f"::: {package}.{name}" for name in names if not name.startswith("_"))
-        return "\n\n".join([f"## `{package}`", *entries])
-    return f"## Results\n\n::: {package}\n{RESULT_OPTIONS}"
+    if package == "results":
+        entries = (f"::: commonwatt_lab.{name}\n{RESULT_OPTIONS}" for name in RESULTS)
+        return "\n\n".join(["## Results", *entries])
+    names = (name for name in import_module(package).__all__ if not name.startswith("_"))
+    return "\n\n".join([f"## `{package}`", *(f"::: {package}.{name}" for name in names)])
 
 
 def is_outside(path):

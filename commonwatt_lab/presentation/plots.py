@@ -95,7 +95,8 @@ def _draw_series(
     bars = series.get("kind") == "bars"
     if "high" in series:
         gaps = [abs(np.array(series[end], float) - y) for end in ("low", "high")]
-        axes.errorbar(x, y, np.nan_to_num(gaps), fmt="none", ecolor="0.1" if bars else colour)
+        ink = "0.1" if bars else colour
+        axes.errorbar(x, y, np.nan_to_num(gaps), fmt="none", ecolor=ink, capsize=2)
     if bars:
         return axes.bar(x, y, width, color=colour)
     return axes.plot(
