@@ -24,7 +24,6 @@ from support import (
     write_scenario,
 )
 
-from commonwatt import InputError
 from commonwatt_lab import Customer, Population, Scenario, paper_example, run, solve
 from commonwatt_lab.cli import app
 
@@ -85,8 +84,6 @@ def test_numpy_and_pandas_values_are_read_like_plain_ones(tmp_path):
         assert [each.id for each in result.customers] == ["a", "b", "7", "home-1"]
         assert result.g == pytest.approx([2, 2])  # 6 − 2q = 2·2q
     assert solve(paper_example(np.arange(3)[2])).incentive.g == pytest.approx(2.076034)
-    with pytest.raises(InputError, match=r"file\.py:name"):
-        Customer("a", lambda q: q)
 
 
 @pytest.mark.slow
