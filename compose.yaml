@@ -1,6 +1,7 @@
 # A live market. See docs/guides/live-market.md.
 #   SCENARIO          a scenario file to run, in place of three made-up customers
 #   ALLOW_PYTHON=1    lets that file name Python code
+#   BASELINES         a table of the members' baselines, in the scenario's folder
 #   TRACE=1           records every customer's times in every round
 #   COMMONWATT_PORT   the broker's port on 127.0.0.1 (1883)
 #   DASHBOARD_PORT    the dashboard's (8050); 0 takes any free one
@@ -32,6 +33,7 @@ services:
     environment:
       SCENARIO: ${SCENARIO:-}
       ALLOW_PYTHON: ${ALLOW_PYTHON:-}
+      BASELINES: ${BASELINES:-}
       TRACE: ${TRACE:-}
       COMMONWATT_HEARTBEAT: /tmp/heartbeat
     volumes:

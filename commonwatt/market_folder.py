@@ -40,6 +40,11 @@ class MarketFolder:
         return self.root / "terms" / "terms.json"
 
     @property
+    def baselines(self) -> Path:
+        """The members' baselines, if the terms have any."""
+        return self.root / "terms" / "baselines.json"
+
+    @property
     def results(self) -> Path:
         """The journal, the logs and the records."""
         return self.root / "results"

@@ -27,6 +27,13 @@ _as_share = Number(0, 1, "Use a share of the members, such as 0.9.", above=True)
 _as_periods = Whole(1, MAX_PERIODS, "{:,} are more than {}, the limit. Use fewer, longer ones.")
 
 
+def as_label(value: object) -> str:
+    """Check the name of a unit or a currency."""
+    if not 0 < len(text := as_text(value).strip()) <= 12:
+        raise InputError("write 1 to 12 characters, such as EUR or kWh.")
+    return text
+
+
 @dataclass(frozen=True, kw_only=True)
 class MarketSettings:
     """The keys that the utility is told just as they are."""
@@ -92,6 +99,12 @@ class ScenarioSettings(MarketSettings):
         Key("A period's length. Usually an hour, or its share of a day.", Number(1, 1440)),
     ] = None
     seed: Annotated[int, Key("Seeds the network, populations and Python code.", Whole(0))] = 0
+    currency: Annotated[str | None, Key("Names the money in reports, such as CHF.", as_label)] = (
+        None
+    )
+    energy_unit: Annotated[
+        str | None, Key("Names the demands' unit in reports, such as kWh.", as_label)
+    ] = None
     hosts: Annotated[
         int, Key("How many processes carry the customers, each on its own login.", as_process_count)
     ] = 0

@@ -1,11 +1,14 @@
 """Figures and labels that the terminal and the pages put alike."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from commonwatt.errors import quoted
+
 if TYPE_CHECKING:
-    from commonwatt_lab.results import Day
+    from commonwatt_lab.results import Day, Exploit, Gaming, RuleGaming
 
 SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
 
@@ -59,14 +62,103 @@ def rough(value: float, like: float | None = None) -> str:
     return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
 
 
+def money(amount: float | None, cost: float = 1.0, sign: str = "") -> str:
+    """Two decimals, or more in a market whose whole `cost` would hardly show in those."""
+    if amount is None or not math.isfinite(amount):
+        return "–"
+    decimals = min(2 - math.floor(math.log10(cost)), 12) if 0 < cost < 0.1 else 2
+    return f"{amount:{sign if round(amount, decimals) else ''}z,.{decimals}f}"
+
+
+def percent(part: float | None, whole: float | None, sign: str = "") -> str:
+    """A share to one decimal, or nothing if there is no whole."""
+    if part is None or not whole or not math.isfinite(share := part / whole) or whole < 0:
+        return ""
+    return f"{share:{sign if round(share, 3) else ''}z,.1%}"
+
+
+def today_in_words(name: str) -> str:
+    """Today's tariff, from its name in a result."""
+    is_a_game = name in ("strategic", "price-taking")
+    return f"the average cost with {name} members" if is_a_game else f"the {name} tariff"
+
+
+def rule_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    """A table of what each rule means for the utility and the members, with its header."""
+    rules, cost = summary["rules"].values(), summary["after"]["cost"]
+    unit = f", {summary['currency']}" if summary["currency"] else ""
+
+    def amounts(title: str, name: str, of: Iterable[Mapping[str, Any]] = rules) -> list[str]:
+        return [title + unit, *(money(each[name], cost) for each in of)]
+
+    def counts(title: str, name: str, of: Iterable[Mapping[str, Any]] = rules) -> list[str]:
+        return [title, *(f"{each[name]:,}" for each in of)]
+
+    shared = [each["shared"] for each in rules]
+    return [
+        ["", *summary["rules"]],
+        amounts("Utility's balance", "utility_balance"),
+        ["  of the cost", *(percent(each["utility_balance"], cost, "+") for each in rules)],
+        counts("Members who gain", "gainers"),
+        counts("Members who lose", "losers"),
+        amounts("Largest loss", "largest_loss"),
+        amounts("Members' gain in all", "customers_gain"),
+        amounts("  with the balance shared out", "customers_gain", shared),
+        counts("  members who lose then", "losers", shared),
+        counts("Bills that rise", "rising_bills"),
+        counts("Negative bills", "negative_bills"),
+    ]
+
+
+EXPLOITS = {
+    "committing": "Committing to a false demand",
+    "splitting": "Splitting into two ids",
+    "colluding": "Colluding in a pair",
+    "inflating": "Inflating a baseline",
+}
+
+
+def gaming_rows(gaming: "Gaming", cost: float) -> list[list[str]]:
+    """A table of the largest gains that were found from gaming each rule, with its header."""
+
+    def cell(found: "Exploit | None") -> str:
+        if not (found and found.gain):
+            return "none" if found else "–"
+        amount = money(found.gain, cost) if found.gain >= 0.005 else f"{found.gain:.1g}"
+        return amount + f" ({found.share or 0:,.0%})" * ((found.share or 0) > 0.005)
+
+    rules = gaming.rules.values()
+    return [
+        ["", *gaming.rules],
+        ["An empty id earns", *(money(each.empty_id, cost) for each in rules)],
+        *([title, *(cell(getattr(r, kind)) for r in rules)] for kind, title in EXPLOITS.items()),
+    ]
+
+
+def exploits_in_words(found: "RuleGaming") -> list[str]:
+    """Who made each of one rule's gains, and how."""
+    exploits = ((title, getattr(found, kind)) for kind, title in EXPLOITS.items())
+    return [
+        f"{title}: "
+        + ", and ".join(
+            f"{quoted(n)} {how}" for n, how in zip(each.ids, each.how.split(" and "), strict=True)
+        )
+        + "."
+        for title, each in exploits
+        if each and each.gain
+    ]
+
+
 def day_rows(day: "Day") -> list[list[str]]:
-    """A table of the three games' energy, peak, cost and surplus. The first row is its header."""
+    """A table of today's and the three games' energy, peak, cost and surplus, with its header."""
     curves, today = day.games.values(), day.games[day.today]
 
     def row(title: str, name: str) -> list[str]:
         before, after = getattr(today, name), getattr(day.games["incentive"], name)
         change = f"{after / before - 1:+.1%}" if before > 0 else ""
-        return [title, *(rough(getattr(each, name), before / 100) for each in curves), change]
+        is_money = name.endswith(("cost", "surplus"))
+        write = partial(money, cost=today.cost) if is_money else partial(rough, like=before / 100)
+        return [title, *(write(getattr(each, name)) for each in curves), change]
 
     shortage = [row("Beyond capacity", "beyond_capacity"), row("Cost of that", "shortage_cost")]
     return [
@@ -84,8 +176,8 @@ def spread_rows(day: "Day") -> list[list[str]]:
     """A table of the changes in members' bills and surplus. The first row is its header."""
     rows = [["Change of", "lowest", "10%", "median", "90%", "highest", "rises for", "falls for"]]
     for title, spread in (("bill", day.payment_changes), ("surplus", day.surplus_changes)):
-        like = max(map(abs, spread.percentiles)) / 10
-        marks = (rough(spread.percentiles[at], like) for at in (0, 10, 50, 90, 100))
+        cost = day.games[day.today].cost
+        marks = (money(spread.percentiles[at], cost) for at in (0, 10, 50, 90, 100))
         rows.append([title, *marks, f"{spread.rising:,}", f"{spread.falling:,}"])
     return rows
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
+from commonwatt.economics.rules import Game
 from commonwatt.rows import Rows, finite
 from commonwatt.series import Series
 
@@ -61,7 +62,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Day:
-    """The three games over several periods, and the changes that the incentive brings."""
+    """The three games and today's tariff over several periods, and what the incentive changes."""
 
     period_minutes: float
     today: str
@@ -78,16 +79,100 @@ class Change:
     q: float
     payment: float
     surplus: float
+    shared_surplus: float  # once the utility's balance is shared out
 
 
 @dataclass(frozen=True)
-class RuleEffects:
+class Gains:
+    """Members' changes in surplus against today, summed up."""
+
+    customers_gain: float  # their sum
+    gainers: int
+    losers: int
+    largest_loss: float
+
+
+@dataclass(frozen=True)
+class Group:
+    """What one rule means for one kind of member. The amounts are means."""
+
+    members: int
+    energy_today: float
+    payment_today: float
+    payment_change: float
+    gain: float
+    losers: int
+
+
+@dataclass(frozen=True)
+class RuleSummary(Gains):
     """Who gains and who loses under one incentive rule, against today."""
 
     utility_balance: float
-    customers_gain: float  # the sum of the changes in surplus
-    gainers: int
-    losers: int
+    shared: Gains  # once that balance is shared out, in proportion to today's energy
+    rising_bills: int
+    negative_bills: int
+    groups: dict[str, Group]
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The whole market's figures, today or at the optimum."""
+
+    energy: float
+    peak: float | None  # as power, with several periods
+    cost: float
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a board asks: today against the optimum, under each rule. It is solved centrally."""
+
+    today: str
+    members: int
+    hours: float | None  # that it covers, with several periods
+    currency: str | None
+    energy_unit: str | None
+    stated_baselines: bool  # rather than today's demands
+    before: Totals
+    after: Totals
+    rules: dict[str, RuleSummary]
+
+
+@dataclass(frozen=True)
+class Exploit:
+    """The largest gain that was found from one kind of misbehaviour."""
+
+    gain: float
+    share: float | None  # of the surplus that those members have if they behave
+    ids: list[str]
+    how: str
+
+
+@dataclass(frozen=True)
+class RuleGaming:
+    """How one rule can be gamed. `inflating` is None for a rule with no baselines."""
+
+    empty_id: float  # what an id with no demand is paid
+    committing: Exploit
+    splitting: Exploit
+    colluding: Exploit
+    inflating: Exploit | None
+
+
+@dataclass(frozen=True)
+class Gaming:
+    """A search for ways to game each rule, on `sampled` of the members. It gives lower bounds."""
+
+    sampled: int
+    note: str
+    rules: dict[str, RuleGaming]
+
+
+@dataclass(frozen=True)
+class RuleEffects(RuleSummary):
+    """A rule's summary, with each member's changes."""
+
     worse_than_nothing: list[str]  # ids that would rather consume nothing, and could
     held_by_minimum: list[str]  # ids that would, but have a minimum load
     changes: Sequence[Change] = field(repr=False)
@@ -104,7 +189,7 @@ class MechanismCheck:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Today's tariff, the average cost with no incentive, against the optimum."""
+    """Today's tariff against the optimum."""
 
     today: str
     over_consumption: float
@@ -127,6 +212,10 @@ class Solution:
     efficiency_ratio: float | None
     comparison: Comparison
     day: Day | None  # with several periods
+    today: Outcome
+    summary: Summary
+    gaming: Gaming | None
+    warnings: list[str]
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt solve --json` prints."""
@@ -205,6 +294,7 @@ class RunResult(Outcome):
     rejected: dict[str, dict[str, int]]  # by customer, then by fault
     day: Day | None  # with several periods
     warnings: list[str]  # what may make the figures misleading
+    summary: Summary | None  # None if today's tariff cannot be solved
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt run --json` prints, and result.json holds."""
@@ -221,17 +311,23 @@ def to_content(result: Solution | RunResult, listed: bool = False) -> dict[str, 
 
     def plain(value: Any) -> Any:
         if is_dataclass(value):
-            value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+            value = _fields(value)
         if isinstance(value, dict):
             return {key: plain(each) for key, each in value.items()}
         if isinstance(value, list) or (listed and isinstance(value, Rows)):
             return [plain(each) for each in value]
         return finite(value)
 
-    fields = plain(result)
+    # A game's outcome is there already, and may be a million lines long.
+    is_repeated = isinstance(result, Solution) and result.comparison.today in list(Game)
+    fields = plain({k: v for k, v in _fields(result).items() if k != "today" or not is_repeated})
     if fields["day"] is None:
         del fields["day"]
     if isinstance(result, Solution):
         return {"format": RESULT_FORMAT, "price-taking": fields.pop("price_taking"), **fields}
     customers = fields.pop("customers")
     return {"format": RESULT_FORMAT, **fields, "customers": customers}
+
+
+def _fields(result: Any) -> dict[str, Any]:
+    return {each.name: getattr(result, each.name) for each in dataclasses.fields(result)}

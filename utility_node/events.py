@@ -133,11 +133,11 @@ class Opened(Notice):
     """A negotiation begins."""
 
     customers: int
-    surplus_stands_in: bool  # for `balanced`, among too few customers
+    stand_in: str  # why another rule than the market's is used, if one is
     for_loads: bool = False  # `accelerated` stands in for the market's own dynamic
 
     def describe(self) -> str:
-        rule = "; too few for balanced, so the surplus rule stands in" * self.surplus_stands_in
+        rule = f"; {self.stand_in}" * bool(self.stand_in)
         loads = "; a member has loads, so the dynamic is accelerated" * self.for_loads
         return f"negotiating with {counted(self.customers, 'customer')}{rule}{loads}"
 

@@ -4,9 +4,11 @@ import math
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
+from commonwatt.economics.baselines import Baselines
 from commonwatt.errors import RunError
 from commonwatt.files import locked
 from commonwatt.market_folder import MarketFolder, beat, fetch, store
@@ -80,14 +82,29 @@ class SoleUtility(Layer):
 
 def write_terms(folder: MarketFolder, settings: Settings) -> None:
     """Set the terms of the market in this folder."""
-    store(folder.terms, asdict(settings), private=False)
+    if baselines := settings.baselines:  # apart, since the terms are read twice a second
+        store(folder.baselines, baselines.content(), private=True)
+    terms = vars(settings) | {"baselines": baselines and baselines.digest}
+    store(folder.terms, terms, private=False)
 
 
 def read_terms(folder: MarketFolder) -> Settings:
     """The terms of the market in this folder."""
     if (terms := fetch(folder.terms)) is None:
         raise RunError(f"{folder.terms} is missing. Start the market again.")
+    if digest := terms.get("baselines"):
+        terms["baselines"] = _read_baselines(folder, digest)
     return public_settings(**terms)
+
+
+@lru_cache(1)
+def _read_baselines(folder: MarketFolder, digest: str) -> Baselines:
+    try:
+        return Baselines.of(**fetch(folder.baselines) or {})
+    except (TypeError, ValueError):
+        raise RunError(
+            f"{folder.baselines} is missing or damaged. Start the market again."
+        ) from None
 
 
 SERVICES_WAIT_S = 120.0  # for a broker that starts along with the market

@@ -1,8 +1,10 @@
 """All that the utility is told."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, cast
 
+from commonwatt.economics.baselines import Baselines
 from commonwatt.economics.billing import IncentiveRule, standard_h
 from commonwatt.economics.cost import Cost, cost_of, costs_by_period
 from commonwatt.economics.rules import EXACT, WITH_MOMENTUM, Dynamics, Game, Incentive, Policy
@@ -10,6 +12,9 @@ from commonwatt.errors import InputError, located
 from commonwatt.protocol.messages import Terms
 from commonwatt.settings import MarketSettings
 from utility_node.negotiation.retries import USUAL_RETRY_S
+
+# Customers of the first releases refuse terms with any other name.
+_NEAREST_IN_TERMS = {Incentive.REBATE: Incentive.DEFICIT, Incentive.BASELINE: Incentive.SURPLUS}
 
 
 @dataclass(frozen=True)
@@ -29,11 +34,19 @@ class Settings(MarketSettings):
     qos: int = 0
     trace: bool = False
     rate_limit: float | None = None  # of the emulated link to the utility, in messages a second
+    baselines: Baselines | None = None  # which no customer is told
 
     @property
     def rule(self) -> IncentiveRule:
         """The incentive, with any h of its own."""
         return IncentiveRule(self.incentive, self.h)
+
+    def rule_for(self, ids: Sequence[str]) -> IncentiveRule:
+        """The incentive, ready to bill these customers."""
+        if self.incentive is not Incentive.BASELINE:
+            return self.rule
+        baselines = self.baselines or Baselines.none(self.periods)
+        return IncentiveRule(self.incentive, baselines=baselines.among(ids))
 
     @property
     def costs(self) -> list[Cost]:
@@ -68,7 +81,7 @@ class Settings(MarketSettings):
             negotiation=negotiation,
             cost=cost_of(self.cost).text,
             game=self.game,
-            incentive=self.incentive,
+            incentive=cast(Any, _NEAREST_IN_TERMS.get(self.incentive, self.incentive).value),
             dynamics=self.dynamics,
             customers=customers,
             h=self.h and standard_h(self.h),
@@ -79,6 +92,7 @@ class Settings(MarketSettings):
             period_minutes=self.period_minutes,
             own_steps=has_feeders and self.needs_own_steps,
             momentum=self.momentum,
+            rule=self.incentive.value * (self.incentive in _NEAREST_IN_TERMS),
         )
 
     def under(self, exact: Dynamics) -> "Settings":
@@ -119,8 +133,7 @@ class Settings(MarketSettings):
             for cost in costs:
                 cost.check()
         with located("incentive"):
-            for cost in costs:
-                self.rule.check(cost)
+            self.rule.check_market(self.costs)
         self.check_policy()
 
 

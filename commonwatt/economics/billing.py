@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from commonwatt.economics.baselines import Baselines
 from commonwatt.economics.cost import Cost, SupplyCurve
+from commonwatt.economics.rebates import most_customers, rebate_payments
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
 from commonwatt.expressions.parser import Vocabulary, parse, standard_form
 from commonwatt.expressions.tape import Tape
-from commonwatt.series import Floats, Series, total_of
+from commonwatt.series import Floats, Indices, Series, total_of
 
 _BALANCED_NEEDS = 3  # the others' demands must have a variance
 _MOST_COST_CALLS = 10
@@ -21,53 +23,75 @@ _MOST_ONE_BY_ONE = 2000  # up to here, each price gets the care that keeps ties 
 
 @dataclass(frozen=True)
 class IncentiveRule:
-    """The choice of h, which sets each customer's credit."""
+    """The rule that sets each customer's credit."""
 
     name: Incentive
     h: str | None = None  # an expression in x, N, p() and C(), for the custom rule
+    baselines: Baselines | None = None  # for that rule, with a row for each customer
 
-    def among(self, count: int) -> "IncentiveRule":
-        """The rule that stands in for this one when a market has too few customers for it."""
-        too_few = self.name is Incentive.BALANCED and count < _BALANCED_NEEDS
-        return IncentiveRule(Incentive.SURPLUS) if too_few else self
+    def among(self, count: int, costs: Sequence[Cost] = ()) -> "IncentiveRule":
+        """The rule that stands in for this one when a market has too few or too many customers."""
+        if self.name is Incentive.BALANCED and count < _BALANCED_NEEDS:
+            return IncentiveRule(Incentive.SURPLUS)
+        if self.name is Incentive.REBATE and count > most_customers(costs):
+            return IncentiveRule(Incentive.DEFICIT)
+        return self
+
+    def check_market(self, costs: Sequence[Cost], count: int | None = None) -> None:
+        """Raise InputError if the rule cannot be used. A live market has no fixed `count`."""
+        for cost in dict.fromkeys(costs):
+            self.check(cost, count)
+        if count is not None and self.among(count, costs) != self:
+            raise InputError(
+                f"on this cost, rebate compares every pair of customers, so it takes "
+                f"{most_customers(costs):,} at most, and there are {count:,}. Use baseline, or "
+                "give the cost as a*g^2 + b*g or as generators."
+            )
 
     def check(self, cost: Cost, count: int | None = None) -> None:
-        """Raise InputError if the rule cannot be used. A live market has no fixed `count`."""
+        """The same, for one period."""
         if (self.name is Incentive.CUSTOM) != (self.h is not None):
             raise InputError('h and incentive = "custom" go together. Give both, or neither.')
         if self.h is not None:
             _compile_h(self.h, cost, max(count or 10, 2))
             standard_h(self.h)
-        if self.name is Incentive.BALANCED and cost.quadratic_term() is None:
+        if self.name is Incentive.BALANCED and cost.quadratic_term is None:
             named = "a table of generators" if isinstance(cost, SupplyCurve) else quoted(cost.text)
             raise InputError(
                 f"balanced needs a cost of the form a*g^2 + b*g, which {named} is not. "
-                "Use surplus or deficit."
+                "Use baseline or rebate."
             )
         if count is not None and self.among(count) != self:
             raise InputError(
                 f"balanced needs at least {_BALANCED_NEEDS} customers, and there are {count}. "
-                "Use surplus or deficit."
+                "Use baseline or rebate."
             )
 
-    def credits(self, cost: Cost, demands: Sequence[float]) -> list[float]:
-        """Each customer's credit I at these demands.
+    def credits(
+        self, cost: Cost, demands: Sequence[float], only: Indices | None = None
+    ) -> list[float]:
+        """Each customer's credit I in one period, or `only` those of a few.
 
-        Linear in the number of customers. NaN where a credit cannot be computed.
+        NaN where a credit cannot be computed. `baseline` has none by period.
         """
         count, g = len(demands), math.fsum(demands)
+        own = demands if only is None else [demands[at] for at in only]
         if count == 1:
             return [0.0]
         if self.name is Incentive.BALANCED:
-            return _balanced(cost.quadratic_term() or 0.0, demands)
+            return _balanced(cost.quadratic_term or 0.0, demands, own)
+        if self.name is Incentive.REBATE:
+            payments = rebate_payments(cost, np.array(demands), only)
+            with np.errstate(invalid="ignore"):
+                return list((np.array(own) * cost.price(g) - payments).tolist())
         stretch = count / (count - 1) if self.name is Incentive.SURPLUS else 1.0
         try:
             h = None if self.h is None else _compile_h(self.h, cost, count)
         except InputError:  # sound for some N, but not for this one
-            return [math.nan] * count
+            return [math.nan] * len(own)
         price, floor = cost.price(g), cost.price(min(g, cost.capacity)) * (1 - 1e-9)
         if count > _MOST_ONE_BY_ONE:
-            rest = np.maximum(g - np.array(demands), 0.0)
+            rest = np.maximum(g - np.array(own), 0.0)
             estimates = h.over(rest) if h else cost.estimates(rest, stretch)
             fallen = (rest * stretch > g) & (estimates < floor)
             with np.errstate(all="ignore"):
@@ -81,17 +105,23 @@ class IncentiveRule:
                 return math.nan
             return others * (estimate - price)
 
-        return [credit(g - q) if q < g else 0.0 for q in demands]
+        return [credit(g - q) if q < g else 0.0 for q in own]
 
 
-def _balanced(beta: float, demands: Sequence[float]) -> list[float]:
+def stand_in_note(wanted: str, used: str) -> str:
+    """Why one rule is used in the place of another. Empty if it is not."""
+    how_many = "few" if wanted == Incentive.BALANCED else "many"
+    return f"too {how_many} for {wanted}, so the {used} rule stands in" * (wanted != used)
+
+
+def _balanced(beta: float, demands: Sequence[float], own: Sequence[float]) -> list[float]:
     """The `surplus` credit less β times the others' variance. Both are written in deviations
     from the mean, so that they cancel to rounding error however many customers there are."""
     count, g = len(demands), math.fsum(demands)
-    q = np.array(demands, dtype=float)
-    deviations = q - g / count
+    q = np.array(own, dtype=float)
+    deviations, spread = q - g / count, math.fsum((np.array(demands) - g / count) ** 2)
     leverage = count / (count - 1)
-    others_variance = (math.fsum(deviations**2) - leverage * deviations**2) / (count - 2)
+    others_variance = (spread - leverage * deviations**2) / (count - 2)
     credits = -beta * ((g - q) * leverage * deviations + others_variance)
     return [credit + 0.0 for credit in credits.tolist()]
 
@@ -134,6 +164,11 @@ class Accounts:
     incentives: list[float]
     standing_charge: float = 0.0  # of each customer
 
+    @property
+    def negative_bills(self) -> int:
+        """How many customers are paid, beyond rounding error."""
+        return int(np.count_nonzero(np.array(self.payments) < -1e-9 * abs(self.cost)))
+
 
 def draw_up(cost: Cost, game: Game, rule: IncentiveRule, demands: Sequence[float]) -> Accounts:
     """The accounts of one period."""
@@ -161,6 +196,15 @@ def draw_up_periods(
 
     `demands` has a row for each customer and a column for each period. Bills add up.
     """
+    if rule.baselines and game is Game.INCENTIVE:
+        plain = draw_up_periods(costs, Game.PRICE_TAKING, rule, demands)
+        payments = rule.baselines.payments(costs, demands)
+        with np.errstate(invalid="ignore"):
+            credits = (np.array(plain.payments) - payments).tolist()
+        balance = 0.0 - exact_sum(credits)
+        return replace(
+            plain, utility_balance=balance, payments=payments.tolist(), incentives=credits
+        )
     periods = [
         draw_up(cost, game, rule, column)
         for cost, column in zip(costs, demands.T.tolist(), strict=True)
@@ -176,6 +220,17 @@ def draw_up_periods(
         incentives=list(map(exact_sum, zip(*(each.incentives for each in periods), strict=True))),
         standing_charge=exact_sum([each.standing_charge for each in periods]),
     )
+
+
+def payment_of(costs: Sequence[Cost], rule: IncentiveRule, demands: Floats, only: Indices) -> float:
+    """What a few customers pay together in the incentive game, without drawing up the rest."""
+    if rule.baselines:
+        return float(rule.baselines.payments(costs, demands, only).sum())
+    paid = 0.0
+    for cost, column, own in zip(costs, demands.T.tolist(), demands[only].sum(axis=0), strict=True):
+        paid += own * cost.price(math.fsum(column)) + len(only) * cost.standing / len(column)
+        paid -= sum(rule.credits(cost, column, only))
+    return float(paid)
 
 
 def exact_sum(values: Sequence[float]) -> float:

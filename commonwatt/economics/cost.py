@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
 
@@ -90,6 +90,29 @@ class Cost:
         with np.errstate(all="ignore"):
             return np.where(totals > 0, self._formula.value.over(totals) / totals, self._first_unit)
 
+    def totals(self, totals: Floats) -> Floats:
+        """C(g) for many totals. NaN where it is undefined."""
+        return self._formula.value.over(totals)
+
+    def totals_without_shortage(self, totals: Floats) -> Floats:
+        """The same, if no generator had a limit."""
+        return self.totals(totals)
+
+    def marginals(self, totals: Floats) -> Floats:
+        """C′(g) for many totals, from the right."""
+        return np.nan_to_num(self._formula.slope.over(totals), nan=math.inf, posinf=math.inf)
+
+    @cached_property
+    def pieces(self) -> Floats | None:
+        """If the cost is made of parabolas: a row for each, with the total at which it starts,
+        and C′, C″ and C there."""
+        beta = self.quadratic_term
+        return None if beta is None else np.array([[0.0, self._first_unit, 2 * beta, 0.0]])
+
+    def scaled(self, factor: float) -> "Cost":
+        """This cost, with every price multiplied."""
+        return cost_of(f"{factor!r}*({self.text})")
+
     def estimate(self, others: float, stretch: float) -> float:
         """h: the price that an incentive rule expects, given the other customers' total."""
         return self.price(others * stretch)
@@ -98,6 +121,7 @@ class Cost:
         """`estimate` for many totals."""
         return self.prices(others * stretch)
 
+    @cached_property
     def quadratic_term(self) -> float | None:
         """β if the cost is βg² + bg at every total, otherwise None."""
         g = grid(0.0, LARGEST_DEMAND)
@@ -225,13 +249,33 @@ class SupplyCurve(Cost):
         return self._totals[at] + beyond * (self._marginals[at] + self._rises[at] * beyond / 2)
 
     def prices(self, totals: Floats) -> Floats:
-        start, marginal, rise, total = self._arrays[
-            :, np.searchsorted(self._g, totals, "right") - 1
-        ]
+        with np.errstate(all="ignore"):
+            return np.where(totals > 0, self.totals(totals) / totals, self._first_unit)
+
+    def totals(self, totals: Floats) -> Floats:
+        start, marginal, rise, total = self._pieces_at(totals)
         beyond = totals - start
         with np.errstate(all="ignore"):
-            prices = (total + beyond * (marginal + rise * beyond / 2)) / totals
-        return np.where(totals > 0, prices, self._first_unit)
+            return np.asarray(total + beyond * (marginal + rise * beyond / 2))
+
+    def totals_without_shortage(self, totals: Floats) -> Floats:
+        beyond = np.maximum(totals - self.capacity, 0.0)
+        return self.totals(np.minimum(totals, self.capacity)) + self._dearest * beyond
+
+    def marginals(self, totals: Floats) -> Floats:
+        start, marginal, rise, _ = self._pieces_at(totals)
+        return np.asarray(marginal + rise * (totals - start))
+
+    def _pieces_at(self, totals: Floats) -> Floats:
+        return self._arrays[:, np.searchsorted(self._arrays[0], totals, "right") - 1]
+
+    @cached_property
+    def pieces(self) -> Floats:
+        return self._arrays.T
+
+    def scaled(self, factor: float) -> Cost:
+        standing, points = _read(self.text)
+        return cost_of(supply_text(standing, [(g, factor * each) for g, each in points]))
 
     def estimate(self, others: float, stretch: float) -> float:
         if others * stretch <= self.capacity:
@@ -250,6 +294,7 @@ class SupplyCurve(Cost):
         with np.errstate(all="ignore"):
             return np.where(beyond > 0, within + (self._dearest - within) * beyond / totals, within)
 
+    @cached_property
     def quadratic_term(self) -> None:
         return None
 

@@ -22,6 +22,8 @@ class Incentive(StrEnum):
     DEFICIT = "deficit"
     BALANCED = "balanced"
     CUSTOM = "custom"
+    REBATE = "rebate"
+    BASELINE = "baseline"
 
 
 class Dynamics(StrEnum):

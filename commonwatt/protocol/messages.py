@@ -4,12 +4,12 @@ import json
 import math
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Annotated, ClassVar, NamedTuple, TypeVar
+from typing import Annotated, ClassVar, Literal, NamedTuple, TypeVar
 
 from msgspec import Meta, Struct, field
 from msgspec.json import encode
 
-from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.limits import (
     LARGEST_DEMAND,
     MAX_COSTS_LENGTH,
@@ -175,13 +175,14 @@ class Terms(Message, frozen=True):
     `later_costs` are those of the second period on, if they differ; "" is the same as before.
     With `own_steps`, each of a feeder's customers follows the dynamic as if it stood alone.
     With `momentum`, a customer may extrapolate its answers to totals.
+    `rule` names an incentive that `incentive` has no value for. No answer depends on either.
     """
 
     name: ClassVar = "terms"
     negotiation: Token
     cost: CostText
     game: Game
-    incentive: Incentive
+    incentive: Literal["surplus", "deficit", "balanced", "custom"]
     dynamics: Dynamics
     customers: Count
     h: Annotated[str, Meta(max_length=MAX_EXPRESSION_LENGTH)] | None = _always_sent(None)
@@ -192,6 +193,7 @@ class Terms(Message, frozen=True):
     period_minutes: Annotated[float, Meta(gt=0)] | None = None
     own_steps: bool = False
     momentum: bool = False
+    rule: Annotated[str, Meta(max_length=64)] = ""
 
 
 class SignalKind(StrEnum):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,10 @@ def calibrate(
     generators: OptionalPath = None,
     scale: float | None = None,
     cars: float = 0.0,
+    today: str | None = None,
+    standing_charge: float | None = None,
+    baseline_day: int | date | str | None = None,
+    currency: str | None = None,
     overwrite: bool = False,
     **reading: Any,
 ) -> Calibration:
@@ -95,13 +100,22 @@ def calibrate(
         "elasticity": elasticity,
         "scale": scale,
         "cars": cars,
+        "standing_charge": standing_charge,
     }
     for key, value in numbers.items():
         with located(key):
-            numbers[key] = None if value is None and key in ("price", "scale") else as_number(value)
-    given = Assumptions(generators=Path(generators) if generators else None, **numbers)
+            numbers[key] = (
+                None if value is None and key not in ("elasticity", "cars") else as_number(value)
+            )
+    given = Assumptions(
+        generators=Path(generators) if generators else None,
+        today=today,
+        currency=currency,
+        **numbers,
+    )
     options = MeterOptions(**{k: str(v) for k, v in reading.items() if v is not None})
-    done = calibrating.calibrate(paths, Path(out), options, given, overwrite)
+    before = None if baseline_day is None else str(baseline_day)
+    done = calibrating.calibrate(paths, Path(out), options, given, overwrite, before)
     del done["format"]
     path = Path(done.pop("scenario"))
     return Calibration(load_scenario(path.absolute()), path, **done)

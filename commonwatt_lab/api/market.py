@@ -36,6 +36,7 @@ class LiveMarket:
     `scenario` gives the terms and the first customers. Further keywords are `cost`, or any key of
     a scenario. Its files go to `folder`, or else to the usual one, where `commonwatt agent` finds
     it. With `dashboard` or a `dashboard_port`, it serves its page at `dashboard_url`.
+    `baselines` names a table of them, in the place of the scenario's.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class LiveMarket:
         broker: str = "auto",
         dashboard: bool = False,
         dashboard_port: int | None = None,
+        baselines: OptionalPath = None,
         trace: bool = False,
         allow_python: bool = False,
         **keys: Any,
@@ -55,7 +57,8 @@ class LiveMarket:
             raise InputError("customers: give them in a Scenario, or let them join as agents.")
         changes = {key: checked(key, value) for key, value in flattened(named)}
         loaded = None if scenario is None else as_scenario(scenario, allow_python)
-        self._opening = serving.opening_for(loaded, changes, bool(trace))
+        table = Path(baselines) if baselines else None
+        self._opening = serving.opening_for(loaded, changes, bool(trace), table)
         self._brokers = serving.own_brokers(broker)
         given = folder or os.environ.get("COMMONWATT_DIR")
         self._folder = market_folder(Path(given) if given else None)

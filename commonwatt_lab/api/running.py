@@ -16,15 +16,19 @@ from commonwatt_lab.scenarios.toml_file import ScenarioSource, as_scenario
 
 
 def solve(
-    scenario: ScenarioSource, *, today: str | None = None, allow_python: bool = False
+    scenario: ScenarioSource,
+    *,
+    today: str | None = None,
+    allow_python: bool = False,
+    gaming: bool = True,
 ) -> Solution:
     """Compute the three games' equilibria centrally, for a Scenario or the path of its file.
 
-    `today` is how customers behave under today's tariff, "strategic" or "price-taking". By
-    default that is the scenario's game or, if that is the incentive game, "strategic" for one
-    period and "price-taking" for several.
+    `today` takes the place of the scenario's own [today]: a tariff, "flat" or "time-of-use", or
+    how customers behave under the average cost, "strategic" or "price-taking". With `gaming`
+    false, the search for ways to game each rule is left out.
     """
-    return Solution(**vars(solving.solve(as_scenario(scenario, allow_python), today)))
+    return Solution(**vars(solving.solve(as_scenario(scenario, allow_python), today, gaming)))
 
 
 def run(

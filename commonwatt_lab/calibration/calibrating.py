@@ -2,21 +2,27 @@
 
 import csv
 import io
+import re
 import textwrap
+import tomllib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.files import as_cell, printable, write_whole, writing_to
-from commonwatt.formatting import counted
+from commonwatt.formatting import counted, some_of
 from commonwatt.limits import MAX_POPULATION
+from commonwatt.series import Floats
+from commonwatt.settings import ScenarioSettings
 from commonwatt_lab.calibration.fitting import Assumptions, Fit, fit
 from commonwatt_lab.calibration.meters import MeterOptions, Readings, read_meters
 from commonwatt_lab.results import RESULT_FORMAT
-from commonwatt_lab.scenarios.loads import owners_among
+from commonwatt_lab.scenarios.loads import Clock, loads_for, owners_among
 from customer_agent.customer import check_id
 
 LOADS = "loads.csv"
@@ -35,24 +41,30 @@ CARS_ASSUMED = (
 )
 
 
-def scenario_text(readings: Readings, fit: Fit, given: Assumptions, remarks: Sequence[str]) -> str:
-    """The calibrated scenario as TOML, with the remarks as comments at its top."""
-    return "\n".join(_lines(readings, fit, given, remarks))
-
-
 def _lines(
-    readings: Readings, fit: Fit, given: Assumptions, remarks: Sequence[str]
+    readings: Readings, fit: Fit, given: Assumptions, has_baselines: bool, remarks: Sequence[str]
 ) -> Iterator[str]:
+    """The calibrated scenario as TOML, with the remarks as comments at its top."""
     homes, periods = readings.kwh.shape
     for remark in remarks:
         yield from textwrap.wrap(
             printable(remark), _WIDTH, initial_indent="# ", subsequent_indent="#   "
         )
     yield f"\nformat = 1\nperiods = {periods}\nperiod_minutes = {readings.period_minutes}"
+    labels = {
+        "energy_unit": "kWh",
+        "currency": given.currency,
+        "incentive": "baseline" * has_baselines,
+    }
+    yield tomli_w.dumps({key: value for key, value in labels.items() if value}).strip()
     if homes > _MOST_PROCESSES:
         carriers = "hosts" if homes <= _MOST_CONNECTIONS else "aggregators"
         yield f"{carriers} = 2    # processes that carry the homes"
     yield "\n" + tomli_w.dumps({"utility": fit.utility})
+    today = given.today_table(_clock_of(readings).days) | (
+        {"add_loads": True} if has_baselines else {}
+    )
+    yield from [tomli_w.dumps({"today": today})] * bool(today)
     full = "full_price" if fit.full_prices else "price"
     yield '[[populations]]\nname = "home"'
     yield f'file = "{LOADS}"    # load, in kWh: a row for each home, a column for each period'
@@ -60,8 +72,10 @@ def _lines(
     yield f'valuation = "(price + {drop})*q - {drop}/(2*max(load, 1e-9))*q^2"'
     most = f"load*(1 + abs(elasticity){'*price/full_price' * bool(fit.full_prices)})"
     yield f'max = "{most}"    # where it wants no more, even for free'
+    yield from ['baseline = "before"    # the load on the baseline day'] * has_baselines
     yield f"\n[populations.parameters]\nelasticity = {-abs(given.elasticity)!r}"
-    yield "# Today's price in each period. It goes stale if you change the cost: calibrate again."
+    changes = "cost, the tariff or the cars" if given.today else "cost"
+    yield f"# Today's price in each period. If you change the {changes}, calibrate again."
     yield from _listed("price", fit.prices)
     yield from _listed("full_price", fit.full_prices) if fit.full_prices else ()
     if given.cars:
@@ -72,6 +86,9 @@ def _lines(
 
 
 def _listed(name: str, numbers: Sequence[float]) -> Iterator[str]:
+    if len(set(numbers)) == 1:
+        yield f"{name} = {numbers[0]:.12g}"
+        return
     yield f"{name} = ["
     text = " ".join(f"{each:.12g}," for each in numbers)
     yield from textwrap.wrap(
@@ -85,7 +102,12 @@ _METERS_NAMED = 200  # in the scenario's comments; --json has them all
 
 
 def calibrate(
-    meters: Sequence[Path], out: Path, options: MeterOptions, given: Assumptions, overwrite: bool
+    meters: Sequence[Path],
+    out: Path,
+    options: MeterOptions,
+    given: Assumptions,
+    overwrite: bool,
+    baseline_day: str | None = None,
 ) -> dict[str, Any]:
     """Write a scenario and its data to `out`. Returns what `calibrate --json` prints."""
     given.check()
@@ -93,9 +115,18 @@ def calibrate(
     readings = read_meters(meters, options)
     _check_readings(readings)
     homes, periods = readings.kwh.shape
-    fitted = fit(readings.kwh.sum(axis=0), readings.period_minutes / 60, given)
+    clock, tables = _clock_of(readings), {"load": readings.kwh}
+    of_baselines: list[str] = []
+    if baseline_day is not None:
+        other = replace(options, day=baseline_day, days=str(clock.days))
+        tables["before"], of_baselines = _baselines(meters, other, readings)
+    described = tomllib.loads(_CARS.format(share=given.cars))["populations"]["loads"]
+    loads = loads_for(
+        readings.ids, described * bool(given.cars), clock, ScenarioSettings.seed, "home"
+    )
+    fitted = fit(readings.kwh, clock, loads, given)
     cars = f"Homes with a car: {owners_among(homes, given.cars):,} of {homes:,}. {CARS_ASSUMED}"
-    assumptions = fitted.assumed + [cars] * bool(given.cars)
+    assumptions = fitted.assumed + [cars] * bool(given.cars) + of_baselines
     names = ", ".join(path.name for path in meters)
     doubts = [f"Left out: {quoted(name)}: {why}" for name, why in readings.left_out.items()]
     doubts += [f"Kept, but check: {quoted(name)}: {why}" for name, why in readings.flagged.items()]
@@ -109,10 +140,11 @@ def calibrate(
     ]
     with writing_to(out, InputError):
         out.mkdir(parents=True, exist_ok=True)
-        write_whole(out / LOADS, _loads_text(readings))
+        write_whole(out / LOADS, _loads_text(readings.ids, tables))
         if given.generators:
             (out / GENERATORS).write_bytes(given.generators.read_bytes())
-        write_whole(out / SCENARIO, scenario_text(readings, fitted, given, remarks))
+        lines = _lines(readings, fitted, given, "before" in tables, remarks)
+        write_whole(out / SCENARIO, "\n".join(lines))
     return {
         "format": RESULT_FORMAT,
         "scenario": str(out / SCENARIO),
@@ -127,6 +159,30 @@ def calibrate(
         "notes": readings.notes,
         "assumptions": assumptions,
     }
+
+
+def _clock_of(readings: Readings) -> Clock:
+    return Clock(readings.kwh.shape[1], readings.period_minutes)
+
+
+def _baselines(
+    meters: Sequence[Path], options: MeterOptions, readings: Readings
+) -> tuple[Floats, list[str]]:
+    """The same homes' readings on other days, and what to say of them."""
+    try:
+        other = read_meters(meters, options)
+    except InputError as error:
+        raise InputError(re.sub(r"--day\b", "--baseline-day", str(error))) from None
+    if other.first_day == readings.first_day:
+        raise InputError(
+            f"--baseline-day: the scenario itself starts on {other.first_day}. Name another, or "
+            "move the scenario with --day."
+        )
+    rows, nothing = dict(zip(other.ids, other.kwh, strict=True)), np.zeros(other.kwh.shape[1])
+    notes = [f"The baselines are the readings from {other.first_day}, with any cars as today."]
+    if missing := [name for name in readings.ids if name not in rows]:
+        notes.append(f"These have no usable readings then, so theirs are 0: {some_of(missing)}.")
+    return np.array([rows.get(name, nothing) for name in readings.ids]), notes
 
 
 def _check_room(
@@ -156,11 +212,11 @@ def _check_readings(readings: Readings) -> None:
             check_id(printable(name))
 
 
-def _loads_text(readings: Readings) -> Iterator[str]:
-    periods = readings.kwh.shape[1]
-    yield "\ufeff" * (not all(map(str.isascii, readings.ids)))
-    yield ",".join(["id", *(f"load_{period + 1}" for period in range(periods))]) + "\n"
-    for name, loads in zip(readings.ids, readings.kwh, strict=True):
+def _loads_text(ids: Sequence[str], tables: dict[str, Floats]) -> Iterator[str]:
+    periods = range(1, tables["load"].shape[1] + 1)
+    yield "\ufeff" * (not all(map(str.isascii, ids)))
+    yield ",".join(["id", *(f"{name}_{period}" for name in tables for period in periods)]) + "\n"
+    for name, loads in zip(ids, np.hstack(list(tables.values())), strict=True):
         cells = [as_cell(name), *(f"{each:.12g}" for each in loads.tolist())]
         csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)
         yield text.getvalue()

@@ -1,6 +1,6 @@
-"""Chooses a cost and prices at which price-takers consume just what was metered."""
+"""Chooses a cost and today's prices, at which the homes consume just what was metered."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,13 @@ import numpy as np
 from commonwatt.economics.cost import cost_of
 from commonwatt.errors import InputError, located
 from commonwatt.series import Floats
+from commonwatt.settings import as_label
 from commonwatt.values import Number, as_chance
+from commonwatt_lab.reference.tariffs import Tariff
 from commonwatt_lab.scenarios.generators import as_generators, read_generators
+from commonwatt_lab.scenarios.loads import Clock
+from commonwatt_lab.scenarios.today import TODAY_CHECKS, TariffKind, Today
+from customer_agent.devices.loads import Loads
 
 USUAL_PRICE, _PEAK_SHARE = 0.15, 0.8
 
@@ -24,6 +29,9 @@ class Assumptions:
     generators: Path | None
     scale: float | None
     cars: float
+    today: str | None = None
+    standing_charge: float | None = None  # of one home, for one day
+    currency: str | None = None
 
     def check(self) -> None:
         """Refuse flags that are out of range, or that exclude each other."""
@@ -34,6 +42,12 @@ class Assumptions:
         for flag, value in (("--price", self.price), ("--scale", self.scale)):
             with located(flag):
                 Number(1e-12, 1e12)(1 if value is None else value)
+        with located("--today"):
+            TODAY_CHECKS["tariff"](self.today or TariffKind.FLAT)
+        with located("--standing-charge"):
+            Number(0, 1e12)(self.standing_charge or 0)
+        with located("--currency"):
+            as_label("-" if self.currency is None else self.currency)
         if self.generators and self.price is not None:
             raise InputError(
                 "--price: with --generators, their costs set the price. Leave one out."
@@ -41,62 +55,113 @@ class Assumptions:
         if self.scale is not None and not self.generators:
             raise InputError("--scale is the share of the generators. Name them with --generators.")
 
+    def today_table(self, days: int) -> dict[str, Any]:
+        """The scenario's [today]."""
+        table: dict[str, Any] = {"tariff": TODAY_CHECKS["tariff"](self.today)} if self.today else {}
+        if table.get("tariff") == TariffKind.TIME_OF_USE:
+            table |= {key: getattr(Today, key) for key in ("peak_from", "peak_until", "peak_ratio")}
+        if self.standing_charge is not None:
+            table["standing_charge"] = float(f"{self.standing_charge * days:.12g}")
+        return table
+
 
 @dataclass(frozen=True)
 class Fit:
     """The cost and the prices that fit the readings, and what was assumed for them."""
 
     utility: dict[str, Any]  # the scenario's table
-    prices: list[float]  # p(g) at the metered total of each period
+    prices: list[float]  # today's, in each period
     full_prices: list[float] | None  # with the standing charge spread over it, if there is one
     assumed: list[str]
 
 
-def fit(totals: Floats, hours: float, given: Assumptions) -> Fit:
-    """Fit the cost and today's prices to each period's metered total."""
+def fit(kwh: Floats, clock: Clock, cars: Loads, given: Assumptions) -> Fit:
+    """Fit the cost and today's prices to the readings, which have a row for each home."""
+    today, totals = Today(**given.today_table(clock.days)), kwh.sum(axis=0)
+    tariff, what = Tariff(today, (), clock, len(kwh)), "metered"
+    is_fixed = today.tariff != TariffKind.AVERAGE_COST
+    if is_fixed and cars:  # what they take does not depend on the price, so it is known here
+        totals, what = totals + tariff.loads_under(cars).opening().sum(axis=0), "homes' and cars'"
     if given.generators:
-        utility, text, assumed = _from_generators(totals, hours, given.generators, given.scale)
+        utility, text, assumed = _from_generators(totals, clock.hours, given, what)
     else:
         price = USUAL_PRICE if given.price is None else given.price
         text = f"{price / 2 * totals.sum() / (totals @ totals):.10g}*g^2 + {price / 2:.10g}*g"
         utility = {"cost": text}
         assumed = (
-            f"The metered energy costs {price:g} per kWh on average. Half of that is a flat rate, "
+            f"The {what} energy costs {price:g} per kWh on average. Half of that is a flat rate, "
             "and half rises in step with the load. That shape is a guess: put your own cost in its "
             "place, or calibrate with --generators."
         )
     cost = cost_of(text)
-    prices = np.array([cost.price(g) for g in totals.tolist()])
-    full = prices + cost.standing / np.where(totals > 0, totals, totals.mean())
+    tariff = replace(tariff, costs=[cost] * clock.periods)
+    standing = tariff.standing_charge * len(kwh)
+    if today.is_a_game:
+        prices = np.array([cost.price(g) for g in totals.tolist()])
+        full = prices + cost.standing / np.where(totals > 0, totals, totals.mean())
+    else:
+        try:
+            prices = tariff.prices(totals)
+        except InputError:
+            most = (
+                sum(cost.total(g) + cost.standing for g in totals.tolist()) / len(kwh) / clock.days
+            )
+            raise InputError(
+                f"--standing-charge: that is more than the whole cost, {most:.4g} for each home "
+                "and day. Use less."
+            ) from None
+        full = prices + standing / totals.sum()
     if not full.all():
         raise InputError("--generators: they supply this load for nothing. Give them costs.")
-    spread = ", to the price with the standing charge spread over it" * bool(cost.standing)
+    spread = ", to the price with the standing charge spread over it" * bool(standing)
+    where, result = (
+        "the average cost of the metered total",
+        "with no loads added, the price-taking game",
+    )
+    if not today.is_a_game:
+        where, result = "today's price", "with no loads added, " * (not is_fixed) + "today's tariff"
     fitted = (
-        "In each period, a home's demand is a straight line through its metered load at the "
-        f"average cost of the metered total. There its elasticity is {-abs(given.elasticity):g}"
-        f"{spread}. So with no loads added, the price-taking game gives the metered load. Homes do "
-        "not shift their own use between periods, and use nothing where they were metered at 0."
+        f"In each period, a home's demand is a straight line through its metered load at {where}. "
+        f"There its elasticity is {-abs(given.elasticity):g}{spread}. So {result} gives the "
+        "metered load. Homes do not shift their own use between periods, and use nothing where "
+        "they were metered at 0."
     )
+    tariffs = [] if today.is_a_game else [_in_words(tariff, prices, bool(cars))]
     return Fit(
-        utility, prices.tolist(), full.tolist() if cost.standing else None, [assumed, fitted]
+        utility, prices.tolist(), full.tolist() if standing else None, [assumed, *tariffs, fitted]
     )
+
+
+def _in_words(tariff: Tariff, prices: Floats, has_cars: bool) -> str:
+    today, low, high = tariff.today, f"{prices.min():.4g}", f"{prices.max():.4g}"
+    rates, cars = {
+        TariffKind.FLAT: (f"is flat, at {low} per kWh", " Cars charge on arrival."),
+        TariffKind.TIME_OF_USE: (
+            f"is {high} per kWh from {today.peak_from} to {today.peak_until}, and otherwise {low}",
+            " Cars charge as soon as the price is low.",
+        ),
+        TariffKind.AVERAGE_COST: (f"follows the average cost, from {low} to {high} per kWh", ""),
+    }[TariffKind(today.tariff)]
+    daily = tariff.standing_charge / tariff.clock.days
+    standing = f", beside a standing charge of {daily:.4g} a day" * bool(daily)
+    return f"Today's price {rates}{standing}. That just recovers the cost.{cars * has_cars}"
 
 
 def _from_generators(
-    totals: Floats, hours: float, path: Path, scale: float | None
+    totals: Floats, hours: float, given: Assumptions, what: str
 ) -> tuple[dict[str, Any], str, str]:
     with located("--generators"):
-        generators = read_generators(as_generators(path) or {})
+        generators = read_generators(as_generators(given.generators) or {})
     whole = cost_of(generators.supply(hours, "kWh", 1.0)).capacity
-    scale = float(f"{totals.max() / _PEAK_SHARE / whole:.3g}") if scale is None else scale
+    scale = given.scale or float(f"{totals.max() / _PEAK_SHARE / whole:.3g}")
     if (share := totals.max() / (scale * whole)) > 1:
         raise InputError(
-            f"--scale: the metered peak is {share:.0%} of the generators' capacity at this scale. "
+            f"--scale: the {what} peak is {share:.0%} of the generators' capacity at this scale. "
             f"Use more than {scale * share:.4g}."
         )
     table = {"generators": {"file": "generators.csv", "demand_unit": "kWh", "scale": scale}}
     assumed = (
-        f"The cooperative has the share {scale:g} of every generator, so the metered peak is "
+        f"The cooperative has the share {scale:g} of every generator, so the {what} peak is "
         f"{share:.0%} of its capacity. All units are on; their fixed and must-run costs are "
         "a standing charge."
     )

@@ -49,6 +49,17 @@ def calibrate(
     cars: Annotated[
         float, typer.Option(help="Give this share of the homes a synthetic car.")
     ] = 0.0,
+    today: Annotated[
+        str | None,
+        typer.Option(help="Today's tariff: flat, time-of-use or average-cost.", metavar="TARIFF"),
+    ] = None,
+    standing_charge: Annotated[
+        float | None, typer.Option(help="Today's, for one home and one day.")
+    ] = None,
+    baseline_day: Annotated[
+        str | None, typer.Option(help="Bill on baselines from this day.", metavar="N|DATE")
+    ] = None,
+    currency: Annotated[str | None, typer.Option(help="Names the money, such as CHF.")] = None,
     overwrite: options.OverwriteOption = False,
     as_json: options.JsonOption = False,
     unit: Annotated[str | None, _reading("kWh, Wh, MWh, kW, W or MW.")] = None,
@@ -66,7 +77,7 @@ def calibrate(
     sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None,
     channel: Annotated[str | None, _reading("A NEM12 channel, such as E1.")] = None,
 ) -> None:
-    """Turn meter readings into a scenario in which price-takers consume what was metered."""
+    """Turn meter readings into a scenario in which today's tariff gives what was metered."""
     with reporting_errors(as_json):
         from commonwatt_lab.calibration import calibrating
         from commonwatt_lab.calibration.fitting import Assumptions
@@ -87,8 +98,10 @@ def calibrate(
             sheet=sheet,
             channel=channel,
         )
-        given = Assumptions(price, elasticity, generators, scale, cars)
-        done = calibrating.calibrate(meters, out, reading, given, overwrite)
+        given = Assumptions(
+            price, elasticity, generators, scale, cars, today, standing_charge, currency
+        )
+        done = calibrating.calibrate(meters, out, reading, given, overwrite, baseline_day)
     if as_json:
         print_json(done)
     else:

@@ -31,7 +31,10 @@ def be_lab() -> None:
             "under compose, Docker runs the broker and the utility, so [[events]] cannot be "
             "carried out. Remove them, or use `commonwatt serve`."
         )
-    opening = opening_for(scenario, {}, trace=_is_on("TRACE"))
+    table = PureWindowsPath(os.environ.get("BASELINES", "")).name  # beside the scenario
+    opening = opening_for(
+        scenario, {}, _is_on("TRACE"), Path("/scenario", table) if table else None
+    )
     write_terms(_FOLDER, opening.settings)
     logins = Logins(_FOLDER.secrets)
     passwords = {**logins.restock(), "health": logins.password("health")}

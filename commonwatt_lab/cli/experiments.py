@@ -92,17 +92,27 @@ def run(
         raise typer.Exit(FAILED)
 
 
-@options.with_flags(["incentive", "h", "periods", "period_minutes", "seed"])
+@options.with_flags(
+    ["incentive", "h", "periods", "period_minutes", "seed", "currency", "energy_unit"]
+)
 def solve(
     flags: options.Flags,
     scenario: ScenarioArgument = None,
     customers: CustomersOption = None,
     today: Annotated[
         str | None,
-        typer.Option(help="How customers behave today: strategic or price-taking.", metavar="NAME"),
+        typer.Option(
+            help="Today's tariff, flat or time-of-use; or how customers behave under the average "
+            "cost, strategic or price-taking.",
+            metavar="NAME",
+        ),
     ] = None,
     assignments: options.SetOption = None,
     bills: options.BillsOption = None,
+    report: Annotated[
+        Path | None, typer.Option(help="Also write a page for a board.", metavar="FILE")
+    ] = None,
+    gaming: Annotated[bool, typer.Option(help="Search for ways to game each rule.")] = True,
     allow_python: options.AllowPythonOption = False,
     as_json: options.JsonOption = False,
 ) -> None:
@@ -116,10 +126,13 @@ def solve(
 
         changes = changes_in(assignments, flags)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
-        solved = solving.solve(chosen, today=today)
+        solved = solving.solve(chosen, today, gaming)
         if bills:
-            before = getattr(solved, solved.comparison.today.replace("-", "_"))
-            write_bills(bills, bill_columns(solved.incentive, before))
+            write_bills(bills, bill_columns(solved.incentive, solved.today))
+        if report:
+            from commonwatt_lab.presentation.reports.page import write_solution
+
+            tell(f"wrote {write_solution(solved, str(scenario or 'Example 2'), report)}")
     if as_json:
         print_json(to_content(solved))
     else:

@@ -23,6 +23,7 @@ def serve(
         ),
     ] = None,
     assignments: options.SetOption = None,
+    baselines: options.BaselinesOption = None,
     trace: options.TraceOption = False,
     broker: Annotated[str, typer.Option(help="auto, embedded or mosquitto.")] = "auto",
     dashboard: Annotated[bool, typer.Option(help="Serve the dashboard on loopback.")] = True,
@@ -40,7 +41,7 @@ def serve(
 
         changes = changes_in(assignments, flags)
         loaded = load_scenario(scenario, allow_python=allow_python) if scenario else None
-        opening = serving.opening_for(loaded, changes, trace)
+        opening = serving.opening_for(loaded, changes, trace, baselines)
         kinds = serving.own_brokers(broker)
         with claimed(kept_in := market_folder(folder)), ExitStack() as stack:
             write_terms(kept_in, opening.settings)

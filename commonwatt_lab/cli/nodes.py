@@ -13,7 +13,7 @@ from commonwatt.terminal import tell
 from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import reporting_errors
 
-_OF_CUSTOMERS = "seed", "hosts", "aggregators"
+_OF_CUSTOMERS = "seed", "hosts", "aggregators", "currency", "energy_unit"
 BrokerOption = Annotated[
     str | None,
     typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASS@HOST:PORT", metavar="URL"),
@@ -31,6 +31,7 @@ def utility(
     flags: options.Flags,
     cost: Annotated[str, typer.Option(help="A convex expression in g.")] = "g^2 + g",
     assignments: options.SetOption = None,
+    baselines: options.BaselinesOption = None,
     trace: options.TraceOption = False,
     customers: Annotated[
         int, typer.Option(min=1, help="The first settlement waits for this many. A feeder is one.")
@@ -54,12 +55,14 @@ def utility(
         from commonwatt.transport.session import ConnectionOptions
         from commonwatt_lab.cli.choosing import changes_in
         from commonwatt_lab.runtime.live.discovery import claimed, market_folder
+        from commonwatt_lab.runtime.live.serving import with_baselines
         from commonwatt_lab.scenarios.overrides import bare_settings
         from utility_node.market import Market
         from utility_node.service import live_storage, run_utility
 
         settings = bare_settings(cost, changes_in(assignments, flags), trace)
         settings.check_for_open_market()
+        settings = with_baselines(settings, None, baselines)
         with located("--broker"):
             address = BrokerAddress.parse(broker or "", TlsFiles.of(ca_file, cert_file, key_file))
         topics, kept_in = Topics(market), market_folder(folder, market)

@@ -17,6 +17,10 @@ _PANEL = "Scenario keys"
 BillsOption = Annotated[
     Path | None, typer.Option(help="Also write every bill to this CSV file.", metavar="FILE")
 ]
+BaselinesOption = Annotated[
+    Path | None,
+    typer.Option(help="The members' baselines: a CSV file of id,bill,baseline.", metavar="FILE"),
+]
 TraceOption = Annotated[
     bool, typer.Option("--trace", help="Record every customer's times in every round.")
 ]

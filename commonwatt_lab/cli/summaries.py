@@ -1,5 +1,6 @@
 """Runs, solutions, studies and a market's status, as a person reads them in a terminal."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,14 @@ from commonwatt_lab.formatting import (
     SIMULATED_NOTE,
     day_rows,
     dynamic_in_words,
+    exploits_in_words,
     faulty,
+    gaming_rows,
+    money,
     name_cell,
     outcome_of,
     plain,
+    rule_rows,
     spread_rows,
     straggles,
     study_warnings,
@@ -46,12 +51,12 @@ def print_bills(console: Console, outcome: Outcome) -> None:
 
 
 def print_customers(
-    console: Console, customers: list[dict[str, Any]], amounts: list[str], money: float, count: int
+    console: Console, customers: list[dict[str, Any]], amounts: list[str], among: float, count: int
 ) -> None:
     """Print a table of the first few of `count` customers."""
     table = new_table("Customer", "Demand", *map(str.title, amounts))
     for each in customers[:CUSTOMERS_SHOWN]:
-        figures = (figure(each[name], money) for name in amounts)
+        figures = (figure(each[name], among) for name in amounts)
         table.add_row(printable(each["id"]), figure(total_of(each["q"])), *figures)
     console.print()
     console.print(table)
@@ -62,7 +67,7 @@ def print_customers(
 def new_table(first: str, *others: str) -> Table:
     """A table with a column of names, and then columns of numbers."""
     numbers = (Column(name, justify="right", overflow="fold") for name in others)
-    names = Column(first, overflow="fold", max_width=30)
+    names = Column(first, overflow="fold", max_width=36)
     return Table(names, *numbers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
 
 
@@ -88,15 +93,17 @@ def print_day(console: Console, day: Day) -> None:
     bars = _BARS if console.encoding.startswith("utf") else "_.-:=+*#"
     for name, loads in stretches.items():
         console.print(f"{name:13}", "".join(bars[round(7 * load / highest)] for load in loads))
-    for title, (header, *rows) in (
-        ("", day_rows(day)),
-        (f"Members under the incentive, against {day.today}", spread_rows(day)),
-    ):
-        console.print(f"\n{title}\n" if title else "", style="bold")
-        table = new_table(*header)
-        for row in rows:
-            table.add_row(*row)
-        console.print(table)
+    console.print()
+    _print_rows(console, day_rows(day))
+    console.print(f"\nMembers under the incentive, against {day.today}\n", style="bold")
+    _print_rows(console, spread_rows(day))
+
+
+def _print_rows(console: Console, rows: list[list[str]]) -> None:
+    table = new_table(*rows[0])
+    for row in rows[1:]:
+        table.add_row(*row)
+    console.print(table)
 
 
 _MEMBERS_SHOWN = 60
@@ -180,7 +187,7 @@ def print_status(status: dict[str, Any]) -> None:
     if (last := status["last_settlement"]) is None:
         console.print("\nNothing has been settled yet.")
         return
-    money = turnover(last["g"], last["price"])
+    among = turnover(last["g"], last["price"])
     console.print(f"\nSettlement {last['number']:,}, at {last['time']}", style="bold")
     game = _game(last["game"], last["incentive_rule"])
     console.print(f"{game}, {dynamic_in_words(last)}, {counted(last['rounds'], 'round')}")
@@ -189,12 +196,12 @@ def print_status(status: dict[str, Any]) -> None:
     facts.add_row("Price", figure(mean_price(last["g"], last["price"])))
     if last.get("standing_charge"):
         facts.add_row("Standing charge", figure(last["standing_charge"]))
-    facts.add_row("Utility's balance", figure(last["utility_balance"], money))
+    facts.add_row("Utility's balance", figure(last["utility_balance"], among))
     console.print(facts)
     for warning in last.get("warnings", ()):
         console.print(printable(f"Warning: {warning}"), style="yellow")
     print_customers(
-        console, last["customers"], ["payment", "incentive"], money, len(last["customers"])
+        console, last["customers"], ["payment", "incentive"], among, len(last["customers"])
     )
 
 
@@ -220,6 +227,7 @@ def print_solution(solution: Solution) -> None:
     _print_waste(console, solution)
     _print_effects(console, solution)
     _print_check(console, solution)
+    _print_gaming(console, solution)
     console.print(f"\nBills under the {solution.incentive_rule} rule", style="bold")
     print_bills(console, solution.incentive)
 
@@ -242,9 +250,10 @@ def _print_equilibria(console: Console, solution: Solution) -> None:
 
 def _print_waste(console: Console, solution: Solution) -> None:
     comparison, optimum = solution.comparison, solution.incentive
-    console.print(
-        f"\nWhat today's tariff wastes, with {comparison.today} customers\n", style="bold"
+    how = (
+        f"with {name} customers" if (name := comparison.today) in list(Game) else f"{name} as it is"
     )
+    console.print(f"\nWhat today's tariff wastes, {how}\n", style="bold")
     table = new_table("", "", "of the optimum's")
     for label, amount, whole in (
         ("Over-consumption", comparison.over_consumption, total_of(optimum.g)),
@@ -261,17 +270,16 @@ def _print_effects(console: Console, solution: Solution) -> None:
     effects = list(rules.values())
     console.print("\nWho gains under each incentive, against today\n", style="bold")
     table = new_table("", *rules)
-    table.add_row("Utility is left with", *(money_in(e.utility_balance, optimum) for e in effects))
-    table.add_row("Customers gain in all", *(money_in(e.customers_gain, optimum) for e in effects))
-    table.add_row("Number who gain", *(f"{each.gainers:,}" for each in effects))
-    table.add_row("Number who lose", *(f"{each.losers:,}" for each in effects), end_section=True)
+    for row in rule_rows(asdict(solution.summary))[1:]:
+        table.add_row(*map(printable, row))
+    table.add_section()
     own = rules[solution.incentive_rule].changes
     ranked = np.argsort(-np.array(column(own, "surplus")), kind="stable").tolist()
     half, hidden = CUSTOMERS_SHOWN // 2, len(own) - CUSTOMERS_SHOWN
     for rank, index in enumerate(ranked if hidden <= 0 else ranked[:half] + ranked[-half:]):
         if rank == half and hidden > 0:
             table.add_row(f"({hidden:,} in between)")
-        gains = (money_in(each.changes[index].surplus, optimum) for each in effects)
+        gains = (money(each.changes[index].surplus, optimum.cost) for each in effects)
         table.add_row(printable(own[index].id), *gains)
     console.print(table)
     for reason in solution.comparison.unavailable.values():
@@ -282,7 +290,7 @@ def _print_check(console: Console, solution: Solution) -> None:
     check, optimum = solution.comparison.check, solution.incentive
     console.print("\nCheck of the mechanism\n", style="bold")
     if check.nobody_gains_by_deviating:
-        console.print("No customer gains by changing its own demand.")
+        console.print("No customer gains by changing its own demand, while the others hold still.")
     else:
         console.print(
             f"FAILED: a customer gains {figure(check.largest_gain)} by changing its demand."
@@ -301,6 +309,17 @@ def _print_check(console: Console, solution: Solution) -> None:
                 names = printable(", ".join(ids[:CUSTOMERS_SHOWN]))
                 more = f" and {len(ids) - CUSTOMERS_SHOWN:,} more" * (len(ids) > CUSTOMERS_SHOWN)
                 console.print(f"Under {name}: {names}{more} would rather consume nothing{why}.")
+
+
+def _print_gaming(console: Console, solution: Solution) -> None:
+    if gaming := solution.gaming:
+        console.print("\nHow each rule can be gamed: the largest gains found\n", style="bold")
+        _print_rows(console, gaming_rows(gaming, solution.incentive.cost))
+        console.print(
+            f"\n{gaming.note}\nIn brackets: of the surplus that those members have if they behave."
+        )
+        if cases := exploits_in_words(gaming.rules[rule := solution.incentive_rule]):
+            console.print(f"Under {rule}:", *(printable(f"- {each}") for each in cases), sep="\n")
 
 
 _CELLS_SHOWN, _FAILURES_SHOWN = 60, 10

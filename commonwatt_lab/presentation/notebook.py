@@ -1,11 +1,18 @@
 """Results as a notebook shows them: a few tables of HTML, and plots."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from commonwatt.formatting import counted, figure, some_of
-from commonwatt.series import mean_price, total_of, turnover
-from commonwatt_lab.formatting import SIMULATED_NOTE, day_rows, dynamic_in_words
+from commonwatt.series import mean_price, total_of
+from commonwatt_lab.formatting import (
+    SIMULATED_NOTE,
+    day_rows,
+    dynamic_in_words,
+    gaming_rows,
+    rule_rows,
+)
 from commonwatt_lab.presentation.reports.layout import Card, Section, Table
 from commonwatt_lab.results import Day, Outcome, RunResult, Solution
 
@@ -62,27 +69,21 @@ def run_html(result: RunResult) -> str:
 
 def solution_html(solution: Solution) -> str:
     """The three equilibria, who gains under each rule, and the first bills."""
-    games, rules = games_of(solution), solution.comparison.incentives
-    money = turnover(solution.incentive.g, solution.incentive.price)
-    effects = [
-        [
-            name,
-            figure(each.utility_balance, money),
-            figure(each.customers_gain, money),
-            f"{each.gainers:,}",
-            f"{each.losers:,}",
-        ]
-        for name, each in rules.items()
-    ]
-    header = [f"Against {solution.comparison.today}", "Utility's balance", "Customers gain"]
+    games, (rules, *effects) = games_of(solution), rule_rows(asdict(solution.summary))
     cards = [
         Card("", table=Table(["Game", *games], _totals(list(games.values())))),
         *_day(solution.day),
-        Card("", table=Table([*header, "Gainers", "Losers"], effects)),
+        Card("", table=Table([f"Against {solution.comparison.today}", *rules[1:]], effects)),
         _bills(solution.incentive),
     ]
+    if gaming := solution.gaming:
+        _, *gains = gaming_rows(gaming, solution.incentive.cost)
+        cards.append(
+            Card("", table=Table(["Gains from gaming", *rules[1:]], gains), note=gaming.note)
+        )
     title = f"Equilibria for {counted(len(solution.incentive.customers), 'customer')}"
-    return html_of(Section(title, cards, f"Bills are under the {solution.incentive_rule} rule."))
+    note = f"Bills are under the {solution.incentive_rule} rule."
+    return html_of(Section(title, cards, note, solution.warnings))
 
 
 def _totals(outcomes: Sequence[Outcome]) -> list[list[str]]:

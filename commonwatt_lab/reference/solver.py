@@ -4,12 +4,13 @@ import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import compress
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from commonwatt.economics.baselines import Baselines
 from commonwatt.economics.billing import Accounts, IncentiveRule, draw_up_periods, exact_sum
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
@@ -19,11 +20,19 @@ from commonwatt.rows import rows_of
 from commonwatt.series import Floats, Series, as_series, totals_of
 from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
 from commonwatt_lab.reference.equilibrium import Coupled, Uncoupled, solve_coupled
+from commonwatt_lab.reference.tariffs import Tariff
 from commonwatt_lab.results import CustomerResult, Outcome
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of, profiles_of
 from commonwatt_lab.scenarios.loads import Clock
-from commonwatt_lab.scenarios.placement import Loader, clock_of, everyone_in, schedules_of
+from commonwatt_lab.scenarios.placement import (
+    Loader,
+    clock_of,
+    everyone_in,
+    schedules_of,
+    stated_baselines,
+)
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
+from commonwatt_lab.scenarios.today import Today, today_of
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.plugins.plugin import PluginError, PluginOptions, PythonCode
 from customer_agent.profile import Plugins, Profile
@@ -47,23 +56,23 @@ def outcome_of(ids: Sequence[str], demands: Floats, values: Floats, accounts: Ac
     )
 
 
-def check_optimum(optimum: Outcome, largest: Floats, rule: IncentiveRule, cost: Cost) -> Outcome:
-    """Raises InputError for the faults that show only in the optimum itself."""
-    if largest.max() >= 0.99 * LARGEST_DEMAND:
-        greediest = optimum.customers[int(largest.argmax())]
-        raise InputError(f"the demand of {quoted(greediest.id)} has no bound. Give it a max.")
-    # An incentive prices totals that no run reaches, where the cost was not checked.
-    if not math.isfinite(optimum.utility_balance):
-        raise InputError(
-            f"the {rule.name} incentive needs {quoted(rule.h or cost.text)} at the other "
-            "customers' demand, where it cannot be computed or its price falls. Use another "
-            "rule, or a cost that is sound from 0 to twice the total demand."
-        )
-    return optimum
+class Consumption(NamedTuple):
+    """Demands with their bills. `own` leaves the loads out."""
+
+    own: Floats
+    demands: Floats
+    accounts: Accounts
+
+
+_NO_RULE = IncentiveRule(Incentive.SURPLUS)  # outside the incentive game, any will do
 
 
 class Solver:
-    """A market's equilibria, each computed when it is first needed."""
+    """A market's equilibria, each computed when it is first needed.
+
+    `stated` has the baselines that customers state, and otherwise NaN. `baselines`, if given, are
+    those that were fixed before some customers left.
+    """
 
     def __init__(
         self,
@@ -72,43 +81,102 @@ class Solver:
         ids: Sequence[str],
         schedules: Schedules,
         clock: Clock,
+        today: Today | None = None,
+        stated: Floats | None = None,
+        baselines: Baselines | None = None,
     ) -> None:
         self.costs, self.rule, self.ids, self.clock = costs, rule, ids, clock
-        self._schedules = schedules
+        self.schedules, self._stated, self._fixed_before = schedules, stated, baselines
+        self.tariff = Tariff(today or Today(game=Game.STRATEGIC), costs, clock, len(ids))
+        self._accounts: dict[tuple[Game, Incentive, str | None], Accounts] = {}
         self._equilibria: dict[Game, Uncoupled | Coupled] = {}
 
     def equilibrium(self, game: Game) -> Uncoupled | Coupled:
         """That of one game."""
-        coupled = bool(self._schedules.loads)
-        if game is Game.STRATEGIC and coupled and self._schedules.count == 1:
+        coupled = bool(self.schedules.loads)
+        if game is Game.STRATEGIC and coupled and self.schedules.count == 1:
             game = Game.INCENTIVE  # alone, it pays the whole cost in both
         if game not in self._equilibria:
             method = solve_coupled if coupled else Uncoupled
-            self._equilibria[game] = method(self._schedules, self.costs, game)
+            self._equilibria[game] = method(self.schedules, self.costs, game)
         return self._equilibria[game]
 
     def outcome_in(self, game: Game, rule: IncentiveRule | None = None) -> Outcome:
         """A game's equilibrium with its bills, under this rule or the market's own."""
-        found = self.equilibrium(game)
-        accounts = draw_up_periods(self.costs, game, rule or self.rule, found.demands)
-        return outcome_of(self.ids, found.demands, self._schedules.values(found.own), accounts)
+        found, accounts = self.equilibrium(game), self.accounts_in(game, rule or self.rule)
+        return outcome_of(self.ids, found.demands, self.schedules.values(found.own), accounts)
+
+    def accounts_in(self, game: Game, rule: IncentiveRule) -> Accounts:
+        """The bills at a game's equilibrium."""
+        rule = self.ready(rule) if game is Game.INCENTIVE else _NO_RULE
+        if (accounts := self._accounts.get(key := (game, rule.name, rule.h))) is None:
+            accounts = draw_up_periods(self.costs, game, rule, self.equilibrium(game).demands)
+            if len(self.costs) > 1:  # a day's take long, and a million customers' take room
+                self._accounts[key] = accounts
+        return accounts
+
+    def ready(self, rule: IncentiveRule) -> IncentiveRule:
+        """The rule, with any baselines that it needs."""
+        return replace(rule, baselines=self.baselines) if rule.name is Incentive.BASELINE else rule
+
+    @cached_property
+    def today(self) -> Consumption:
+        """What members consume and pay under today's tariff."""
+        tariff, schedules = self.tariff, self.schedules
+        if tariff.today.is_a_game:
+            found = self.equilibrium(game := Game(tariff.today.name))
+            return Consumption(found.own, found.demands, self.accounts_in(game, self.rule))
+        plan = tariff.response(schedules)
+        demands = schedules.demands(plan)
+        return Consumption(plan.own, demands, tariff.accounts(demands))
+
+    def outcome_today(self) -> Outcome:
+        """The same, as a result."""
+        own, demands, accounts = self.today
+        return outcome_of(self.ids, demands, self.schedules.values(own), accounts)
+
+    @cached_property
+    def baselines(self) -> Baselines:
+        """Each customer's stated baseline, or else its demand today, with today's bill for it."""
+        if self._fixed_before:
+            return self._fixed_before.among(self.ids)
+        stated, add_loads = self._stated, self.tariff.today.add_loads and bool(self.schedules.loads)
+        if stated is None or np.isnan(stated).all():
+            return Baselines.of(self.ids, self.today.demands, self.today.accounts.payments)
+        if add_loads:
+            stated = stated + (self.today.demands - self.today.own)
+        if (unstated := np.isnan(stated)).any():
+            stated = np.where(unstated, self.today.demands, stated)
+        bills = self.tariff.accounts(stated).payments
+        if not math.isfinite(exact_sum(bills)):
+            raise InputError("baseline: the cost cannot be computed at their sum. Lower them.")
+        return Baselines.of(self.ids, stated, bills)
 
     def surplus_in(self, game: Game) -> float:
         """The surplus at a game's equilibrium, without drawing up any bills."""
         found = self.equilibrium(game)
         pairs = zip(self.costs, totals_of(found.demands), strict=True)
         cost = exact_sum([cost.total(g) + cost.standing for cost, g in pairs])
-        return exact_sum(self._schedules.values(found.own).tolist()) - cost
+        return exact_sum(self.schedules.values(found.own).tolist()) - cost
 
     def total_in(self, game: Game) -> Series:
         """The total demand at a game's equilibrium."""
         return as_series(totals_of(self.equilibrium(game).demands))
 
-    def checked_optimum(self, rule: IncentiveRule) -> Outcome:
-        """The optimum's outcome. Raises InputError if it is unbounded, or cannot be billed."""
-        optimum = self.outcome_in(Game.INCENTIVE, rule)
+    def checked_accounts(self, rule: IncentiveRule) -> Accounts:
+        """The optimum's bills. Raises InputError for the faults that show only there."""
         largest = self.equilibrium(Game.INCENTIVE).demands.max(axis=1)
-        return check_optimum(optimum, largest, rule, self.costs[0])
+        if largest.max() >= 0.99 * LARGEST_DEMAND:
+            greediest = quoted(self.ids[int(largest.argmax())])
+            raise InputError(f"the demand of {greediest} has no bound. Give it a max.")
+        # An incentive prices totals that no run reaches, where the cost was not checked.
+        if not math.isfinite((accounts := self.accounts_in(Game.INCENTIVE, rule)).utility_balance):
+            raise InputError(
+                f"the {rule.name} incentive needs {quoted(rule.h or self.costs[0].text)} at the "
+                "other customers' demand, where it cannot be computed or its price falls. Use "
+                "another rule, or a cost that is sound from 0 to twice the total demand."
+            )
+        return accounts
 
     def assess(
         self, game: Game, demands: Floats, accounts: Accounts, own_use: Mapping[str, Floats]
@@ -116,29 +184,29 @@ class Solver:
         """A run's outcome and its error. Only a customer knows which part of its demand is a load,
         and says so in `own_use`. If it ended before it could, the reference's part stands in."""
         found, own = self.equilibrium(game), demands.copy()
-        for at in np.unique(self._schedules.loads.owners).tolist():
+        for at in np.unique(self.schedules.loads.owners).tolist():
             own[at] = own_use.get(self.ids[at], found.own[at])
-        outcome = outcome_of(self.ids, demands, self._schedules.values(own), accounts)
+        outcome = outcome_of(self.ids, demands, self.schedules.values(own), accounts)
         return outcome, found.distance(demands, own)
 
     def largest_gain(self, with_incentive: bool) -> float:
         """The most that a customer gains by changing its own use at the optimum, in any periods."""
         optimum = self.equilibrium(Game.INCENTIVE)
-        gains = np.zeros(self._schedules.count)
+        gains = np.zeros(self.schedules.count)
         for period, cost in enumerate(self.costs):
             own = optimum.own[:, period]
-            fleet, loads = self._schedules.in_period(period), optimum.demands[:, period] - own
+            fleet, loads = self.schedules.in_period(period), optimum.demands[:, period] - own
             gains += deviation_gains(fleet, cost, own.tolist(), with_incentive, loads)
         return float(gains.max())
 
     def values_of_nothing(self) -> Floats:
         """What consuming nothing is worth to each customer."""
-        values = values_of_nothing(self._schedules.fleet).reshape(-1, len(self.costs))
+        values = values_of_nothing(self.schedules.fleet).reshape(-1, len(self.costs))
         return np.asarray(values.sum(axis=1))
 
     def must_consume(self) -> np.typing.NDArray[np.bool_]:
         """Which customers have minimum loads or devices to serve."""
-        return np.asarray(self._schedules.demands(self._schedules.opening()).any(axis=1))
+        return np.asarray(self.schedules.demands(self.schedules.opening()).any(axis=1))
 
 
 class CustomerError(PluginError):
@@ -151,17 +219,23 @@ class CustomerError(PluginError):
 
 @contextmanager
 def solver_for(
-    scenario: Scenario, customers: Sequence[Customer], present: Container[str] | None = None
+    scenario: Scenario,
+    customers: Sequence[Customer],
+    present: Container[str] | None = None,
+    baselines: Baselines | None = None,
 ) -> Iterator[Solver]:
     """The solver for these listed customers, and the populations' members that are `present` (all,
     if None). Valuations in Python run for the length of the block."""
     everyone = everyone_in(scenario, customers)
     with ExitStack() as stack:
         ids, schedules = everyone.ids, schedules_of(everyone, _loader(scenario, stack))
+        stated = stated_baselines(scenario, customers)
         if present is not None and not all(there := [name in present for name in ids]):
             ids, schedules = list(compress(ids, there)), schedules.among(np.array(there))
+            stated = stated[there]
         rule = IncentiveRule(Incentive(scenario.incentive), scenario.h).among(len(ids))
-        yield Solver(costs_of(scenario), rule, ids, schedules, clock_of(scenario))
+        today = today_of(scenario), stated, baselines
+        yield Solver(costs_of(scenario), rule, ids, schedules, clock_of(scenario), *today)
 
 
 def _loader(scenario: Scenario, stack: ExitStack) -> Loader:

@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from commonwatt.economics.rules import EXACT, Dynamics, Game
-from commonwatt.errors import RunError, quoted
+from commonwatt.errors import InputError, RunError, quoted
 from commonwatt.formatting import some_of
+from commonwatt_lab.reference.gains import Effects
 from commonwatt_lab.reference.solver import solver_for, unrepeatable
-from commonwatt_lab.reference.solving import day_of, usual_today, warn_of_shortage
+from commonwatt_lab.reference.solving import day_of, warn_of_shortage
 from commonwatt_lab.results import LinkCounts, Outcome, Reference, RunResult, Straggler
 from commonwatt_lab.runtime.metrics import RunMetrics
 from commonwatt_lab.scenarios.customer import plain_valuation
 from commonwatt_lab.scenarios.placement import crowds_of
-from commonwatt_lab.scenarios.scenario import Scenario, costs_of
+from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.events import Concluded
 
 GUARANTEED_ERROR = 1e-6
@@ -32,7 +33,8 @@ def evaluate(
     members = [customer for customer in scenario.customers if customer.id in position]
     everyone = [each.id for each in scenario.customers], *(each.ids for each in crowds_of(scenario))
     departed = [name for ids in everyone for name in ids if name not in position]
-    with solver_for(scenario, members, position if departed else None) as solver:
+    fixed = outcome.settings.baselines
+    with solver_for(scenario, members, position if departed else None, fixed) as solver:
         if len(solver.ids) < len(position):
             stranger = min(position.keys() - set(solver.ids))
             raise RunError(
@@ -52,16 +54,26 @@ def evaluate(
         )
         reached, error = solver.assess(Game(scenario.game), demands, accounts, metrics.own_use)
         surpluses = {game: solver.surplus_in(game) for game in Game}
-        warn_of_shortage(costs_of(scenario), {game: solver.total_in(game) for game in Game})
-        reference_g, day, today = solver.total_in(Game(scenario.game)), None, None
-        if scenario.periods > 1:
-            day = day_of(solver, usual_today(scenario))
-            today = solver.outcome_in(usual_today(scenario))
+        reference_g = solver.total_in(Game(scenario.game))
+        day, today, summary, advice = None, None, None, []
+        try:
+            effects = Effects(solver)
+        except InputError as refusal:  # the run itself is sound, and must not be lost
+            advice = [f"there is no comparison with today's tariff: {refusal}"]
+        else:
+            summary = effects.summary(scenario)
+            if outcome.failure is None:
+                advice = effects.warnings(accounts, solver.rule.name)
+            if scenario.periods > 1:
+                day, today = day_of(solver), solver.outcome_today()
+        warn_of_shortage(solver, with_today=summary is not None)
     failure = _explain_failure(scenario, outcome, error)
     if (rule := outcome.settings.incentive.value) != scenario.incentive:
         _log.warning(
             "too few customers are left for %s, so %s stands in.", scenario.incentive, rule
         )
+    for warning in advice:
+        _log.warning("%s", warning)
     result = RunResult(
         **vars(reached),
         converged=failure is None,
@@ -99,7 +111,8 @@ def evaluate(
         },
         network=LinkCounts(*metrics.link_counts),
         day=day,
-        warnings=[*metrics.warnings, *outcome.warnings],
+        warnings=[*metrics.warnings, *outcome.warnings, *advice],
+        summary=summary,
     )
     return result, today
 

@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from commonwatt.economics.rules import Game
+from commonwatt.economics.baselines import Baselines
+from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.market_folder import MarketFolder
 from commonwatt.protocol.topics import new_token
@@ -70,7 +71,8 @@ def conduct(
 ) -> RunResult:
     """Make a run, for the API, the command line and studies alike."""
     choice = check_setup(scenario, setup)
-    settings, customers = settings_of(scenario, bool(setup.trace)), _solvable_customers(scenario)
+    customers, baselines = _solve_ahead(scenario)
+    settings = replace(settings_of(scenario, bool(setup.trace)), baselines=baselines)
     inputs_log = None if setup.out is None else Path(setup.out, INPUTS_LOG).absolute()
     participants = participants_in(scenario, customers, setup.trace, inputs_log)
     members = {each.unit.name: each.unit.members for each in participants}
@@ -159,19 +161,23 @@ def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress |
     return choice
 
 
-def _solvable_customers(scenario: Scenario) -> list[Customer]:
-    """Solves ahead of the run, so that no fault shows only when the result is judged."""
-    customers = list(scenario.customers)
-    if has_loads(scenario):  # that would take as long as the run, and their checks are made
-        return customers
+def _solve_ahead(scenario: Scenario) -> tuple[list[Customer], Baselines | None]:
+    """The customers whose Python works, and any baselines that the utility needs.
+
+    So no fault shows only when the result is judged.
+    """
+    customers, needs_baselines = list(scenario.customers), scenario.incentive == Incentive.BASELINE
+    # With loads, that would take as long as the run, and their checks are made.
+    if has_loads(scenario) and not needs_baselines:
+        return customers, None
     while True:
         try:
             with solver_for(scenario, customers) as solver:
-                solver.checked_optimum(solver.rule)
-                if not all(map(plain_valuation, customers)):
-                    for game in Game:
+                if not has_loads(scenario):
+                    solver.checked_accounts(solver.rule)
+                    for game in () if all(map(plain_valuation, customers)) else Game:
                         solver.outcome_in(game)
-            return customers
+                return customers, solver.baselines if needs_baselines else None
         except CustomerError as error:
             customers = [each for each in customers if each.id != error.customer_id]
             if not (customers or scenario.populations):

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from commonwatt.errors import InputError, located, quoted, resembling
+from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.transport.emulation import Conditions
 from commonwatt.values import (
     Check,
     Key,
+    Number,
     as_number,
     as_text,
     by_period,
@@ -152,6 +154,7 @@ def _is_by_period(valuation: object) -> bool:
 _BY_PERIOD = "valuation", "min", "max", "derivative"
 Function = Callable[[Any], Any]
 _as_amounts, _Amounts = partial(by_period, as_number), float | list[float]
+_as_baseline = partial(by_period, Number(0, LARGEST_DEMAND))
 _Valuations = str | float | list[tuple[float, float]] | list[str | float]
 
 
@@ -165,8 +168,8 @@ class Customer:
     now, with the values that they refer to. `network` holds conditions for its link alone, such as
     {"delay_ms": 200}.
 
-    With several periods, `valuation`, `derivative`, `min` and `max` may be lists. `loads` come on
-    top of them: {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
+    With several periods, `valuation`, `derivative`, `min`, `max` and `baseline` may be lists.
+    `loads` come on top of them: {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
     """
 
     id: Annotated[str, Key("Any text, unique. Usually customer-N.", as_text, str | float)]
@@ -194,6 +197,10 @@ class Customer:
         Sequence[Mapping[str, Any]],
         Key("Loads that can be shifted.", partial(as_loads, False), [load_table(False)]),
     ] = field(default=(), hash=False)
+    baseline: Annotated[
+        float | Sequence[float] | None,
+        Key("For the rule baseline. Usually its demand today.", _as_baseline, _Amounts),
+    ] = None
     derivative: Function | Sequence[Function | None] | None = None  # no file has this key
     _profiles: tuple[Profile, ...] = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
@@ -311,7 +318,8 @@ def named_columns(header: list[str], keys: Sequence[str], needed: Sequence[str])
     columns = [cell.lower() for cell in header]
     for cell, name in zip(header, columns, strict=True):
         # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
-        absent = [known for known in keys if known not in columns]
+        # Tables of the first releases may have any column that is like `baseline`.
+        absent = [known for known in keys if known not in (*columns, "baseline")]
         meant = [known for known in absent if name.startswith(known)] or resembling(
             name, [known for known in absent if known[0] == name[:1]]
         )

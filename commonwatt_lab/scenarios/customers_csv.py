@@ -1,4 +1,4 @@
-"""Reads the customers' table: columns id, valuation, min, max and rule."""
+"""Reads the customers' table: columns id, valuation, min, max, rule and baseline."""
 
 import logging
 from itertools import islice
@@ -10,10 +10,10 @@ from commonwatt.limits import MAX_EXPRESSION_LENGTH
 from commonwatt.values import Problems
 from commonwatt_lab.scenarios.customer import Customer, Origin, is_expression, named_columns
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS, check_count
-from commonwatt_lab.tabular.numbers import Decimals
+from commonwatt_lab.tabular.numbers import Decimals, parse_number
 from commonwatt_lab.tabular.tables import find_header, read_rows
 
-_COLUMNS = ("id", "valuation", "min", "max", "rule")
+_COLUMNS = ("id", "valuation", "min", "max", "rule", "baseline")
 _log = logging.getLogger("commonwatt")
 
 
@@ -26,8 +26,6 @@ def read_customers(
     )
     with located(f"{path}, line {header_line}"):
         columns = named_columns(header, _COLUMNS, ["id", "valuation"])
-    if unused := [quoted(name) for name in columns if name and name not in _COLUMNS]:
-        _log.warning("%s: not used: column %s.", path, ", ".join(unused))
     below = (row for row in read_rows(text, separator, path) if row[0] > header_line)
     rows = list(islice((row for row in below if row[1] != header), MAX_CUSTOMERS + 1))
     if not rows:
@@ -36,6 +34,12 @@ def read_customers(
     with located(str(path)):
         check_count(len(rows))
     records = [dict(zip(columns, cells, strict=False)) for _, cells in rows]
+    unused = [name for name in columns if name and name not in _COLUMNS]
+    if not all(parse_number(each.get("baseline") or "0") for each in records):
+        unused.append("baseline")  # a column of remarks, as it could be before that rule
+        records = [each | {"baseline": ""} for each in records]
+    if unused:
+        _log.warning("%s: not used: column %s.", path, ", ".join(map(quoted, unused)))
     decimals = Decimals(
         separator,
         numbers=(record.get(limit, "") for record in records for limit in ("min", "max")),
@@ -67,7 +71,7 @@ def _check_fit(cells: list[str], columns: list[str], record: dict[str, str], sig
 
 def _fields(record: dict[str, str], decimals: Decimals) -> dict[str, Any]:
     fields: dict[str, Any] = {name: record.get(name, "") for name in ("id", "valuation")}
-    for name in ("min", "max"):
+    for name in ("min", "max", "baseline"):
         if record.get(name):
             with located(name):
                 fields[name] = decimals.number(record[name])

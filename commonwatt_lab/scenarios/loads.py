@@ -88,7 +88,8 @@ def _as_amount(drawn: bool, value: object) -> float | str:
     return Number(0, LARGEST_DEMAND)(value)
 
 
-def _as_time(drawn: bool, value: object) -> float | str:
+def as_time(drawn: bool, value: object) -> float | str:
+    """Check a time of day, or a number of hours. One that is `drawn` may be a distribution."""
     if isinstance(value, time):
         return hour_of(value)
     if isinstance(value, str):
@@ -103,7 +104,7 @@ def load_table(drawn: bool) -> Any:
 
     A population's loads are `drawn`: they go to a share of it, and may have distributions.
     """
-    amount, moment = partial(_as_amount, drawn), partial(_as_time, drawn)
+    amount, moment = partial(_as_amount, drawn), partial(as_time, drawn)
     keys = {
         "name": Annotated[str, Key("Names it in messages and studies.", as_text, str | float)],
         "day": Annotated[int, Key("The one day on which it comes, if not on all.", Whole(1))],
@@ -193,5 +194,6 @@ def _one_kind(
                 f"in {hours[at].sum():.4g} hours at the power {power[at]:.6g}, which gives "
                 f"{room[at].sum():.6g}. Use less energy, more power or a wider window."
             )
-        days.append(Loads(owners, energy, room))
+        arrivals = ((24 * day + start) / clock.hours + 1e-9).astype(np.intp)
+        days.append(Loads(owners, energy, room, np.where(arrivals < clock.periods, arrivals, 0)))
     return days

@@ -19,6 +19,7 @@ from commonwatt_lab.scenarios.loads import load_checks, usual_minutes
 from commonwatt_lab.scenarios.network import GROUP_CHECKS, NETWORK_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.today import TODAY_CHECKS
 from utility_node.settings import Settings, public_settings
 
 COST, COUNT = "utility.cost", "customers"
@@ -29,6 +30,7 @@ _PLAIN: dict[str, Check] = {
     COST: partial(by_period, as_text),
     **{f"{_GENERATORS}{key}": check for key, check in GENERATOR_CHECKS.items() if key != "file"},
     "events": as_events,
+    **{f"today.{key}": check for key, check in TODAY_CHECKS.items()},
     COUNT: Whole(1),
     **{f"network.{key}": check for key, check in NETWORK_CHECKS.items() if key != "groups"},
 }
@@ -122,6 +124,8 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     kept = {} if COST in changes else scenario.generators or {}
     fields["generators"] = {**kept, **of_generators} or None
     fields["events"] = changes.get("events", scenario.events)
+    of_today = {k.removeprefix("today."): v for k, v in changes.items() if k.startswith("today.")}
+    fields["today"] = {**scenario.today, **of_today}
     return replace(scenario, cost=cost, customers=customers, network=network, **fields)
 
 

@@ -7,8 +7,11 @@ from enum import StrEnum
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.formatting import some_of
+from commonwatt.series import Floats
 from commonwatt.transport.emulation import Conditions
 from commonwatt_lab.scenarios.customer import Customer, profiles_of, uses_python
 from commonwatt_lab.scenarios.loads import Clock, loads_for, usual_minutes
@@ -180,6 +183,19 @@ def _listed(scenario: "Scenario", customers: Sequence[Customer]) -> Listed:
 def crowds_of(scenario: "Scenario") -> list[Crowd]:
     """A scenario's populations, as drawn."""
     return scenario._crowds
+
+
+def stated_baselines(scenario: "Scenario", customers: Sequence[Customer]) -> Floats:
+    """A row for each of these customers and of the populations', with NaN if it states none."""
+    listed = np.full((len(customers), scenario.periods), np.nan)
+    for at, each in enumerate(customers):
+        if each.baseline is not None:
+            listed[at] = each.baseline
+    drawn = (
+        np.full((len(each.ids), each.periods), np.nan) if each.baselines is None else each.baselines
+        for each in crowds_of(scenario)
+    )
+    return np.concatenate([listed, *drawn])
 
 
 def size_of(scenario: "Scenario") -> int:

@@ -81,9 +81,9 @@ class Population:
     """Customers who share `valuation`, an expression in q and in parameters.
 
     A parameter is a number, a distribution such as "uniform(10, 11)", or a column of the CSV
-    `file`. `min` and `max` are numbers or expressions in the parameters. Without a file, there are
-    `count` customers, named NAME-1, NAME-2 and so on. `hosts` or `aggregators` is how many
-    processes carry them.
+    `file`. `min`, `max` and `baseline` are numbers or expressions in the parameters. Without a
+    file, there are `count` customers, named NAME-1, NAME-2 and so on. `hosts` or `aggregators` is
+    how many processes carry them.
 
     With several periods, a parameter may be a list, or the columns NAME_1, NAME_2 and so on. Each
     of the `loads` is as a Customer's, but may have distributions and go to a `share` of them.
@@ -113,6 +113,10 @@ class Population:
         Sequence[Mapping[str, Any]],
         Key("Loads that can be shifted.", partial(as_loads, True), [load_table(True)]),
     ] = field(default=(), hash=False)
+    baseline: Annotated[
+        float | str | Sequence[float] | None,
+        Key("For the rule baseline. Usually each one's demand today.", _as_limit, _Amounts),
+    ] = None
     seed: Annotated[int | None, Key("For its draws, if not the scenario's.", Whole(0))] = None
     hosts: Annotated[int | None, Key("How many processes carry them.", as_process_count)] = None
     aggregators: Annotated[int | None, Key("How many feeders carry them.", as_process_count)] = None
@@ -228,25 +232,33 @@ def _draw(population: Population, seed: int, file: Path | None, clock: Clock) ->
             given = as_distribution(given).draw(len(ids), seed, population.name, name)[:, None]
         with located(f"parameters: {name}"):
             parameters[name] = spread_out(given)
-    ends = []
+
+    def amounts(given: Any) -> Floats:
+        if isinstance(given, str):
+            return template(given, "", tuple(parameters)).value(parameters).over(np.zeros(size))
+        return np.zeros(size) + spread_out(given)
+
+    ends, baselines = [], None
     for (key, given), default in zip(limits.items(), (0.0, LARGEST_DEMAND), strict=True):
         with located(key):
             if key in tables and given is not None:
                 raise InputError(f"{file} has a column {key} too. Leave one out.")
-            if isinstance(given, str):
-                ends.append(
-                    template(given, "", tuple(parameters)).value(parameters).over(np.zeros(size))
-                )
-            else:
-                ends.append(
-                    np.zeros(size)
-                    + spread_out(tables.get(key, default if given is None else given))
-                )
+            ends.append(amounts(tables.get(key, default if given is None else given)))
+    if population.baseline is not None:
+        with located("baseline"):
+            baselines = amounts(population.baseline).reshape(len(ids), -1)
+            sound = ((baselines >= 0) & (baselines <= LARGEST_DEMAND)).all(axis=1)
+            if not sound.all():
+                name = quoted(ids[int(sound.argmin())])
+                raise InputError(f"that of {name} is out of range. Use 0 to {LARGEST_DEMAND:g}.")
+        # What only the baselines use must not reach the customers' processes.
+        for name in names_in(str(population.baseline)) - names_in(population.valuation):
+            parameters.pop(name, None)
     with located("valuation"):
         template(population.valuation, "q", tuple(parameters))
     loads = loads_for(ids, population.loads, clock, seed, population.name)
     least, most = ends[0] + 0.0, np.minimum(ends[1], LARGEST_DEMAND) + 0.0
-    crowd = Crowd(ids, population.valuation, parameters, least, most, loads)
+    crowd = Crowd(ids, population.valuation, parameters, least, most, loads, baselines)
     check_crowd(crowd)
     return crowd
 
@@ -256,31 +268,34 @@ def _read(
 ) -> tuple[Sequence[str], dict[str, Floats]]:
     formulas = (
         each
-        for each in (population.valuation, population.min, population.max)
+        for each in (population.valuation, population.min, population.max, population.baseline)
         if isinstance(each, str)
     )
     words = {word for each in formulas for word in names_in(each) if is_parameter_name(word)}
     wanted = [*sorted(words - population.parameters.keys()), "min", "max"]
     columns = Columns(file, population.encoding, [*wanted, *(f"{name}_1" for name in wanted)])
-    tables = {}
-    for name in wanted:
-        if (at := columns.find(name)) is not None:
-            tables[name] = columns.numbers(at)[:, None]
-        elif numbered := list(
-            takewhile(lambda at: at is not None, (columns.find(f"{name}_{n}") for n in count(1)))
-        ):
-            if len(numbered) != periods:
-                raise InputError(
-                    f"{file} has {name}_1 to {name}_{len(numbered)}, but periods = {periods}. "
-                    "Give it a column for each period."
-                )
-            tables[name] = np.column_stack(
-                [columns.numbers(at) for at in numbered if at is not None]
-            )
-    return _ids_in(columns, population.name), tables
+    found = {name: by_period_in(columns, name, periods) for name in wanted}
+    tables = {name: table for name, table in found.items() if table is not None}
+    return ids_in(columns, population.name), tables
 
 
-def _ids_in(columns: Columns, name: str) -> Sequence[str]:
+def by_period_in(columns: Columns, name: str, periods: int) -> Floats | None:
+    """The column NAME, or the columns NAME_1, NAME_2 and so on, if the table has either."""
+    if (at := columns.find(name)) is not None:
+        return columns.numbers(at)[:, None]
+    places = (columns.find(f"{name}_{number}") for number in count(1))
+    if not (numbered := list(takewhile(lambda at: at is not None, places))):
+        return None
+    if len(numbered) != periods:
+        raise InputError(
+            f"{columns.path} has {name}_1 to {name}_{len(numbered)}, but periods = {periods}. "
+            "Give it a column for each period."
+        )
+    return np.column_stack([columns.numbers(at) for at in numbered if at is not None])
+
+
+def ids_in(columns: Columns, name: str) -> Sequence[str]:
+    """The checked column id, or else NAME-1, NAME-2 and so on."""
     if (at := columns.find("id")) is None:
         return Numbered(name, range(1, len(columns.lines) + 1))
     ids, seen = columns.texts(at), set()

@@ -39,6 +39,7 @@ from commonwatt_lab.scenarios.placement import (
     units_of,
 )
 from commonwatt_lab.scenarios.population import Population, crowd_of
+from commonwatt_lab.scenarios.today import Today, as_today
 from customer_agent.fleet.crowd import Crowd
 from utility_node.settings import Settings, public_settings
 
@@ -102,6 +103,9 @@ class Scenario(ScenarioSettings):
     events: Annotated[
         Sequence[Mapping[str, Any]], Key("Scheduled faults.", as_events, [ScheduledEvent])
     ] = field(default=(), hash=False)
+    today: Annotated[Mapping[str, Any], Key("Today's tariff.", as_today, Today)] = field(
+        default_factory=dict, hash=False
+    )
     if TYPE_CHECKING:
         _costs: tuple[str, ...] = field(init=False)
         _crowds: list[Crowd] = field(init=False)
@@ -137,8 +141,7 @@ class Scenario(ScenarioSettings):
             check_costs(self, self._costs)
         with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
-            for text in dict.fromkeys(self._costs):
-                rule.check(cost_of(text), size_of(self))
+            rule.check_market(costs_of(self), size_of(self))
         check_hosting(self, public_settings(cost="", dynamics=self.dynamics).needs_own_steps)
         if self.events:
             check_events(timetable(self.events), {unit.name for unit in units_of(self)})
@@ -171,9 +174,11 @@ def _check_periods(scenario: Scenario) -> None:
         )
     for number, customer in enumerate(scenario.customers, start=1):
         with located(f"customers: number {number}"):
-            for key, listed in lists_of(customer).items():
+            for key, listed in (*lists_of(customer).items(), ("baseline", customer.baseline)):
                 with located(key):
                     check_length(listed, scenario.periods)
+    with located("today: rates"):
+        check_length(scenario.today.get("rates"), scenario.periods)
 
 
 def _draw_populations(scenario: Scenario) -> list[Crowd]:

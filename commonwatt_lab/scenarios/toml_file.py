@@ -27,6 +27,7 @@ from commonwatt_lab.scenarios.customers_csv import read_customers
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
 from commonwatt_lab.scenarios.scenario import Scenario, check_count, find_duplicates, keys_in_force
+from commonwatt_lab.scenarios.today import TODAY_CHECKS
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from commonwatt_lab.tabular.text import Encoding, as_code_page, read_text
 from customer_agent.plugins.plugin import PluginName, PythonCode
@@ -49,6 +50,7 @@ _CHECKS = checks_of(FileKeys) | checks_of(Scenario)
 _TOP_KEYS = *(key for key in _CHECKS if key not in UTILITY_KEYS), "utility"
 _UTILITY_CHECKS = {key: _CHECKS[key] for key in UTILITY_KEYS}
 _WHERE_KEYS_BELONG = {
+    **dict.fromkeys(TODAY_CHECKS, "Put it under a [today] line."),
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
     **dict.fromkeys(_UTILITY_CHECKS, "Put it under a [utility] line."),
@@ -106,7 +108,7 @@ class _Reader:
                 with self._problems.at(f"{self._place(key)}: {key}"):
                     settings[key] = check(self._content[key])
         settings |= self._utility()
-        for key in {"network", "events"} & self._content.keys():
+        for key in {"network", "events", "today"} & self._content.keys():
             try:
                 settings[key] = _CHECKS[key](self._content[key])
             except InputError as error:
@@ -259,6 +261,7 @@ def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
         "utility": _utility(scenario, copies),
         **({"network": scenario.network} if scenario.network else {}),
         **({"events": scenario.events} if scenario.events else {}),
+        **({"today": scenario.today} if scenario.today else {}),
         "customers": [_as_table(customer, copies) for customer in scenario.customers],
         **(
             {"populations": [_described(each, copies) for each in scenario.populations]}
@@ -297,5 +300,6 @@ def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
         "rule": profile.rule and copies.name(profile.rule),
         "network": customer.network or None,
         "loads": customer.loads or None,
+        "baseline": customer.baseline,
     }
     return {key: value for key, value in table.items() if value is not None}

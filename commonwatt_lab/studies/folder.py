@@ -30,7 +30,7 @@ from commonwatt_lab.runs.running import Setup
 from commonwatt_lab.scenarios.customer import python_files, python_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from commonwatt_lab.scenarios.toml_file import to_toml
-from commonwatt_lab.studies.statistics import METRICS, Run, summarise
+from commonwatt_lab.studies.statistics import METRICS, Run, in_table_order, summarise
 from commonwatt_lab.studies.study import Study
 from customer_agent.plugins.host import digest_of
 from customer_agent.plugins.pickling import PickledFunction
@@ -144,7 +144,7 @@ class StudyFolder:
         }
         results = [cell | label | each for (cell, _), each in zip(cells, summaries, strict=True)]
         singles = [
-            cell | label | _run_row(run, repeat)
+            cell | label | in_table_order(_run_row(run, repeat))
             for cell, runs in cells
             for repeat, run in enumerate(runs, start=1)
         ]

@@ -4,12 +4,22 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
 from commonwatt.series import mean_price, total_of
 
 _CONFIDENCE = 0.95
+_ADDED = "losers", "negative_bills"
+
+
+def _under_its_rule(name: str, result: dict[str, Any]) -> float | None:
+    rules = (result.get("summary") or {}).get("rules", {}) if result["game"] == "incentive" else {}
+    count: int | None = rules.get(result["incentive_rule"], {}).get(name)
+    return count
+
+
 METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
     "rounds": itemgetter("rounds"),
     "settle_ms": itemgetter("settle_ms"),
@@ -28,7 +38,13 @@ METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
     ),
     "max_error": lambda result: result["reference"]["max_error"],
     "departed": lambda result: len(result["departed"]),
+    **{name: partial(_under_its_rule, name) for name in _ADDED},
 }
+
+
+def in_table_order(row: dict[str, Any]) -> dict[str, Any]:
+    """Later releases' columns go last, so that those of the first keep their places."""
+    return dict(sorted(row.items(), key=lambda item: item[0].startswith(_ADDED)))
 
 
 @dataclass(frozen=True)
@@ -81,4 +97,5 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
         )
     summary["failure"] = next((run.failure for run in runs if run.failure), None)
     summary["fell_back"] = sum(bool(run.finished_by) for run in runs)
-    return summary | {"runs_at_once": max((run.runs_at_once for run in runs), default=1)}
+    summary["runs_at_once"] = max((run.runs_at_once for run in runs), default=1)
+    return in_table_order(summary)

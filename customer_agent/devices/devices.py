@@ -36,6 +36,10 @@ class Devices(ABC):
         """The feasible schedules that cost least at these charges."""
 
     @abstractmethod
+    def unmanaged(self, rates: Floats) -> "Devices":
+        """These devices, each held to the schedule that it follows under fixed rates."""
+
+    @abstractmethod
     def nearest(self, wishes: Floats, give: Floats) -> Floats:
         """The feasible schedules that minimise the sum of (schedule − wish)² / give."""
 

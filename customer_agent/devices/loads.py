@@ -1,6 +1,6 @@
 """Loads that couple periods: so much energy, somewhere in a window, under a power limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,11 +14,12 @@ class Loads(Devices):
 
     energy: Floats
     room: Floats  # the most that each can take in each period
+    arrivals: Indices  # the period in which its window opens
 
     @classmethod
     def none(cls, periods: int) -> "Loads":
         """No loads, over so many periods."""
-        return cls(np.empty(0, np.intp), np.empty(0), np.empty((0, periods)))
+        return cls(np.empty(0, np.intp), np.empty(0), np.empty((0, periods)), np.empty(0, np.intp))
 
     @property
     def periods(self) -> int:
@@ -46,6 +47,12 @@ class Loads(Devices):
         schedules = np.empty_like(filled)
         np.put_along_axis(schedules, order, filled, axis=1)
         return schedules
+
+    def unmanaged(self, rates: Floats) -> "Loads":
+        """Each runs at full power from its arrival, in the periods of the lowest rate first."""
+        waits = (np.arange(self.periods) - self.arrivals[:, None]) % self.periods
+        ranks = np.unique(rates, return_inverse=True)[1]
+        return replace(self, room=self.cheapest((ranks * self.periods + waits).astype(float)))
 
     def nearest(self, wishes: Floats, give: Floats) -> Floats:
         """The schedules clip(wishes − level × give) that deliver the energy.

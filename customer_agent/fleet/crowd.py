@@ -57,6 +57,7 @@ class Crowd:
     least: Floats
     most: Floats
     loads: Loads = field(default_factory=lambda: Loads.none(1))
+    baselines: Floats | None = None  # a row for each; `part` leaves them out
 
     @property
     def periods(self) -> int:

@@ -209,6 +209,18 @@ class Fleet:
             (places[at[some]], curves.take(some)) for at, curves, some in kept if len(some)
         )
 
+    def tiled(self, times: int) -> "Fleet":
+        """So many copies of all entries, one after another."""
+        offsets = self.size * np.arange(times)[:, None]
+        return Fleet(
+            ((at + offsets).ravel(), curves.take(np.tile(np.arange(len(at)), times)))
+            for at, curves in self._groups
+        )
+
+    def one_by_one(self) -> int:
+        """How many entries are tables or Python, which are far slower than formulas."""
+        return sum(len(at) for at, curves in self._groups if isinstance(curves.slope, OneByOne))
+
     def only_valuation(self) -> Valuation:
         """The valuation of a fleet with one entry."""
         ((_, curves),) = self._groups

@@ -129,7 +129,7 @@ def try_customer(data):
     valuation, periods = data.PickValueInList(VALUATIONS), data.ConsumeIntInRange(1, 2)
     preferences = Preferences(valuation, max=most)
     if periods == 2 and data.ConsumeBool():
-        car = Loads(np.array([0]), np.array([1.0]), np.ones((1, 2)))
+        car = Loads(np.array([0]), np.array([1.0]), np.ones((1, 2)), np.array([0]))
         preferences = DayPreferences(Schedules(Fleet.of([valuation] * 2), car))
     customer = CustomerNode("a", preferences)
     topics, count = Topics("m", "a/x"), 0

@@ -127,7 +127,8 @@ def test_customer_who_is_willing_to_pay_for_a_shortage_is_let_in(periods, dynami
 
 
 def driver(name, energy, room):
-    loads = Loads(np.zeros(len(energy), int), np.array(energy), np.array(room))
+    zeros = np.zeros(len(energy), int)
+    loads = Loads(zeros, np.array(energy), np.array(room), zeros)
     fleet = Fleet.of([parse_valuation("400*q", 0, 9)] * loads.room.shape[1])
     return CustomerNode(name, DayPreferences(Schedules(fleet, loads)))
 

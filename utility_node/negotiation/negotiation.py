@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from commonwatt.economics.billing import draw_up_periods
+from commonwatt.economics.advice import Verdict, bill_warnings, other_verdicts
+from commonwatt.economics.billing import Accounts, draw_up_periods, stand_in_note
 from commonwatt.economics.cost import shortage_of, shortage_warnings
 from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import quoted
@@ -47,13 +48,15 @@ class Negotiation:
         self.members = dict(sorted(members.items(), key=lambda pair: pair[1].id))
         self._feeders = {seat: member for seat, member in self.members.items() if member.customers}
         self._sizes = sizes = [member.customers or 1 for member in self.members.values()]
-        self._stands_in = (rule := settings.rule.among(sum(sizes))) != settings.rule
+        rule = settings.rule.among(sum(sizes), settings.costs)
+        self._stands_in = stand_in_note(settings.incentive, rule.name)
         settings = replace(settings, incentive=rule.name)
         has_loads = any(member.coupled for member in members.values()) and settings.periods > 1
         free = settings.fallback and settings.dynamics is not Dynamics.ACCELERATED
         self._for_loads = has_loads and free
         settings = settings.under(Dynamics.ACCELERATED) if self._for_loads else settings
         self.token, self._settings, self._timer = token, settings, timer
+        self._is_live = checks_newcomers
         self._checks_newcomers = checks_newcomers and not all(m.billed for m in members.values())
         self._rounds = Rounds(token, settings, self.members, search_for(settings, sizes), timer)
         self._asking = self._rounds  # or the check's own rounds
@@ -173,7 +176,8 @@ class Negotiation:
             self.refused = {} if self.culprits else ledger.twins()
         if self.culprits or self.refused:
             return []
-        accounts = draw_up_periods(settings.costs, settings.game, settings.rule, ledger.demands)
+        rule = settings.rule_for(ledger.ids)
+        accounts = draw_up_periods(settings.costs, settings.game, rule, ledger.demands)
         if not search.settled:
             limit = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
             self.failure = search.stuck or limit
@@ -191,6 +195,17 @@ class Negotiation:
         demands = (ledger.demands if self._list_length else ledger.demands[:, 0]).tolist()
         facts = self.failure, settings, self._rounds.count, ledger.ids, demands, accounts
         bills = {self.members[seat].id: bill for seat, bill in self.bills.items()}
-        warnings = shortage_warnings(settings.costs, accounts.g) if bills else []
+        warnings = self._warnings(ledger, accounts) if bills else []
         how = Dynamics.PROBE.value if self._stalled else None, 1000 * (now - self._changed_at)
         return [Concluded(*facts, self.token, self._fingerprint, bills, warnings, *how)]
+
+    def _warnings(self, ledger: Ledger, accounts: Accounts) -> list[str]:
+        costs, baselines = self._settings.costs, self._settings.baselines
+
+        def others() -> dict[str, Verdict]:
+            return other_verdicts(costs, ledger.demands, baselines and baselines.among(ledger.ids))
+
+        warnings = shortage_warnings(costs, accounts.g)
+        if self._is_live:  # a run's lab knows the baselines too, and so can give better advice
+            warnings += bill_warnings(Verdict.of(accounts), accounts.cost, others)
+        return warnings

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 
+from commonwatt.economics.rules import Incentive
 from commonwatt.protocol.messages import AnyBill
 from commonwatt.settings import MarketSettings
 from utility_node.membership.roster import Member
@@ -38,4 +39,6 @@ def fingerprint(settings: Settings, members: Mapping[str, Member]) -> str:
         *(key.name for key in later if getattr(settings, key.name) != key.default),
     )
     terms = ", ".join(f"{name}={getattr(settings, name)!r}" for name in names)
+    if settings.baselines and settings.incentive is Incentive.BASELINE:
+        terms += f", baselines={settings.baselines.digest}"
     return hashlib.sha256(f"(Settings({terms}), {present!r})".encode()).hexdigest()

@@ -30,6 +30,7 @@ from commonwatt.values import OneOf, as_number, as_switch, as_table, as_text
 from commonwatt_lab.presentation.dashboard.guests import MOST_GUESTS, Guests
 from commonwatt_lab.presentation.dashboard.view import MarketView
 from commonwatt_lab.presentation.pages import asset, chart_library, render
+from commonwatt_lab.runtime.live.serving import with_baselines
 from commonwatt_lab.scenarios.customer import Customer, is_expression, plain_valuation, profile_of
 from commonwatt_lab.scenarios.overrides import bare_settings
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
@@ -111,7 +112,7 @@ def switched(terms: Settings, fields: Fields, scenario: Scenario | None, h: str 
         keys |= {key: getattr(rounds, key) for key in ("dynamics", "momentum", "fallback")}
     terms = public_settings(**vars(terms) | keys)
     terms.check_for_open_market()
-    return terms
+    return with_baselines(terms, scenario, None)
 
 
 _ASSETS = ("style.css", "charts.js", "dashboard.js", "steering.js")

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from commonwatt_lab.presentation.dashboard.metrics import Metrics
 from commonwatt_lab.presentation.reports.day_cards import day_cards
 from commonwatt_lab.presentation.reports.layout import Card, Chart
 from commonwatt_lab.reference.solver import solver_for
-from commonwatt_lab.reference.solving import day_of, usual_today
+from commonwatt_lab.reference.solving import day_of
 from commonwatt_lab.results import Day
 from commonwatt_lab.runs.bills import bills_text, settled_columns
 from commonwatt_lab.scenarios.scenario import Scenario
@@ -57,7 +57,7 @@ class DayPanel:
     def _solve(self) -> None:
         try:
             with solver_for(self._scenario, self._scenario.customers) as solver:
-                self._day = day_of(solver, usual_today(self._scenario))
+                self._day = day_of(solver)
         except CommonwattError as error:
             self._note = str(error)
 
@@ -122,7 +122,8 @@ class MarketView:
             terms, history = read_terms(self._folder), self._history(status["settlements"])
             return status | {
                 "last_settlement": self._last,
-                "terms": asdict(terms) | {"cost": cost_in_words(terms.cost), "later_costs": ()},
+                "terms": asdict(replace(terms, later_costs=(), baselines=None))
+                | {"cost": cost_in_words(terms.cost)},
                 "dynamics": dynamic_in_words(vars(terms)),
                 "names_no_dynamic": terms.names_no_dynamic,
                 "faulty": faulty(status["rejected"]),

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from commonwatt.economics.cost import SHORTAGE
-from commonwatt_lab.formatting import day_rows, spread_rows
+from commonwatt_lab.formatting import day_rows, spread_rows, today_in_words
 from commonwatt_lab.presentation.reports.layout import Card, Chart, Table
 from commonwatt_lab.results import Curve, Day, Spread
 
@@ -23,7 +23,7 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
         {
             "name": name,
             "steps": True,
-            "dashed": name not in ("incentive", "price-taking"),  # they often lie on another
+            "dashed": name not in ("incentive", next(iter(curves))),  # they often lie on another
             "x": [period * hours for period in range(len(g) + 1)],
             "y": [each / hours for each in (*g, g[-1])],
         }
@@ -47,7 +47,7 @@ def day_cards(day: Day, reached: Mapping[str, Sequence[float]] | None = None) ->
         for name, each in spreads.items()
     ]
     changes = {"x": "% of members, from the lowest change up", "y": "change", "series": series}
-    against = f"Under the incentive, against {day.today}."
+    against = f"Under the incentive, against today: {today_in_words(day.today)}."
     solved = "Solved centrally."
     if any(curve.beyond_capacity for curve in day.games.values()):
         solved += (
@@ -56,7 +56,11 @@ def day_cards(day: Day, reached: Mapping[str, Sequence[float]] | None = None) ->
         )
     (figures, *rows), (shares, *spread) = day_rows(day), spread_rows(day)
     return [
-        Card("Load under the three games", load_chart(curves, day.period_minutes), wide=True),
+        Card(
+            f"Load {'today and ' * (len(day.games) > 3)}under the three games",
+            load_chart(curves, day.period_minutes),
+            wide=True,
+        ),
         Card("Peak and cost", table=Table(figures, rows), note=solved),
         Card("Changes in members' bills and surplus", changes, Table(shares, spread), against),
     ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 Chart = dict[str, Any]
 _WORTH_A_LOG_SCALE = 40
@@ -30,14 +30,37 @@ class Card:
     folded: bool = False
 
 
+class Rounded(str):
+    """A cell that gives more digits where the pointer rests on it."""
+
+    exact: str
+
+    @classmethod
+    def of(cls, shown: str, exact: str) -> "Rounded":
+        """From the two texts."""
+        cell = cls(shown)
+        cell.exact = exact
+        return cell
+
+
+class Tile(NamedTuple):
+    """One figure, in large type."""
+
+    label: str
+    value: str
+    note: str = ""
+
+
 @dataclass(frozen=True)
 class Section:
-    """A titled group of cards."""
+    """A titled group of cards, perhaps after a sentence and a few figures that sum them up."""
 
     title: str
     cards: Sequence[Card]
     note: str = ""
     warnings: Sequence[str] = ()
+    lead: str = ""
+    tiles: Sequence[Tile] = ()
 
 
 def spans_decades(values: Sequence[float | None]) -> bool:

@@ -3,18 +3,21 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from commonwatt.economics.rules import Game
 from commonwatt.errors import InputError
 from commonwatt.files import write_whole, writing_to
 from commonwatt_lab.formatting import name_cell
 from commonwatt_lab.presentation.pages import asset, chart_library, render
-from commonwatt_lab.presentation.reports import run_cards
+from commonwatt_lab.presentation.reports import board, run_cards
 from commonwatt_lab.presentation.reports.day_cards import day_cards, load_chart, read_day
 from commonwatt_lab.presentation.reports.layout import Card, Section
 from commonwatt_lab.presentation.reports.recording import Recording, read_recording
 from commonwatt_lab.presentation.reports.study_section import study_section
+from commonwatt_lab.results import Solution
 from commonwatt_lab.runs.folder import STUDY, read_stored
 
 MOST_FOLDERS = 24
@@ -43,11 +46,30 @@ def write_report(folders: Sequence[Path], out: Path | None) -> Path:
                 runs.append(read_recording(folder, name))
                 simulated.append(runs[-1].simulated)
                 _about([runs[-1]], "")  # so that a fault is blamed on the right folder
+                _for_a_board([runs[-1]])
     if runs:
-        sections += _about(runs, "Summary" if len(runs) == 1 else "The runs side by side")
+        sections += _for_a_board(runs)
+        sections += _about(runs, "The run" if len(runs) == 1 else "The runs side by side")
+    return _write(out, ", ".join(_names(folders)), sections, simulated)
+
+
+def write_solution(solution: Solution, name: str, out: Path) -> Path:
+    """Write the page for a board, with no run. Gives its path."""
+    out, summary = _destination([], out, "--report"), asdict(solution.summary)
+    sections = board.board_sections(summary, solution.incentive_rule, solution.warnings)
+    sections += [Section("The day", day_cards(solution.day))] if solution.day else []
+    sections += [board.gaming_section(solution.gaming, summary)] if solution.gaming else []
+    optimum = solution.incentive
+    shown = [vars(each) for each in optimum.customers[: run_cards.ROWS_SHOWN]]
+    title = f"Under the {solution.incentive_rule} rule"
+    bills = run_cards.bills_card(title, shown, len(optimum.customers), optimum.cost)
+    return _write(out, name, [*sections, Section("Bills", [bills])], [False])
+
+
+def _write(out: Path, title: str, sections: Sequence[Section], simulated: Sequence[bool]) -> Path:
     page = render(
         "report.html",
-        title=", ".join(_names(folders)),
+        title=title,
         sections=sections,
         simulated=any(simulated),
         all_simulated=all(simulated),
@@ -61,13 +83,13 @@ def write_report(folders: Sequence[Path], out: Path | None) -> Path:
     return out
 
 
-def _destination(folders: Sequence[Path], out: Path | None) -> Path:
+def _destination(folders: Sequence[Path], out: Path | None, flag: str = "--out") -> Path:
     if out is None:
         return (folders[0] if len(folders) == 1 else Path()) / _USUAL_NAME
     if out.is_dir():
         return out / _USUAL_NAME
     if out.exists() and out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--out: {out} exists, and is no page. Name a file that ends in .html.")
+        raise InputError(f"{flag}: {out} exists, and is no page. Name a file that ends in .html.")
     return out
 
 
@@ -92,15 +114,39 @@ def _if_damaged(folder: Path) -> Iterator[None]:
         ) from None
 
 
+def _for_a_board(runs: Sequence[Recording]) -> list[Section]:
+    """Runs that differ only in how they were negotiated have one answer. A failed one has none."""
+    answers: dict[str, Recording] = {}
+    for run in runs:
+        if run.result.get("summary") and not _failure(run):
+            answers.setdefault(repr(run.result["summary"]), run)
+    sections = []
+    for run in list(answers.values())[:_DAYS_SHOWN]:
+        result, name = run.result, run.name * (len(answers) > 1)
+        played = (
+            f"These figures are for the incentive game. This run played the {result['game']} one."
+        )
+        warnings = [played] if result["game"] != Game.INCENTIVE else result["warnings"]
+        sections += board.board_sections(
+            result["summary"], result["incentive_rule"], warnings * (len(runs) == 1), name
+        )
+    if len(runs) == 1 and not sections and "customers" in runs[0].result and not _failure(runs[0]):
+        return [board.settlement_section(runs[0].result)]
+    return sections
+
+
 def _about(runs: Sequence[Recording], title: str, note: str = "") -> list[Section]:
     several = len(runs) > 1
     failures = [f"{run.name}: {failure}" for run in runs if (failure := _failure(run))]
     failures += [f"{run.name}: {each}" for run in runs for each in run.result.get("warnings", ())]
     bars = run_cards.side_by_side(runs) if several and not note else []  # a study has its own
-    sections = [Section(title, [*run_cards.facts(runs), *bars], note, failures)]
-    for run in runs[:_DAYS_SHOWN]:
-        if cards := _day_of(run.result):
-            sections.append(Section("The day" + f": {run.label}" * several, cards))
+    sections = [
+        Section("The day" + f": {run.label}" * several, cards)
+        for run in runs[:_DAYS_SHOWN]
+        if (cards := _day_of(run.result))
+    ]
+    facts = Section(title, [*run_cards.facts(runs), *bars], note, failures)
+    sections.insert(0 if several or _failure(runs[0]) or note else len(sections), facts)
     if any(run.rounds for run in runs):
         sections += [
             Section("Convergence", run_cards.convergence(runs)),

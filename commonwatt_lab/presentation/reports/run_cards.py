@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from commonwatt.formatting import counted, figure
 from commonwatt.series import Floats, mean_price, total_of, turnover
-from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty, plain, rough
-from commonwatt_lab.presentation.reports.layout import Card, Table, spans_decades, y_scale
+from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty, money, plain, rough
+from commonwatt_lab.presentation.reports.layout import Card, Rounded, Table, spans_decades, y_scale
 from commonwatt_lab.presentation.reports.recording import RecordedColumns, Recording
 
 _STRETCHES, _BINS, _QUANTILES = 700, 40, 400
@@ -130,7 +131,7 @@ def _plain(values: Floats) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
-_STRAGGLERS_SHOWN, _ROWS_SHOWN = 10, 2000
+_STRAGGLERS_SHOWN, ROWS_SHOWN = 10, 2000
 _NONE = "–"
 Fact = Callable[[Recording], str]
 
@@ -309,13 +310,13 @@ def _medians(trace: RecordedColumns) -> dict[str, list[float | None]]:
 def events(run: Recording, title: str, folded: bool) -> Card:
     """A table of what happened between the rounds."""
     rows = [
-        [f"{each.round:,}", each.event, each.id, each.detail] for each in run.events[:_ROWS_SHOWN]
+        [f"{each.round:,}", each.event, each.id, each.detail] for each in run.events[:ROWS_SHOWN]
     ]
     rejected = faulty(run.result.get("rejected", {}))
     rows += [["in all", "rejected", name, counts] for name, counts in rejected.items()]
     if not rows:
         return Card(title, note="Nothing happened but rounds.", wide=True)
-    note = f"The first {_ROWS_SHOWN:,} of {len(run.events):,}." * (len(run.events) > _ROWS_SHOWN)
+    note = f"The first {ROWS_SHOWN:,} of {len(run.events):,}." * (len(run.events) > ROWS_SHOWN)
     table = Table(["After round", "Event", "Customer", "Detail"], rows, text=(1, 2, 3))
     return Card(title, table=table, note=note, wide=True, folded=folded)
 
@@ -325,14 +326,25 @@ def bills(run: Recording, title: str, folded: bool) -> Card:
     result = run.result
     if "customers" not in result or not result.get("billed", True):
         return Card(title, note="Nobody was billed.", wide=True)
-    customers, money = result["customers"], turnover(result["g"], result["price"])
-    amounts = [name for name in ("payment", "incentive", "surplus") if name in customers[0]]
+    customers, turned_over = result["customers"], turnover(result["g"], result["price"])
+    return replace(
+        bills_card(title, customers[:ROWS_SHOWN], len(customers), turned_over), folded=folded
+    )
+
+
+def bills_card(title: str, shown: Sequence[dict[str, Any]], count: int, cost: float) -> Card:
+    """A table of the first bills of so many."""
+
+    def amount(value: float | None) -> Rounded:
+        return Rounded.of(money(value, cost), figure(value, cost))
+
+    amounts = [name for name in ("payment", "incentive", "surplus") if name in shown[0]]
     rows = [
-        [each["id"], figure(total_of(each["q"])), *(figure(each[name], money) for name in amounts)]
-        for each in customers[:_ROWS_SHOWN]
+        [each["id"], figure(total_of(each["q"])), *(amount(each[name]) for name in amounts)]
+        for each in shown
     ]
     note = "The incentive is a credit, and is already in the payment."
-    if len(customers) > _ROWS_SHOWN:
-        note += f" These are the first {_ROWS_SHOWN:,} of {len(customers):,}."
+    if count > len(shown):
+        note += f" These are the first {len(shown):,} of {count:,}."
     table = Table(["Customer", "Demand", *map(str.title, amounts)], rows)
-    return Card(title, table=table, note=note, wide=True, folded=folded)
+    return Card(title, table=table, note=note, wide=True)

@@ -75,7 +75,7 @@ def _shared(folder: Path) -> memoryview:
         return memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
 
 
-JOB, OUTCOME, REJECTED = "job", "outcome", "rejected"
+JOB, BASELINES, OUTCOME, REJECTED = "job", "baselines", "outcome", "rejected"
 OWN_USE = "own-use-"
 
 

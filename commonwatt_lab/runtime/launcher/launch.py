@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from commonwatt.formatting import some_of
 from commonwatt.portable import NO_CTRL_C
 from commonwatt.series import Floats
 from commonwatt_lab.runtime.launcher.job import (
+    BASELINES,
     JOB,
     OUTCOME,
     OWN_USE,
@@ -160,7 +162,8 @@ def launched(job: Job, customers: Sequence[Participant]) -> Iterator[Launch]:
         shutil.rmtree(leftover, ignore_errors=True)
     with tempfile.TemporaryDirectory(None, _PREFIX, parent, ignore_cleanup_errors=True) as name:
         folder = Path(name)
-        put(folder, JOB, job)
+        put(folder, BASELINES, job.settings.baselines)  # for the utility alone
+        put(folder, JOB, replace(job, settings=replace(job.settings, baselines=None)))
         for index, each in enumerate(customers):
             put(folder, customer_file(index), each)
         make_counters(folder, len(customers))

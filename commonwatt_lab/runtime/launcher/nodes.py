@@ -15,6 +15,7 @@ from commonwatt.protocol.topics import Topics, new_token
 from commonwatt.transport.address import BrokerAddress
 from commonwatt.transport.session import ConnectionOptions, Observer
 from commonwatt_lab.runtime.launcher.job import (
+    BASELINES,
     FAULT,
     OUTCOME,
     OWN_USE,
@@ -85,8 +86,9 @@ class _Utility:
             return
         with open_storage(job.out or self._folder, job.records, job.logs, once=True) as storage:
             recovered = storage.journal.recall()
+            settings = replace(job.settings, baselines=take(self._folder, BASELINES, keep=True))
             market = Market(
-                job.settings, new_token(), once=True, invited=job.invited, recovered=recovered
+                settings, new_token(), once=True, invited=job.invited, recovered=recovered
             )
 
             def give_up_on_the_dead(now: float) -> Sequence[Output]:

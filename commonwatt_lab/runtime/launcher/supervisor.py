@@ -53,7 +53,7 @@ def warm_up(settings: Settings, market: str, login: BrokerAddress | None) -> Non
     customer = CustomerNode("x", Preferences(parse_valuation("log1p(q)*9")))
     topics = Topics(utility.market, new_seat(login.login))
     session = Session(customer, topics, login, lambda _: None, ConnectionOptions())
-    terms = Terms("x", "g^2", settings.game, settings.incentive, settings.dynamics, 10)
+    terms = Terms("x", "g^2", settings.game, "surplus", settings.dynamics, 10)
     signals = (
         Signal("x", number + 1, SignalKind.TOTAL, 1 + number / 9) for number in range(_ROUNDS)
     )

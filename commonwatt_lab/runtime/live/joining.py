@@ -65,6 +65,8 @@ def load_preferences(
 
     Raises InputError if that fails, or if the customer could not meet these terms.
     """
+    if customer.baseline is not None:
+        _log.warning("baseline is not used here: only the utility's own baselines count.")
     with ExitStack() as stack:
         plugins = Plugins(stack, PluginOptions(customer.id, seed))
         try:

@@ -2,23 +2,28 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+from commonwatt.economics.rules import Incentive
 from commonwatt.errors import InputError, RunError, located, quoted
 from commonwatt.market_folder import MarketFolder, beat, store
 from commonwatt.protocol.topics import DEFAULT_MARKET
+from commonwatt_lab.reference.solver import solver_for
 from commonwatt_lab.runtime.brokers import choose_broker
 from commonwatt_lab.runtime.launcher import launch
 from commonwatt_lab.runtime.launcher.job import Job, News
 from commonwatt_lab.runtime.launcher.launch import Pids
 from commonwatt_lab.runtime.participant import Participant, participants_in
+from commonwatt_lab.scenarios.baselines_csv import read_baselines
 from commonwatt_lab.scenarios.events import ScheduledEvent, timetable
 from commonwatt_lab.scenarios.examples import PAPER_COST
 from commonwatt_lab.scenarios.overrides import bare_settings, changed
 from commonwatt_lab.scenarios.placement import check_process_count
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
+from customer_agent.plugins.plugin import PluginError
 from utility_node.settings import Settings
 
 _log = logging.getLogger("commonwatt")
@@ -34,8 +39,13 @@ class Opening:
     scenario: Scenario | None = None
 
 
-def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool) -> Opening:
-    """Check a scenario for a live market. With none, it opens empty, at the paper's cost."""
+def opening_for(
+    scenario: Scenario | None, changes: dict[str, Any], trace: bool, baselines: Path | None = None
+) -> Opening:
+    """Check a scenario for a live market. With none, it opens empty, at the paper's cost.
+
+    `baselines` is a table that takes the place of the scenario's.
+    """
     if scenario is None:
         opening = Opening(bare_settings(PAPER_COST, changes, trace), ())
     else:
@@ -48,7 +58,23 @@ def opening_for(scenario: Scenario | None, changes: dict[str, Any], trace: bool)
             scenario,
         )
     opening.settings.check_for_open_market()
-    return opening
+    return replace(opening, settings=with_baselines(opening.settings, scenario, baselines))
+
+
+def with_baselines(settings: Settings, scenario: Scenario | None, table: Path | None) -> Settings:
+    """The settings with the baselines in a table or, if their rule needs some, the scenario's."""
+    if table:
+        return replace(settings, baselines=read_baselines(table, settings.periods))
+    if settings.incentive is not Incentive.BASELINE or settings.baselines:
+        return settings
+    if scenario is None:
+        _log.warning("nobody has a baseline, so all are billed as newcomers. See --baselines.")
+        return settings
+    try:
+        with solver_for(scenario, scenario.customers) as solver:
+            return replace(settings, baselines=solver.baselines)
+    except PluginError as error:
+        raise InputError(f"today's demands, the baselines, cannot be solved: {error}") from None
 
 
 def own_brokers(choice: str) -> list[str]:

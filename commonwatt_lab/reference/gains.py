@@ -1,0 +1,162 @@
+"""Who gains and who loses under each rule, against today's tariff."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.economics.advice import Verdict, bill_warnings
+from commonwatt.economics.billing import Accounts, IncentiveRule, exact_sum
+from commonwatt.economics.rules import Game, Incentive
+from commonwatt.errors import InputError
+from commonwatt.rows import rows_of
+from commonwatt.series import Floats, Indices, by_periods
+from commonwatt_lab.reference.solver import Solver
+from commonwatt_lab.results import (
+    Change,
+    Gains,
+    Group,
+    RuleEffects,
+    RuleSummary,
+    Summary,
+    Totals,
+)
+from commonwatt_lab.scenarios.generators import GeneratorTable
+from commonwatt_lab.scenarios.scenario import Scenario
+
+_ROUNDING = 1e-9
+_SIZES = "small users", "medium users", "large users"
+
+
+class _Billed(NamedTuple):
+    rule: IncentiveRule
+    payments: Floats
+    verdict: Verdict
+
+
+class Effects:
+    """The optimum's bills under every rule that the market can use, beside today's."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, today = solver, solver.today
+        optimum, values = solver.equilibrium(Game.INCENTIVE), solver.schedules.values
+        self._values, self._paid_today = values(optimum.own), np.array(today.accounts.payments)
+        self._energy, self._energy_today = optimum.demands.sum(axis=1), today.demands.sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            self._value_changes = self._values - values(today.own)
+        plain = solver.accounts_in(Game.INCENTIVE, IncentiveRule(Incentive.DEFICIT))
+        self._after, self._standing = _totals(plain, solver), plain.standing_charge
+        self.slack = _ROUNDING * (plain.cost + abs(solver.surplus_in(Game.INCENTIVE)))
+        self.unavailable: dict[str, str] = {}
+        self._billed = {each.rule.name.value: each for each in self._bill_under_each_rule()}
+        self._groups = _groups(self._energy_today, solver.schedules.loads.owners)
+
+    @property
+    def rules(self) -> list[IncentiveRule]:
+        """Those that the market can use."""
+        return [each.rule for each in self._billed.values()]
+
+    def summary(self, scenario: Scenario) -> Summary:
+        """The figures for a board."""
+        solver, generators = self._solver, scenario.generators
+        usual_unit = GeneratorTable(**generators).demand_unit if generators else None
+        stated = [each.baseline for each in scenario.customers]
+        stated += [0.0 for each in scenario.populations if each.baseline is not None]
+        return Summary(
+            today=solver.tariff.today.name,
+            members=len(solver.ids),
+            hours=solver.clock.hours * scenario.periods if scenario.periods > 1 else None,
+            currency=scenario.currency,
+            energy_unit=scenario.energy_unit or usual_unit,
+            stated_baselines=any(each is not None for each in stated),
+            before=_totals(solver.today.accounts, solver),
+            after=self._after,
+            rules={name: self._summed_up(each) for name, each in self._billed.items()},
+        )
+
+    def in_full(self, summary: Summary) -> dict[str, RuleEffects]:
+        """Each rule's summary, with every member's changes."""
+        solver, effects = self._solver, {}
+        nothing = solver.values_of_nothing() - self._standing  # which even abstaining costs
+        held = solver.must_consume()
+        for name, billed in self._billed.items():
+            payment, surplus, shared = self._changes(billed)
+            behind = self._values - billed.payments < nothing - self.slack / len(solver.ids)
+            lists = (np.flatnonzero(behind & each).tolist() for each in (~held, held))
+            free, bound = ([solver.ids[at] for at in each] for each in lists)
+            columns = {"q": self._energy - self._energy_today, "payment": payment}
+            changes = rows_of(
+                Change, id=solver.ids, **columns, surplus=surplus, shared_surplus=shared
+            )
+            effects[name] = RuleEffects(
+                **vars(summary.rules[name]),
+                worse_than_nothing=free,
+                held_by_minimum=bound,
+                changes=changes,
+            )
+        return effects
+
+    def warnings(self, accounts: Accounts, rule: str) -> list[str]:
+        """What is wrong with these bills, and which other rule does better."""
+        others = {name: each.verdict for name, each in self._billed.items() if name != rule}
+        return bill_warnings(Verdict.of(accounts), accounts.cost, lambda: others)
+
+    def _bill_under_each_rule(self) -> Iterator[_Billed]:
+        solver = self._solver
+        for name in Incentive:
+            rule = solver.rule if name is solver.rule.name else IncentiveRule(name)
+            if name is Incentive.CUSTOM and rule.h is None:
+                continue
+            try:
+                rule.check_market(solver.costs, len(solver.ids))
+                accounts = solver.checked_accounts(rule)
+            except InputError as error:
+                self.unavailable[name.value] = str(error)
+            else:
+                yield _Billed(solver.ready(rule), np.array(accounts.payments), Verdict.of(accounts))
+
+    def _changes(self, billed: _Billed) -> tuple[Floats, Floats, Floats]:
+        """Of each payment, of each surplus, and of that once the balance is shared out."""
+        energy = self._energy_today if self._energy_today.any() else np.ones_like(self._energy)
+        with np.errstate(invalid="ignore"):
+            surplus = self._value_changes - (payment := billed.payments - self._paid_today)
+        return payment, surplus, surplus + billed.verdict.balance * energy / energy.sum()
+
+    def _summed_up(self, billed: _Billed) -> RuleSummary:
+        payment, surplus, shared = self._changes(billed)
+        slack = self.slack / len(payment)
+
+        def gains(changes: Floats) -> Gains:
+            gainers, losses = np.count_nonzero(changes > slack), -changes[changes < -slack]
+            total = exact_sum(changes.tolist())
+            return Gains(total, int(gainers), len(losses), float(losses.max(initial=0)))
+
+        def group(rows: Indices) -> Group:
+            columns = self._energy_today, self._paid_today, payment, surplus
+            with np.errstate(invalid="ignore"):
+                energy, paid, change, gain = (float(each[rows].mean()) for each in columns)
+            return Group(len(rows), energy, paid, change, gain, int((surplus[rows] < -slack).sum()))
+
+        return RuleSummary(
+            **vars(gains(surplus)),
+            utility_balance=billed.verdict.balance,
+            shared=gains(shared),
+            rising_bills=int(np.count_nonzero(payment > slack)),
+            negative_bills=billed.verdict.negative_bills,
+            groups={name: group(rows) for name, rows in self._groups.items()},
+        )
+
+
+def _totals(accounts: Accounts, solver: Solver) -> Totals:
+    g = by_periods(accounts.g)
+    return Totals(sum(g), max(g) / solver.clock.hours if len(g) > 1 else None, accounts.cost)
+
+
+def _groups(energy: Floats, owners: Indices) -> dict[str, Indices]:
+    """Those with no loads in thirds by today's energy, and those with loads."""
+    has_loads = np.isin(np.arange(len(energy)), owners)
+    ranked = (order := np.argsort(energy, kind="stable"))[~has_loads[order]]
+    third = round(len(ranked) / 3)
+    thirds = np.split(ranked, [third, len(ranked) - third])
+    groups = dict(zip(_SIZES, thirds, strict=True)) | {"car owners": np.flatnonzero(has_loads)}
+    return {name: rows for name, rows in groups.items() if len(rows)}
