@@ -53,6 +53,7 @@ nav:
       - guides/network.md
       - guides/studies.md
       - guides/meter-data.md
+      - guides/bills.md
       - Model a day: guides/days.md
       - guides/customers.md
       - guides/add-a-dynamic.md

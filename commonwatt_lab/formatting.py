@@ -1,7 +1,7 @@
 """Figures and labels that the terminal and the pages put alike."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -83,13 +83,15 @@ def today_in_words(name: str) -> str:
     return f"the average cost with {name} members" if is_a_game else f"the {name} tariff"
 
 
-def rule_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+def rule_rows(
+    summary: Mapping[str, Any], write: Callable[[float, float], str] = money
+) -> list[list[str]]:
     """A table of what each rule means for the utility and the members, with its header."""
     rules, cost = summary["rules"].values(), summary["after"]["cost"]
     unit = f", {summary['currency']}" if summary["currency"] else ""
 
     def amounts(title: str, name: str, of: Iterable[Mapping[str, Any]] = rules) -> list[str]:
-        return [title + unit, *(money(each[name], cost) for each in of)]
+        return [title + unit, *(write(each[name], cost) for each in of)]
 
     def counts(title: str, name: str, of: Iterable[Mapping[str, Any]] = rules) -> list[str]:
         return [title, *(f"{each[name]:,}" for each in of)]

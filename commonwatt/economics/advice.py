@@ -49,8 +49,8 @@ def bill_warnings(
         name = min(better, key=faults)
         negative = counted(rules[name].negative_bills, "negative bill")
         return (
-            f"The rule {name} does better: a balance of {_share(rules[name].balance, cost)}, "
-            f"and {negative}."
+            f"The rule {name} does better there, with a balance of "
+            f"{_share(rules[name].balance, cost)} and {negative}."
         )
 
     if is_off:

@@ -144,6 +144,9 @@ class _Parser:
         if not self._factor_follows():
             return None
         last, token = self._last, self._unread[-1]
+        if last.kind == "superscript" and token.text == "√":
+            remedy = f"Write a root as in {self._variable}^(1/3), and a product with a *."
+            self._fail(last, "this may be a power or the degree of a root", remedy)
         if last.kind == "number" and (token.text.lower(), token.column) == ("e", last.end):
             after = self._unread[-2]
             if after.text not in ("^", "**") and after.kind != "superscript":
@@ -232,6 +235,8 @@ class _Parser:
             self._fail(token, f"{name} needs brackets", f"Write {name}({self._variable}).")
         arguments = [self._sum()]
         while comma := self._take(",", ";"):
+            if re.match(r"[0-9],0[0-9]{2}\b", self._text[comma.column - 2 :]):
+                self._fail(comma, "this comma is ambiguous", "Write a number as in 1000 or 1.05.")
             if name == "pow":
                 self._edits.append((comma.column, self._unread[-1].column, ")^("))
             arguments.append(self._sum())
@@ -252,7 +257,9 @@ class _Parser:
             self._rewrite(self._last, "))")
             return self._apply(name, "^", node, *others)
         if others:
-            self._fail(name, f"{name.text} takes one argument", "Write decimals with a point.")
+            bases = ", and another base as in log10, log2 or log(a)/log(3)" * (name.text == "log")
+            remedy = f"Write decimals with a point{bases}."
+            self._fail(name, f"{name.text} takes one argument", remedy)
         if name.text == "abs":
             return self._apply(name, "max", node, self._apply(name, "neg", node))
         if name.text in ("log2", "log10"):

@@ -119,14 +119,19 @@ class Agent:
 
     async def revise(self, valuation: Any = None, **keys: Any) -> None:
         """Take up another valuation, or other keys of the Customer, such as `max=2`. The market
-        then settles again. If this raises InputError, the earlier ones stay."""
+        then settles again. If this raises InputError, the earlier ones stay. Revisions take effect
+        in the order of the calls, even one that is no longer awaited."""
         life = self._joined()
         if fixed := keys.keys() & {"id", "network"}:
             raise InputError(f"{min(fixed)}: this cannot change. Leave, and join as a new Agent.")
-        customer = revised(
-            self.customer, keys | ({} if valuation is None else {"valuation": valuation})
-        )
-        done = in_background(lambda: life.revise(customer))
+        keys |= {} if valuation is None else {"valuation": valuation}
+        earlier = life.revisions
+
+        def in_turn() -> None:
+            wait(earlier)
+            life.revise(revised(self.customer, keys))
+
+        life.revisions = [done := in_background(in_turn)]
         await until(done.done)
         done.result()
 
@@ -147,7 +152,7 @@ class Agent:
         return self
 
     async def __anext__(self) -> Bill:
-        """The next bill, in order. They end when the agent has left, or its market has closed."""
+        """The next bill, in order. They end when the agent leaves, or is told of a closing."""
         life = self._joined()
         await until(lambda: life.bills or life.ended.done())
         if life.bills:
@@ -177,6 +182,7 @@ class _Life:
         self._loop = asyncio.SelectorEventLoop()  # aiomqtt fails on Windows' usual one
         self._stopped, self._raised = asyncio.Event(), False
         self.admitted = False
+        self.revisions: list[Future[None]] = []  # the latest, if any
         self.bills: deque[Bill] = deque()
         self.ended: Future[None] = in_background(self._live)
 

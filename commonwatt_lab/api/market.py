@@ -73,7 +73,7 @@ class LiveMarket:
 
     async def start(self) -> Self:
         """Start its processes, and return once agents can join. Raises RunError if that fails."""
-        if self._served:
+        if self._served and not self._served.done():
             raise RunError("this market has been started already. Stop it first.")
         self._stopped.clear()
         self._claimed.clear()
@@ -93,13 +93,13 @@ class LiveMarket:
 
     async def stop(self) -> None:
         """Let its agents leave, and end its processes. Raises RunError if it had failed."""
-        served, self._served = self._served, None
-        agents, self._agents = self._agents, []
-        await asyncio.gather(*(each.leave() for each in agents), return_exceptions=True)
-        if served:
+        try:
+            await asyncio.gather(*(each.leave() for each in self._agents), return_exceptions=True)
+        finally:
             self._stopped.set()
+        if served := self._served:
             await until(served.done)
-            self.dashboard_url = None
+            self._served, self._agents, self.dashboard_url = None, [], None
             served.result()
 
     def agent(self, customer: Customer, *, seed: int | None = None) -> Agent:

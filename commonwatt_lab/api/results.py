@@ -64,7 +64,8 @@ class RunResult(results.RunResult):
         return (
             f"<RunResult: {'converged in' if self.converged else 'not converged after'} "
             f"{counted(self.rounds, 'round')}, {counted(len(self.customers), 'customer')}, "
-            f"total demand {total_of(self.g):.7g}>"
+            + f"{len(self.departed):,} departed, " * bool(self.departed)
+            + f"total demand {total_of(self.g):.7g}>"
         )
 
     def _repr_html_(self) -> str:

@@ -58,7 +58,11 @@ class StudyResult:
         runs = self._tables.runs
         converged = sum(each["converged"] for each in runs)
         cells = counted(len(self._tables.cells), "cell")
-        return f"<StudyResult: {cells}, {converged:,} of {counted(len(runs), 'run')} converged>"
+        smaller = sum(bool(each["departed"]) for each in runs)
+        return (
+            f"<StudyResult: {cells}, {converged:,} of {counted(len(runs), 'run')} converged"
+            f"{f', {smaller:,} with departures' * bool(smaller)}>"
+        )
 
     def _repr_html_(self) -> str:
         section = study_section(self._tables.content)

@@ -270,7 +270,8 @@ def _print_effects(console: Console, solution: Solution) -> None:
     effects = list(rules.values())
     console.print("\nWho gains under each incentive, against today\n", style="bold")
     table = new_table("", *rules)
-    for row in rule_rows(asdict(solution.summary))[1:]:
+    write = money if solution.summary.currency else figure
+    for row in rule_rows(asdict(solution.summary), write)[1:]:
         table.add_row(*map(printable, row))
     table.add_section()
     own = rules[solution.incentive_rule].changes
@@ -279,7 +280,7 @@ def _print_effects(console: Console, solution: Solution) -> None:
     for rank, index in enumerate(ranked if hidden <= 0 else ranked[:half] + ranked[-half:]):
         if rank == half and hidden > 0:
             table.add_row(f"({hidden:,} in between)")
-        gains = (money(each.changes[index].surplus, optimum.cost) for each in effects)
+        gains = (write(each.changes[index].surplus, optimum.cost) for each in effects)
         table.add_row(printable(own[index].id), *gains)
     console.print(table)
     for reason in solution.comparison.unavailable.values():

@@ -60,7 +60,9 @@ def run_html(result: RunResult) -> str:
         f"{dynamic_in_words(vars(result))}. "
         + (SIMULATED_NOTE if result.simulated else f"Broker: {result.broker}.")
     )
-    departed = [f"Departed: {some_of(result.departed)}."] * bool(result.departed)
+    departed = [f"Departed, and left out: {some_of(result.departed)}. The log says why."] * bool(
+        result.departed
+    )
     warnings = [*filter(None, [result.failure]), *departed, *result.warnings]
     verdict = "Converged in" if result.converged else "Not converged after"
     title = f"{verdict} {counted(result.rounds, 'round')}"

@@ -23,11 +23,11 @@ from commonwatt_lab.reference.solver import Solver
 from commonwatt_lab.results import Exploit, Gaming, RuleGaming
 
 # Each is a share of the member's own use. The likeliest come first, for a short search.
-_CHANGES = (-1, -0.25, 0.25, -0.03, 0.03, -0.5, 0.5, -0.1, 0.1, 1, -0.01, 0.01)
+_CHANGES = (-1, -0.25, 0.25, -0.03, 0.03, -0.003, 0.003, -0.1, 0.1, -0.5, 0.5, 1, -0.01, 0.01)
 _SPLITS, _INFLATIONS = (0.5, 0.0, 1.0), (1.0, 0.25)
 _MOST_SAMPLED, _MOST_PAIRS = 20, 6
 # In rough microseconds, so that the search takes a few seconds and is the same on any machine.
-_BUDGET, _PER_PERIOD, _PER_ENTRY, _PER_TABLE, _PER_FUNCTION = 3e6, 400, 1.5, 2000, 50_000
+_BUDGET, _PER_PERIOD, _PER_ENTRY, _PER_TABLE, _PER_FUNCTION = 5e6, 400, 1.5, 2000, 50_000
 _ENTRIES_AT_ONCE, _PRECISION = 300_000, 1e-6
 _NOTHING = Exploit(0.0, None, [], "")
 
@@ -60,7 +60,9 @@ class _Search:
     def carry_out(self) -> Gaming:
         solver, count = self._solver, len(self._own)
         cases = int(_BUDGET / self._price_of_a_case())
-        sampled = min(max(cases // (2 * len(_CHANGES)), 2), _MOST_SAMPLED, count)
+        sampled = min(
+            max(cases // (2 * len(_CHANGES)), min(cases // 4, 4), 2), _MOST_SAMPLED, count
+        )
         ranked = np.argsort(self._demands.sum(axis=1), kind="stable")
         sample = ranked[np.linspace(0, count - 1, sampled).round().astype(int)].tolist()
         changes = _CHANGES[: max(cases // (2 * sampled), 1)]
@@ -72,7 +74,11 @@ class _Search:
             self._try(kind, deviation.members, how, self._gain_by(deviation.members, own, demands))
         for member in sample:
             for share in _SPLITS[: len(changes)]:
-                how = f"moves {share:.0%} of its demand to a second id" if share else "opens an empty id"
+                how = (
+                    f"moves {share:.0%} of its demand to a second id"
+                    if share
+                    else "opens an empty id"
+                )
                 self._try("splitting", (member,), how, self._gain_by_splitting(member, share))
             for share in _INFLATIONS[: len(changes)]:
                 how = f"raises its baseline by {share:.0%}"
@@ -192,7 +198,7 @@ def _joint_deviations(sample: list[int], changes: Sequence[float], most: int) ->
 def _in_words(change: float) -> str:
     if change in (-1, 0):
         return "asks for the least that it can" if change else "keeps its demand"
-    return f"asks for {abs(change):.0%} {'more' if change > 0 else 'less'}"
+    return f"asks for {100 * abs(change):g}% {'more' if change > 0 else 'less'}"
 
 
 def _with_newcomer(rule: IncentiveRule) -> IncentiveRule:

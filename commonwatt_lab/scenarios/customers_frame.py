@@ -30,6 +30,10 @@ def customers_in(frame: Any) -> list[Customer]:
     for number, (label, cells, missing) in enumerate(rows, start=1):
         given = zip(columns, cells, missing, strict=True)
         keys = {key: cell for key, cell, empty in given if key in _KEYS and not empty}
+        if isinstance(name := keys.get("id"), float) and name.is_integer():
+            keys["id"] = int(name)  # pandas makes floats of whole numbers at the least cause
+        if not index_has_ids and frame.index.is_unique:
+            number = label + 1  # so that a customer keeps its id when other rows are dropped
         usual_id = "" if "id" in columns else label if index_has_ids else f"customer-{number}"
         with problems.at(f"row {label!r:.60}"):
             customers.append(customer_from({"id": usual_id} | keys))

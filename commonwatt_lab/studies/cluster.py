@@ -1,5 +1,6 @@
 """Makes a study's runs on a Dask cluster, whose machines need share no files with this one."""
 
+import asyncio
 import io
 import logging
 import time
@@ -22,6 +23,7 @@ from commonwatt_lab.studies.workers import LOST, MAX_JOBS, Workers, read_answer
 from customer_agent.plugins.plugin import PluginName
 
 _CONNECT_S, _COUNT_EVERY_S = 10, 2.0
+_CANCELLED = CancelledError, asyncio.CancelledError
 _log = logging.getLogger("commonwatt")
 
 
@@ -71,7 +73,7 @@ class Cluster(Workers):
         if self._by_host is None or time.perf_counter() > self._counted_at + _COUNT_EVERY_S:
             try:
                 workers = self._client.nthreads()
-            except (OSError, RuntimeError, AttributeError):
+            except (OSError, RuntimeError, AttributeError, *_CANCELLED):
                 raise self._gone() from None
             if not workers and self._by_host != Counter():
                 _log.warning("the cluster has no workers. Waiting for `dask worker` to add one.")
@@ -85,8 +87,8 @@ class Cluster(Workers):
             reply = self._client.submit(_on_a_worker(), pickled, __version__, pure=False).result()
         except self._dask.KilledWorker:
             return task.failed(LOST)
-        except Exception as error:
-            if self._client.status != "running" or isinstance(error, CancelledError):
+        except (Exception, asyncio.CancelledError) as error:
+            if self._client.status != "running" or isinstance(error, _CANCELLED):
                 raise self._gone() from None
             raise RunError(f"a worker failed ({error!r:.200}). {_SAME}") from None
         if isinstance(reply, str):

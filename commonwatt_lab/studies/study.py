@@ -127,7 +127,7 @@ def load_study(path: Path, allow_python: bool) -> Study:
     if "utility" in content:
         raise InputError(
             f"{path}: this is a scenario. Run it with `commonwatt run`, or name it in a study "
-            f'file: scenario = "{path.name}".'
+            f'file: scenario = "{path.name}". From Python, give a sweep with it.'
         )
     for key in content.keys() - set(_TOP_KEYS):
         remedy = f"{suggest(key, _TOP_KEYS)} A scenario's keys go under [set] or [sweep]."
@@ -230,7 +230,7 @@ def _checked_list(key: str, values: object) -> list[Any]:
         if values == []:
             raise InputError(f"{key}: the list is empty. Add values, or leave the key out.")
         _checked(key, values)  # an unknown key is the greater fault
-        raise InputError(f"{key}: list its values in brackets, or move it under [set].")
+        raise InputError(f"{key}: list its values in brackets, or set it in place of sweeping it.")
     if len(values) > MAX_RUNS:
         raise InputError(f"{key}: there are more than {MAX_RUNS:,} values, the limit. Use fewer.")
     sound = [_checked(key, value) for value in values]

@@ -3,7 +3,9 @@
 import functools
 import inspect
 import io
+import logging
 import pickle
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -18,6 +20,7 @@ from commonwatt.errors import InputError
 MOST_BYTES = 64 * 2**20
 _OURS = "commonwatt", "commonwatt_lab", "customer_agent", "utility_node"
 _CACHED = type(functools.cache(abs))
+_log = logging.getLogger("commonwatt")
 _registering = threading.Lock()  # cloudpickle's list of modules is global
 
 
@@ -52,7 +55,7 @@ def pickled(function: Callable[..., Any]) -> PickledFunction:
             "lambda q: f(q, 12)."
         ) from None
     try:
-        payload = _dumps(function)
+        payload = _dumps(function, name)
     except Exception as error:
         raise InputError(
             f"{name} cannot be copied to its customer's process ({error!s:.200}). Let it refer to "
@@ -75,28 +78,52 @@ def _file_of(function: Any) -> str:
     return ""
 
 
-def _dumps(function: object) -> bytes:
+def _dumps(function: object, name: str) -> bytes:
     import cloudpickle  # a customer's own process has no use for it
+
+    modules: set[str] = set()
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: Any) -> Any:
             if type(value) is _CACHED and not _is_installed(value.__module__):
                 # It would go by its name, which only this process knows.
                 return functools.lru_cache(**value.cache_parameters()), (value.__wrapped__,)
-            return super().reducer_override(value)
+            is_module = type(value) is ModuleType
+            modules.add(value.__name__ if is_module else str(getattr(value, "__module__", "")))
+            reduced = super().reducer_override(value)
+            if isinstance(value, type) and isinstance(reduced, tuple):
+                # A class's random tracking id would make a study take each copy for another.
+                arguments = (None if _is_uuid(each) else each for each in reduced[1])
+                return reduced[0], tuple(arguments), *reduced[2:]
+            return reduced
 
     def dumps() -> bytes:
         Pickler(file := io.BytesIO()).dump(function)
         return file.getvalue()
 
     with _registering:
-        with suppress(Exception), _own_modules_by_value(cloudpickle):
-            return dumps()
-        return dumps()  # such a module holds something that only importing it again can make
+        try:
+            with _own_modules_by_value(cloudpickle) as own:
+                return dumps()
+        except Exception as error:  # such a module holds what only importing it again can make
+            modules.clear()
+            payload = dumps()
+            _log.warning(
+                "%s cannot be copied whole (%.200s), so its process imports %s afresh. What you "
+                "have set there since importing it is lost: pass that in as an argument.",
+                name,
+                error,
+                ", ".join(each for each in own if each in modules) or "your modules",
+            )
+            return payload
+
+
+def _is_uuid(value: object) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch("[0-9a-f]{32}", value))
 
 
 @contextmanager
-def _own_modules_by_value(cloudpickle: Any) -> Iterator[None]:
+def _own_modules_by_value(cloudpickle: Any) -> Iterator[list[str]]:
     """Imported again, a user's module would lose what has been set in it since, or be missing."""
     loaded = [
         (name, str(vars(module).get("__file__") or ""), module)
@@ -117,7 +144,7 @@ def _own_modules_by_value(cloudpickle: Any) -> Iterator[None]:
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
-        yield
+        yield [module.__name__ for module in own]
     finally:
         for module in own:
             cloudpickle.unregister_pickle_by_value(module)

@@ -66,7 +66,7 @@ def test_balanced_with_a_million_customers():
     ],
 )
 def test_quadratic_cost_is_known_however_it_is_written(cost, beta):
-    assert Cost(cost).quadratic_term() == pytest.approx(beta)
+    assert Cost(cost).quadratic_term == pytest.approx(beta)
 
 
 @pytest.mark.parametrize(

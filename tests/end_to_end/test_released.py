@@ -80,6 +80,14 @@ def test_released_agent_is_sent_a_cost_that_it_can_read(released, start):
     assert market.settled("old")["g"] == pytest.approx([3.5, 2])
 
 
+@pytest.mark.parametrize("rule", ["rebate", "baseline"])
+def test_released_agent_settles_under_a_later_rule(released, start, rule):
+    market = LiveMarket(start, "--no-dashboard", "--incentive", rule)
+    agent = start("agent", "--id", "old", "--valuation", "9*q", env=released)
+    assert market.settled("old")["incentive_rule"] == rule
+    wait_for(lambda: "payment 20.000000" in agent.out)
+
+
 def test_fallback_settles_with_a_released_agent(released, start, tmp_path):
     (tmp_path / "market.toml").write_text(
         'utility.cost = "g^2 + g"\ncustomers = [{valuation = "9.999999*q"}]'

@@ -125,10 +125,16 @@ def _with_unit(title: str, unit: str) -> str:
 
 def _terms(summary: Content) -> str:
     span = f", for {summary['hours'] or 0:g} hours" * bool(summary["hours"])
+    baselines = (
+        "The baselines are the scenario's, so a member whose needs have changed may lose."
+        if summary["stated_baselines"]
+        else "The baselines are today's own demands. With those of an earlier day, some may lose."
+    )
     return (
         f"Today is {today_in_words(summary['today'])}. These are a model's figures, solved "
         f"centrally{span}. A member gains if what it consumes, less its bill, is worth more to it "
         "than today. The balance is the bills less the cost, and is shared out by today's energy."
+        f" {baselines}"
     )
 
 
@@ -161,12 +167,6 @@ def _groups(summary: Content, rule: str, units: _Units) -> list[Card]:
         "car owners" in kinds
     )
     glossary = [[name, _RULES[name]] for name in rules]
-    baselines = (
-        "Baselines are as the scenario states them, so a member whose needs have changed may lose."
-        if summary["stated_baselines"]
-        else "Baselines here are today's own demands. Real ones come from earlier days, and then "
-        "some members may lose."
-    )
     return [
         Card(
             "The average member's gain",
@@ -175,7 +175,7 @@ def _groups(summary: Content, rule: str, units: _Units) -> list[Card]:
         ),
         Card("Members who lose", table=Table(["", *rules], losers)),
         Card(f"The average member under the {rule} rule", table=Table(header, means)),
-        Card("What the rules are", table=Table(["Rule", ""], glossary, text=[1]), note=baselines),
+        Card("What the rules are", table=Table(["Rule", ""], glossary, text=[1])),
     ]
 
 

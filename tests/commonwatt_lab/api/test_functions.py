@@ -155,3 +155,17 @@ def test_faulty_function_is_named_with_its_line():
         solve(Scenario(cost=COST, customers=[Customer("a", broken)]))
     with pytest.raises(InputError, match="a derivative of <function lambda> gives"):
         solve(Scenario(cost=COST, customers=[Customer("a", worth(9), derivative=worth(1))]))
+
+
+def test_module_that_is_imported_afresh_is_named_and_a_class_is_copied_alike(tmp_path):
+    (tmp_path / "model.py").write_text("import threading\nlock = threading.Lock()\nv = abs")
+    (tmp_path / "script.py").write_text(
+        "import hashlib, model\nfrom commonwatt_lab import Customer\n"
+        "class Own:\n    def __call__(self, q): return 9 * q\n"
+        "print(hashlib.sha256(Customer('a', Own()).valuation.payload).hexdigest())\n"
+        "Customer('b', lambda q: model.v(q))"
+    )
+    command = [sys.executable, tmp_path / "script.py"]
+    first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
+    assert "imports model afresh" in first.stderr
+    assert first.stdout == second.stdout != ""

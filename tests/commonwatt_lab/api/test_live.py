@@ -150,3 +150,19 @@ async def test_joining_ends_if_no_utility_answers_or_it_is_cancelled(open_broker
     joining.cancel()
     with pytest.raises(asyncio.CancelledError):
         await joining
+
+
+async def test_revisions_keep_their_order_and_a_cancelled_stop_still_stops():
+    market = await LiveMarket().start()
+    agent = await market.agent(Customer("a", "9q")).join()
+    abandoned = asyncio.create_task(agent.revise(lambda q: 5 * q))  # far slower to load
+    await asyncio.sleep(0)
+    abandoned.cancel()
+    await asyncio.gather(agent.revise("21q"), agent.revise(max=7))
+    await bill_for(agent, 7)
+    assert (agent.customer.valuation, agent.customer.max) == ("21q", 7)
+    stopping = asyncio.create_task(market.stop())
+    await asyncio.sleep(0)
+    stopping.cancel()
+    await market.stop()
+    assert market.status()["state"] == "stopped"

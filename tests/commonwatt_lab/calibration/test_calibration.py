@@ -54,8 +54,8 @@ def test_tutorial_as_written(tmp_path):
     assert len(lines) == 3
     bills = read_table(tmp_path / "runs/day/bills.csv")
     with opened_page((tmp_path / "runs/day/report.html").as_uri()) as page:
-        card = page.locator("section", has_text="Load under the three games").last
-        taking, _, optimum = (sum(y[:-1]) / 2 for _, y in plotted(card.locator(".js-plotly-plot")))
+        card = page.locator("section", has_text="Load today and under the three games").last
+        taking, *_, optimum = (sum(y[:-1]) / 2 for _, y in plotted(card.locator(".js-plotly-plot")))
         assert (taking, optimum) == pytest.approx((bills.energy_today.sum(), bills.energy.sum()))
         fits(page, 360)
 

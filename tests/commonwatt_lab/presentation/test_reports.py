@@ -38,7 +38,7 @@ def test_report_of_a_run(folder):
     rounds = read_table(folder / "rounds.csv")
     with opened_page((folder / "report.html").as_uri(), width=360) as page:
         expect(page.locator("h1")).to_have_text("<i>run")
-        expect(page.locator(".banner")).to_contain_text("Simulated")
+        expect(page.locator(".banner")).to_contain_text(["Simulated", "played the strategic"])
         totals, reference = plotted(card(page, "Total demand").locator(".chart"))
         assert (totals[1], reference[1]) == (list(rounds.g), pytest.approx([17 / 3] * 2))
         assert plotted(card(page, "Distribution of durations").locator(".chart")) == [
@@ -49,7 +49,8 @@ def test_report_of_a_run(folder):
         expect(straggler).to_have_text(
             [MARKUP, f"{count}", "100.0%", f"{47 * count:,}", "47.000", "7.000", "40.000"]
         )
-        expect(bill).to_have_text([MARKUP, "3.333333", "22.222222", "0", "11.111111"])
+        expect(bill).to_have_text([MARKUP, "3.333333", "22.22", "0.00", "11.11"])
+        expect(bill.nth(2)).to_have_attribute("title", "22.222222")
         expect(page.locator("td b, td img, h1 i")).to_have_count(0)
         fits(page, 360)
 

@@ -62,7 +62,7 @@ def test_summary(tmp_path):
     shown = commonwatt("solve", write_scenario(tmp_path, {"a": "10*q", "b": "9*q"})).stdout
     for line in [
         r"Over-consumption +1\.166667 +25\.9%",
-        r"Utility is left with +-20\.250000 +0",
+        r"Utility's balance +-20\.250000 +0",
         r"b +14\.805556 +-5\.444444",
         "No customer gains by changing its own demand",
         "nobody is worse off than by consuming nothing",

@@ -82,7 +82,11 @@ def test_every_key_is_a_flag(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     shown = commonwatt(command, "--help").stdout
     missing = {key for key in SETTING_CHECKS if f"--{key.replace('_', '-')} " not in shown}
-    assert missing == ({"seed", "hosts", "aggregators"} if command == "utility" else set())
+    assert missing == (
+        {"seed", "hosts", "aggregators", "currency", "energy_unit"}
+        if command == "utility"
+        else set()
+    )
 
 
 def test_flags_make_a_day_without_a_scenario(start):
