@@ -2,6 +2,7 @@
 #   SCENARIO          a scenario file to run, in place of three made-up customers
 #   ALLOW_PYTHON=1    lets that file name Python code
 #   BASELINES         a table of the members' baselines, in the scenario's folder
+#   PRIVACY=masked    lets the utility see only the sum of the reports
 #   TRACE=1           records every customer's times in every round
 #   COMMONWATT_PORT   the broker's port on 127.0.0.1 (1883)
 #   DASHBOARD_PORT    the dashboard's (8050); 0 takes any free one
@@ -34,6 +35,7 @@ services:
       SCENARIO: ${SCENARIO:-}
       ALLOW_PYTHON: ${ALLOW_PYTHON:-}
       BASELINES: ${BASELINES:-}
+      PRIVACY: ${PRIVACY:-}
       TRACE: ${TRACE:-}
       COMMONWATT_HEARTBEAT: /tmp/heartbeat
     volumes:

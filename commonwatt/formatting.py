@@ -26,3 +26,18 @@ def some_of(ids: Collection[str], shown: int = 5) -> str:
     """The first few ids, quoted, and how many more there are."""
     names = ", ".join(map(quoted, islice(ids, shown)))
     return names + f" and {len(ids) - shown:,} more" * (len(ids) > shown)
+
+
+def money(amount: float | None, cost: float = 1.0, sign: str = "") -> str:
+    """Two decimals, or more in a market whose whole `cost` would hardly show in those."""
+    if amount is None or not math.isfinite(amount):
+        return "–"
+    decimals = min(2 - math.floor(math.log10(cost)), 12) if 0 < cost < 0.1 else 2
+    return f"{amount:{sign if round(amount, decimals) else ''}z,.{decimals}f}"
+
+
+def percent(part: float | None, whole: float | None, sign: str = "") -> str:
+    """A share to one decimal, or nothing if there is no whole."""
+    if part is None or not whole or not math.isfinite(share := part / whole) or whole < 0:
+        return ""
+    return f"{share:{sign if round(share, 3) else ''}z,.1%}"

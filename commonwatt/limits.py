@@ -10,3 +10,6 @@ MAX_POPULATION = 10_000_000
 MAX_PERIODS = 672  # a week of quarter hours
 MAX_COSTS_LENGTH = 100_000  # of all periods' costs together, which one message carries
 MAX_OWN_STEPS = 50_000  # customers times periods in a feeder that steps each apart
+MAX_MASKED = 2500  # members, whose public keys one message carries
+KEY_BYTES = 32
+USUAL_CROWD = 3  # with fewer, a member can tell the others' demands from the total

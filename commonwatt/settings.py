@@ -7,9 +7,9 @@ key for `--set` and studies, and an entry in the schema and the manual.
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
-from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
+from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy, Privacy
 from commonwatt.errors import InputError
-from commonwatt.limits import LARGEST_DEMAND, MAX_PERIODS, SMALLEST_DEMAND
+from commonwatt.limits import LARGEST_DEMAND, MAX_MASKED, MAX_PERIODS, SMALLEST_DEMAND
 from commonwatt.values import (
     Key,
     Number,
@@ -25,6 +25,7 @@ from commonwatt.values import (
 HOUR_MS = 3_600_000
 _as_share = Number(0, 1, "Use a share of the members, such as 0.9.", above=True)
 _as_periods = Whole(1, MAX_PERIODS, "{:,} are more than {}, the limit. Use fewer, longer ones.")
+as_crowd = Whole(1, MAX_MASKED, "{:,} are more than a masked market has, {:,}. Use fewer.")
 
 
 def as_label(value: object) -> str:
@@ -61,6 +62,9 @@ class MarketSettings:
         Key("Expel a customer that would settle on more.", Number(SMALLEST_DEMAND, LARGEST_DEMAND)),
     ] = LARGEST_DEMAND
     periods: Annotated[int, Key("How many periods are negotiated together.", _as_periods)] = 1
+    privacy: Annotated[
+        str, Key("Whether the utility sees each report, or only their sum.", OneOf(Privacy))
+    ] = Privacy.PLAIN.value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +109,12 @@ class ScenarioSettings(MarketSettings):
     energy_unit: Annotated[
         str | None, Key("Names the demands' unit in reports, such as kWh.", as_label)
     ] = None
+    note: Annotated[
+        str | None, Key("For the readers of its reports, such as what is assumed.", as_text)
+    ] = None
+    min_crowd: Annotated[
+        int | None, Key("No customer takes part among fewer members. It needs masks.", as_crowd)
+    ] = None
     hosts: Annotated[
         int, Key("How many processes carry the customers, each on its own login.", as_process_count)
     ] = 0
@@ -128,6 +138,8 @@ def with_implied(settings: dict[str, Any]) -> dict[str, Any]:
     implied: dict[str, Any] = {}
     if settings.get("h") is not None:
         implied["incentive"] = Incentive.CUSTOM.value
+    if settings.get("min_crowd"):
+        implied["privacy"] = Privacy.MASKED.value
     for key, other in (("hosts", "aggregators"), ("aggregators", "hosts")):
         if settings.get(key):
             implied[other] = 0

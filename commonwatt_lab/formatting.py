@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from commonwatt.errors import quoted
+from commonwatt.formatting import money, percent
 
 if TYPE_CHECKING:
     from commonwatt_lab.results import Day, Exploit, Gaming, RuleGaming
@@ -60,21 +61,6 @@ def rough(value: float, like: float | None = None) -> str:
     if not size or (like is None and float(value).is_integer()):
         return f"{value:,.0f}"
     return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
-
-
-def money(amount: float | None, cost: float = 1.0, sign: str = "") -> str:
-    """Two decimals, or more in a market whose whole `cost` would hardly show in those."""
-    if amount is None or not math.isfinite(amount):
-        return "–"
-    decimals = min(2 - math.floor(math.log10(cost)), 12) if 0 < cost < 0.1 else 2
-    return f"{amount:{sign if round(amount, decimals) else ''}z,.{decimals}f}"
-
-
-def percent(part: float | None, whole: float | None, sign: str = "") -> str:
-    """A share to one decimal, or nothing if there is no whole."""
-    if part is None or not whole or not math.isfinite(share := part / whole) or whole < 0:
-        return ""
-    return f"{share:{sign if round(share, 3) else ''}z,.1%}"
 
 
 def today_in_words(name: str) -> str:
@@ -193,7 +179,9 @@ def dynamic_in_words(content: Mapping[str, Any]) -> str:
     """How a result or a settlement was reached, as in "best-response with momentum"."""
     finished_by = content.get("finished_by")
     fallback = f", finished by {finished_by}" * bool(finished_by)
-    return f"{content['dynamics']}{' with momentum' * bool(content.get('momentum'))}{fallback}"
+    momentum = " with momentum" * bool(content.get("momentum"))
+    masked = ", masked" * (content.get("privacy") == "masked")
+    return f"{content['dynamics']}{momentum}{fallback}{masked}"
 
 
 def outcome_of(cell: Mapping[str, Any]) -> str:

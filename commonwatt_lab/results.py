@@ -122,6 +122,7 @@ class Totals:
     energy: float
     peak: float | None  # as power, with several periods
     cost: float
+    shortage_cost: float  # the part of it that is due to demand beyond capacity
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,7 @@ class Summary:
     hours: float | None  # that it covers, with several periods
     currency: str | None
     energy_unit: str | None
+    note: str | None
     stated_baselines: bool  # rather than today's demands
     before: Totals
     after: Totals
@@ -294,6 +296,7 @@ class RunResult(Outcome):
     rejected: dict[str, dict[str, int]]  # by customer, then by fault
     day: Day | None  # with several periods
     warnings: list[str]  # what may make the figures misleading
+    privacy: str
     summary: Summary | None  # None if today's tariff cannot be solved
 
     def to_dict(self) -> dict[str, Any]:

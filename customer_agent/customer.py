@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -16,6 +17,7 @@ from commonwatt.limits import MAX_ID_LENGTH
 from commonwatt.protocol.messages import (
     MAX_REASON_LENGTH,
     PROTOCOL_VERSION,
+    UNMASKED,
     AnyBill,
     AnyReport,
     AnySignal,
@@ -27,6 +29,9 @@ from commonwatt.protocol.messages import (
     Impasse,
     Itemise,
     Items,
+    Keys,
+    MaskedReport,
+    MaskedTerms,
     Message,
     PeriodBill,
     PeriodReport,
@@ -45,6 +50,9 @@ from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
 from commonwatt.series import Floats, mean_price, total_of, turnover
 from customer_agent.dynamics.responder import Responder
 from customer_agent.preferences import FeederPreferences, Principal
+
+if TYPE_CHECKING:
+    from customer_agent.masking import Masking
 
 _NEGOTIATIONS_KEPT = 4
 _HELLO_EVERY_S, _PROMPT_HELLOS = 2.0, 10
@@ -143,6 +151,7 @@ class CustomerNode:
 
     With no preferences it leaves as soon as it is welcomed, so that nobody waits for it.
     With `period_minutes`, its amounts and times hold only for periods of that length.
+    With a `crowd`, it sends only masked reports, and only among at least so many members.
     """
 
     def __init__(
@@ -151,15 +160,17 @@ class CustomerNode:
         preferences: Principal | None,
         speaks_for: int = 0,
         period_minutes: float | None = None,
+        crowd: int = 0,
     ) -> None:
         self.id, self._speaks_for, self._period_minutes = customer_id, speaks_for, period_minutes
-        self._preferences = preferences
+        self._preferences, self._crowd = preferences, crowd
         self._revision = 0
         self._connection = ""
         self._tags: deque[str] = deque(maxlen=16)  # the utility may still know an earlier one
         self._hellos, self._forgotten_after_s = 0, _FORGOTTEN_AFTER_S
         # Several, since old terms can overtake new ones. None once the valuation is replaced.
         self._responders: dict[str, Responder | None] = {}
+        self._maskings: dict[str, Masking] = {}  # of those negotiations that are masked
         self._billed_for: deque[str] = deque(maxlen=256)
         self._dropped = False
         self.is_member = self.finished = False
@@ -177,10 +188,10 @@ class CustomerNode:
         self._tags.append(tag_of(connection))
         return self._hello(now)
 
-    def revise(self, preferences: Principal, now: float) -> list[Output]:
+    def revise(self, preferences: Principal, now: float, crowd: int = 0) -> list[Output]:
         """Take up another valuation. The utility starts a new negotiation on hearing of it."""
         self._preferences, self._responders = preferences, dict.fromkeys(self._responders)
-        self._revision += 1
+        self._revision, self._crowd, self._maskings = self._revision + 1, crowd, {}
         return self._hello(now)
 
     def wake(self, now: float) -> list[Output]:
@@ -201,6 +212,17 @@ class CustomerNode:
                 return []  # after a freeze, thousands of rounds may be waiting that are not its own
             case Terms() if message.negotiation not in self._responders:
                 return self._accept(message)
+            case MaskedTerms() if masking := self._maskings.get(message.negotiation):
+                return [Post(masking.offer)]
+            case Keys() if masking := self._maskings.get(message.negotiation):
+                try:
+                    masking.agree(message, self._crowd)
+                except InputError as error:
+                    return self._object(str(error))
+            case Itemise() if responder := self._responders.get(message.negotiation):
+                masking = self._maskings.get(message.negotiation)
+                if masking.close() if masking else self._speaks_for:
+                    return self._statement(message, responder.demands)
             case PeriodSignal() if not self._dropped:
                 return self._report(message)
             case Bill() | PeriodBill():
@@ -244,20 +266,33 @@ class CustomerNode:
     def _introduction(self) -> Post:
         count = self._speaks_for
         coupled = bool(self._preferences and self._preferences.coupled)
-        return Post(Hello(self.id, self._connection, self._revision, count, count > 0, coupled))
+        about = count, count > 0, coupled, True, self._crowd
+        return Post(Hello(self.id, self._connection, self._revision, *about))
+
+    def _statement(self, request: Itemise, demands: Floats) -> list[Output]:
+        return [Post(Items(request.negotiation, 0, 1, [self.id], demands.ravel().tolist()))]
 
     def _accept(self, terms: Terms) -> list[Output]:
         if self._preferences is None:
             return []
+        if self._crowd and not isinstance(terms, MaskedTerms):
+            return self._object(UNMASKED)
         try:
-            self._responders[terms.negotiation] = self._preferences.responder(terms)
+            responder = self._preferences.responder(terms)
             _check_period(terms.period_minutes, self._period_minutes)
         except InputError as error:
             return self._object(str(error))
-        self.terms = terms
+        self.terms, outputs = terms, list[Output]()
+        if isinstance(terms, MaskedTerms):
+            from customer_agent.masking import Masking  # plain markets need not load cryptography
+
+            masking = self._maskings[terms.negotiation] = Masking(responder, terms)
+            outputs.append(Post(masking.offer))
+        self._responders[terms.negotiation] = responder
         if len(self._responders) > _NEGOTIATIONS_KEPT:
-            del self._responders[next(iter(self._responders))]
-        return [RuleUnused()] if self._preferences.rule and terms.dynamics in EXACT else []
+            del self._responders[oldest := next(iter(self._responders))]
+            self._maskings.pop(oldest, None)
+        return outputs + [RuleUnused()] * bool(self._preferences.rule and terms.dynamics in EXACT)
 
     def _report(self, signal: AnySignal) -> list[Output]:
         responder = self._responders.get(signal.negotiation)
@@ -267,6 +302,9 @@ class CustomerNode:
             return []
         if not signal.fits(responder.periods):
             return []
+        if self._maskings and (masking := self._maskings.get(signal.negotiation)):
+            report = masking.report(signal)
+            return [Post(report)] if report else []
         if signal.round > responder.round:  # a repeated signal gets the same answer, not a new step
             responder.round = signal.round
             responder.answer(signal)
@@ -321,7 +359,7 @@ class Stopwatch(Layer):
         began = self._clock()
         outputs = self._inner.received(delivery, now)
         match outputs:
-            case [Post(message=Report() | PeriodReport() as report)]:
+            case [Post(message=Report() | PeriodReport() | MaskedReport() as report)]:
                 return [Post(self._stamped(report, 1000 * (self._clock() - began)))]
         return outputs
 
@@ -339,17 +377,17 @@ class Feeder(CustomerNode):
     """A member that reports its customers' sum, and lists them once the rounds are over."""
 
     def __init__(
-        self, feeder_id: str, customers: FeederPreferences, period_minutes: float | None = None
+        self,
+        feeder_id: str,
+        customers: FeederPreferences,
+        period_minutes: float | None = None,
+        crowd: int = 0,
     ) -> None:
-        super().__init__(feeder_id, customers, len(customers.ids), period_minutes)
+        super().__init__(feeder_id, customers, len(customers.ids), period_minutes, crowd)
         self._customers = customers
 
-    def received(self, delivery: Delivery, now: float) -> list[Output]:
-        if not isinstance(request := delivery.message, Itemise):
-            return super().received(delivery, now)
-        if (responder := self._responders.get(request.negotiation)) is None:
-            return []
-        starts, demands = self._page_starts, responder.demands
+    def _statement(self, request: Itemise, demands: Floats) -> list[Output]:
+        starts = self._page_starts
         pages: list[Output] = []
         for page in (each for each in request.pages if each < len(starts) - 1):
             span = slice(starts[page], starts[page + 1])

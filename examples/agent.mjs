@@ -1,11 +1,15 @@
 // A customer in plain Node, with no packages and nothing from commonwatt. It follows
 // docs/reference/protocol.md, and values q at ALPHA * log(1 + q).
 //
-//   node examples/agent.mjs "$(commonwatt invite)" ID ALPHA
-import { randomBytes } from "node:crypto";
+//   node examples/agent.mjs "$(commonwatt invite)" ID ALPHA [CROWD]
+//
+// In a masked market it masks its reports. With a CROWD, it insists on that.
+import { generateKeyPairSync, randomBytes } from "node:crypto";
 import { connect } from "node:net";
+import { agree, publicBytes } from "./masks.mjs";
 
 const [url, id, alpha] = [new URL(process.argv[2]), process.argv[3], Number(process.argv[4])];
+const crowd = Number(process.argv[5] ?? 0);
 const marginalValue = (q) => alpha / (1 + q);
 
 // ---- The cost: [C(g), C'(g)] from its text. This example leaves out kinked costs (min, max, abs).
@@ -84,7 +88,7 @@ const connection = randomBytes(8).toString("hex");
 const seat = `${url.username || "guest"}/${randomBytes(8).toString("hex")}`;
 const topicOf = (name) => `commonwatt/main/from/${seat}/${name}`;
 const json = (fields) => JSON.stringify({ v: 1, ...fields });
-const hello = () => publish("hello", { id, connection });
+const hello = () => publish("hello", { id, connection, masks: true, crowd });
 let current, billed, welcomed;
 
 const handlers = {
@@ -93,15 +97,42 @@ const handlers = {
   refusal: ({ reason }) => fail(reason),
   closing: ({ failure }) => (failure ? fail(failure) : process.exit(0)),
   terms(terms) {
+    if (crowd) fail("this market's reports are not masked");
     if (terms.negotiation !== current?.terms.negotiation) current = { terms, round: 0, q: 0 };
+  },
+  "masked-terms"(terms) {
+    if (terms.negotiation !== current?.terms.negotiation) {
+      const secret = generateKeyPairSync("x25519").privateKey;
+      current = { terms, round: 0, q: 0, secret, key: publicBytes(secret).toString("base64") };
+    }
+    publish("key", { negotiation: terms.negotiation, key: current.key });
+  },
+  keys({ negotiation, keys }) {
+    if (negotiation !== current?.terms.negotiation || !current.secret) return;
+    try {
+      current.hide = agree(current.secret, Buffer.from(keys, "base64"), crowd);
+    } catch (error) {
+      fail(error.message);
+    }
+    if (current.hide) delete current.secret; // the same masks must never be made twice
+  },
+  itemise({ negotiation }) {
+    if (negotiation !== current?.terms.negotiation || !current.masked) return;
+    delete current.hide;
+    publish("items", { negotiation, page: 0, pages: 1, ids: [id], q: [current.q] });
   },
   signal(signal) {
     const { negotiation, round } = signal;
     if (negotiation !== current?.terms.negotiation || round < current.round) return;
     if (round > current.round) {
-      current = { ...current, round, previous: current.q, q: answer(current, signal) };
+      if (current.key && !(current.hide && round === current.round + 1)) return;
+      const [previous, q] = [current.q, answer(current, signal)];
+      const scale = Math.max(q, signal.value / current.terms.customers, 1e-12);
+      const step = signal.kind === "total" ? Math.min(Math.abs(q - previous) / scale, 1) : 0;
+      current = { ...current, round, previous, q, masked: current.hide?.([q], step).toString("base64") };
     }
-    publish("report", { negotiation, round, q: current.q });
+    if (current.key) publish("masked-report", { negotiation, round, masked: current.masked });
+    else publish("report", { negotiation, round, q: current.q });
   },
   bill(bill) {
     publish("receipt", { negotiation: bill.negotiation });

@@ -19,7 +19,7 @@ from unittest import mock
 from msgspec.structs import replace
 
 from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
-from commonwatt.protocol.messages import Report
+from commonwatt.protocol.messages import MaskedReport, Report
 from commonwatt.protocol.node import Layer, Post
 from commonwatt.transport.emulation import Conditions, Dice, wire
 from commonwatt_lab.runtime.simulation.broker import SimulatedMarket
@@ -74,6 +74,9 @@ class Restless(Layer):
         match outputs := self._inner.received(delivery, now):
             case [Post(message=Report() as report)]:
                 return [Post(replace(report, q=self._dice.uniform(0.5, 2)))]
+            case [Post(message=MaskedReport() as report)]:
+                shifted = int.from_bytes(report.masked, "little") + self._dice.getrandbits(128)
+                return [Post(replace(report, masked=(shifted % 2**384).to_bytes(48, "little")))]
         return outputs
 
 
@@ -110,6 +113,9 @@ class Trial(SimulatedMarket):
             stepping = Dynamics.BEST_RESPONSE if dynamics is Dynamics.PROBE else dynamics
             usual = {"dynamics": stepping, "momentum": True, "fallback": True}
             self.settings = dataclasses.replace(self.settings, **usual)
+        if policy is Policy.ALL and random.Random(f"masks {seed}").random() < 0.4:
+            self.settings = dataclasses.replace(self.settings, privacy="masked")
+        self.reports = {}  # the masked ones, by the top of their first field
         rough = {"loss": 0.05, "duplicate": 0.05, "reorder": 0.05, "reorder_ms": 300}
         self.link = Conditions(delay_ms=40, jitter_ms=10, **dice.choice([{}, rough]))
         self.invited = dice.sample(sorted(SLOPES), dice.randint(1, 4))
@@ -142,6 +148,18 @@ class Trial(SimulatedMarket):
             self.bills[seat].append(notice.bill)
         elif isinstance(notice, Left):
             self.left.append(notice)
+
+    def _route(self, sender, post):
+        sent = post.message
+        assert not (self.settings.masked and isinstance(sent, Report)), "a plain report"
+        # A lone member has no masks, and then the top is 0.
+        if (
+            isinstance(sent, MaskedReport)
+            and self.name_at[sender] in SLOPES
+            and any(top := sent.masked[17:24])
+        ):
+            assert self.reports.setdefault(top, sent) == sent, "a mask served twice"
+        super()._route(sender, post)
 
     def send(self, sender, outputs):
         if (
@@ -237,6 +255,7 @@ def play(seed, log=lambda line: None):
             shortages=sum(bool(each["warnings"]) for each in records),
             fallbacks=sum(bool(each["finished_by"]) for each in records),
             with_momentum=sum(each["momentum"] for each in records),
+            masked=sum(each["privacy"] == "masked" for each in records),
             slow_links=bool(trial.settings.rate_limit),
         )
 

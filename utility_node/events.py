@@ -156,11 +156,37 @@ class FellBack(Notice):
         return f"{self.dynamics} stalled after {after}, as {self.cause}; finishing with probe"
 
 
+@dataclass(frozen=True)
+class Spoilt(Notice):
+    """A masked negotiation has failed through the fault of a member, but the sums name nobody."""
+
+    cause: str
+    searching: bool
+    is_alarming = True
+
+    def describe(self) -> str:
+        step = (
+            "negotiating among fewer members, to find the cause" if self.searching else "retrying"
+        )
+        return f"nobody is billed, as {self.cause}; {step} with new masks"
+
+
+@dataclass(frozen=True)
+class LeftOut(Notice):
+    """These members insist on a larger crowd than the market has, and wait for one."""
+
+    ids: list[str]
+    everyone: bool
+
+    def describe(self) -> str:
+        return f"too few members for {some_of(self.ids)} to take part"
+
+
 class ReportUsed(NamedTuple):
     """One member's part in a round. The times are None if the report came in an earlier one."""
 
     id: str
-    q: float
+    q: float | None  # None if it is masked
     age: int  # rounds since the signal that it answers
     age_ms: float
     round_trip_ms: float | None
@@ -196,7 +222,10 @@ class RoundClosed(Notice):
 
 @dataclass(frozen=True)
 class Concluded(Notice):
-    """A negotiation is over. Bills go out only if there is no `failure`."""
+    """A negotiation is over. Bills go out only if there is no `failure`.
+
+    A masked one that has failed has no `ids` and no `demands`.
+    """
 
     failure: str | None
     settings: Settings

@@ -11,6 +11,9 @@ members or of the terms aborts the negotiation, and a new one starts from nothin
 settlement or an impasse. After one, a live market gathers again. A market that settles once is
 CLOSING until its bills are receipted, and is then CLOSED.
 
+A masked negotiation that is spoilt is aborted too. If the next is spoilt as well, the following
+ones are the tests of an elimination (membership/elimination.py), until that has removed a member.
+
 Admission, the roll call and the outbox of bills work in every state but the last.
 """
 
@@ -24,14 +27,18 @@ from commonwatt.protocol.messages import (
     Fault,
     Impasse,
     Items,
+    KeyOffer,
+    MaskedReport,
     PeriodReport,
     Receipt,
     Report,
     RollCall,
 )
 from commonwatt.protocol.node import Delivery, Output, Post
-from utility_node.events import Joined, Left, Receipted, Revised, StillSettled
+from utility_node.events import Joined, Left, LeftOut, Receipted, Revised, Spoilt, StillSettled
 from utility_node.membership.admission import Admission
+from utility_node.membership.crowds import largest_crowd
+from utility_node.membership.elimination import Elimination
 from utility_node.membership.roster import Member
 from utility_node.negotiation.negotiation import Negotiation
 from utility_node.negotiation.scheduler import Scheduler
@@ -39,7 +46,7 @@ from utility_node.settings import Settings
 from utility_node.settlement.outbox import Outbox
 from utility_node.storage.recovery import Recovered, fingerprint
 
-_ASKED_FOR = Report, PeriodReport, Items
+_ASKED_FOR = Report, PeriodReport, MaskedReport, KeyOffer, Items
 _START_WAIT = 2  # in multiples of drop_after_s, since a customer may first have to load its Python
 _ABORTS_BORNE = 3  # then newcomers wait for the next negotiation
 _NOT_COME = "it did not connect within {:g} s"
@@ -107,6 +114,8 @@ class Market:
         self.state = State.CLOSING if self.recovered.closing else State.GATHERING
         self._negotiation: Negotiation | None = None  # only while NEGOTIATING
         self._opened = self._aborts = self._earlier_signals = 0
+        self._was_spoilt = False  # since the last outcome
+        self._elimination: Elimination | None = None
         self._steady: set[str] = set()  # the seats of the last negotiation
         self._changed_at = math.inf  # the first change since the last outcome
         self._upkeep_at = math.inf  # of the bills and bans, which no report changes
@@ -149,7 +158,8 @@ class Market:
     def change_terms(self, settings: Settings, now: float) -> None:
         """Take up other settings, and negotiate again."""
         if settings != self.settings:
-            self.settings = settings
+            self.settings = self._admission.settings = settings
+            self._elimination = None
             self._timer.set_limits(settings.retry_s, settings.drop_after_s, settings.spacing_s)
             self._abort()
             self._scheduler.want(now)
@@ -177,10 +187,8 @@ class Market:
         if member and isinstance(message, _ASKED_FOR):
             outputs = self._roster.heard(member, now)
             answer: list[Output] | Fault = Fault.STALE
-            if negotiation and isinstance(message, Items):
-                answer = negotiation.itemised(seat, message, now)
-            elif negotiation and not isinstance(message, Items):
-                answer = negotiation.reported(seat, message, size, now)
+            if negotiation:
+                answer = negotiation.received(seat, message, size, now)
             if not isinstance(answer, Fault):
                 outputs += answer
                 return self._move_on(outputs, now) if negotiation and negotiation.over else outputs
@@ -241,6 +249,8 @@ class Market:
         takes_part = self._negotiation and seat in self._negotiation.members
         if takes_part or (isinstance(notice, Joined) and self._aborts < _ABORTS_BORNE):
             self._abort()
+        if self._elimination and seat in self._elimination.members:
+            self._elimination = None
         bills: list[Output] = []
         if isinstance(notice, Joined):
             self._scheduler.note_arrival(notice.id, now)
@@ -266,17 +276,26 @@ class Market:
                 self.failure = "every customer left"
                 self._fire(Trigger.EVERYONE_LEFT)
             return []
+        crowd = largest_crowd(members) if self.settings.masked else members
+        outputs = self._leave_out([seat for seat in members if seat not in crowd], now)
+        if not (members := crowd) or (self._once and outputs):
+            return outputs
         if not self._opened and fingerprint(self.settings, members) == self.recovered.settled_for:
             self._opened = 1
             if not self._once:
                 self._note_settlement(members)
                 self._changed_at = math.inf
-                return [StillSettled()]
-        if self._aborts >= _ABORTS_BORNE and set() < self._steady & members.keys() < members.keys():
-            members = {seat: each for seat, each in members.items() if seat in self._steady}
+                return [*outputs, StillSettled()]
+        steady = largest_crowd({seat: m for seat, m in members.items() if seat in self._steady})
+        if test := self._elimination:
+            if (tested := test.next_test()) is None:
+                return self._eliminate(test, now)
+            members = tested
+        elif self._aborts >= _ABORTS_BORNE and 0 < len(steady) < len(members):
+            members = steady
             self._scheduler.want(now)
         self._opened += 1
-        self._steady = set(members)
+        self._steady = self._steady if test else set(members)
         token = f"{self._token}-{self._opened}"
         negotiation = Negotiation(
             token,
@@ -285,9 +304,51 @@ class Market:
             self._timer,
             self._checks_newcomers,
             min(self._changed_at, now),
+            test,
         )
         self._fire(Trigger.OPEN, negotiation)
-        return negotiation.open(now)
+        return [*outputs, *negotiation.open(now)]
+
+    def _leave_out(self, seats: list[str], now: float) -> list[Output]:
+        """These members insist on a larger crowd. A market that settles once cannot wait for it."""
+        members, outputs = self._roster.members, list[Output]()
+        if seats and not self._once:
+            outputs.append(
+                LeftOut([members[seat].id for seat in seats], len(seats) == len(members))
+            )
+        for seat in seats:
+            lack = f"it insists on a crowd of {members[seat].crowd}, and too few would take part"
+            if self._once:
+                outputs += self._admission.refuse(
+                    seat, f"{lack}. Lower its min_crowd.", self._signals, now
+                )
+            else:
+                outputs.append(Post(Impasse(self._token, f"{lack}; it waits for more"), seat))
+        return outputs
+
+    def _eliminate(self, ended: Elimination, now: float) -> list[Output]:
+        if ended.is_proven:
+            return self._admission.expel(
+                ended.suspect, f"with it {ended.cause}, but not without it", now
+            )
+        reason = (
+            f"{ended.cause}, and too few members are left to find out whose fault that is. "
+            "Check this customer, and join again."
+        )
+        return self._admission.refuse(ended.suspect, reason, self._signals, now)
+
+    def _try_again(self, negotiation: Negotiation, now: float) -> list[Output]:
+        """After a negotiation that was spoilt, or a test."""
+        self._fire(Trigger.ABORT)
+        self._scheduler.want(now, at_once=True)
+        cause, again = negotiation.spoilt or "", self._was_spoilt
+        if negotiation.test:
+            negotiation.test.note(len(negotiation.members), bool(cause))
+            return []
+        if again:
+            self._elimination = Elimination(negotiation.members, cause, negotiation.has_statements)
+        self._was_spoilt = True
+        return [Spoilt(cause, again)]
 
     def _end(self, negotiation: Negotiation, now: float) -> list[Output]:
         outputs: list[Output] = []
@@ -298,8 +359,10 @@ class Market:
         if outputs:
             self._fire(Trigger.ABORT)
             return outputs
+        if negotiation.spoilt or negotiation.test:
+            return self._try_again(negotiation, now)
         self._fire(Trigger.LAST_OUTCOME if self._once else Trigger.OUTCOME)
-        self._aborts, self._changed_at = 0, math.inf
+        self._aborts, self._changed_at, self._was_spoilt = 0, math.inf, False
         self._admission.bans.note_outcome()
         self.failure = negotiation.failure if self._once else None
         if negotiation.failure is None:

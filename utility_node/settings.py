@@ -7,9 +7,17 @@ from typing import Any, cast
 from commonwatt.economics.baselines import Baselines
 from commonwatt.economics.billing import IncentiveRule, standard_h
 from commonwatt.economics.cost import Cost, cost_of, costs_by_period
-from commonwatt.economics.rules import EXACT, WITH_MOMENTUM, Dynamics, Game, Incentive, Policy
+from commonwatt.economics.rules import (
+    EXACT,
+    WITH_MOMENTUM,
+    Dynamics,
+    Game,
+    Incentive,
+    Policy,
+    Privacy,
+)
 from commonwatt.errors import InputError, located
-from commonwatt.protocol.messages import Terms
+from commonwatt.protocol.messages import MaskedTerms, Terms
 from commonwatt.settings import MarketSettings
 from utility_node.negotiation.retries import USUAL_RETRY_S
 
@@ -49,6 +57,11 @@ class Settings(MarketSettings):
         return IncentiveRule(self.incentive, baselines=baselines.among(ids))
 
     @property
+    def masked(self) -> bool:
+        """Whether the utility sees only the sums of the reports."""
+        return self.privacy == Privacy.MASKED
+
+    @property
     def costs(self) -> list[Cost]:
         """One for each period."""
         return costs_by_period(self.cost, self.later_costs, self.periods)
@@ -77,7 +90,7 @@ class Settings(MarketSettings):
 
     def terms(self, negotiation: str, customers: int, has_feeders: bool = False) -> Terms:
         """What the customers are told. Formulas go in their standard form."""
-        return Terms(
+        return (MaskedTerms if self.masked else Terms)(
             negotiation=negotiation,
             cost=cost_of(self.cost).text,
             game=self.game,
@@ -112,6 +125,11 @@ class Settings(MarketSettings):
             )
         if self.policy is Policy.ALL:
             return
+        if self.masked:
+            raise InputError(
+                f"policy: {self.policy} reuses earlier reports, but masks cancel only among "
+                "everyone's answers to the same signal. Use the policy all, or privacy plain."
+            )
         if self.dynamics in EXACT:
             raise InputError(
                 f"policy: {self.policy} reuses earlier reports, but {self.dynamics} needs "

@@ -10,7 +10,7 @@ from commonwatt.economics.billing import Accounts, IncentiveRule, draw_up_period
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError
-from commonwatt.formatting import counted
+from commonwatt.formatting import counted, money, percent
 from commonwatt.series import Floats
 
 MOST_IMBALANCE = 0.02  # of the cost
@@ -32,47 +32,47 @@ class Verdict(NamedTuple):
 def bill_warnings(
     own: Verdict, cost: float, others: Callable[[], Mapping[str, Verdict]]
 ) -> list[str]:
-    """`others` gives the verdicts under other rules, at the same demands. It is called only if
+    """`others` gives the verdicts under each rule, at the same demands. It is called only if
     there is something to warn of."""
     is_off = abs(own.balance) > max(MOST_IMBALANCE * cost, 1e-12)
     if not (is_off or own.negative_bills):
         return []
     rules, warnings = others(), []
+    tolerated = max(MOST_IMBALANCE * cost, abs(own.balance) / 2)
 
     def faults(name: str) -> tuple[bool, int, float, bool]:
         off = round(abs(rules[name].balance) / (cost or 1.0), 3)
         return off > MOST_IMBALANCE, rules[name].negative_bills, off, name not in _CANDIDATES[:2]
 
-    def remedy(better: list[str]) -> str:
-        if not better:
-            return "No other rule that it can use does better."
-        name = min(better, key=faults)
-        negative = counted(rules[name].negative_bills, "negative bill")
-        return (
-            f"The rule {name} does better there, with a balance of "
-            f"{_share(rules[name].balance, cost)} and {negative}."
-        )
+    # A rule that mends the bills by taking far more than the cost is no advice.
+    best = min(
+        (n for n, each in rules.items() if abs(each.balance) <= tolerated), key=faults, default=None
+    )
+
+    def remedy(is_better: bool) -> str:
+        if best and is_better:
+            balance = _share(rules[best].balance, cost)
+            bills = counted(rules[best].negative_bills, "negative bill")
+            return f"The rule {best} does better, with a balance of {balance} and {bills}."
+        if Incentive.BASELINE not in rules:
+            return "The rule baseline may do better, once members have baselines."
+        return "No other rule does better on that, and also keeps the utility near its cost."
 
     if is_off:
         side = "short by" if own.balance < 0 else "left with"
-        better = [
-            name for name, each in rules.items() if abs(each.balance) < 0.99 * abs(own.balance)
-        ]
         warnings.append(
-            f"the utility is {side} {abs(own.balance):,.6g}, on a cost of {cost:,.6g} "
-            f"({_share(own.balance, cost)}). {remedy(better)}"
+            f"the utility is {side} {money(abs(own.balance), cost)}, on a cost of "
+            f"{money(cost, cost)} ({_share(own.balance, cost)}). {remedy(True)}"
         )
     if count := own.negative_bills:
-        better = [name for name, each in rules.items() if each.negative_bills < count]
         whose = "1 bill is" if count == 1 else f"{count:,} bills are"
-        warnings.append(f"{whose} negative, so the utility pays the customer. {remedy(better)}")
+        fewer = best is not None and rules[best].negative_bills < count
+        warnings.append(f"{whose} negative, so the utility pays the customer. {remedy(fewer)}")
     return warnings
 
 
 def _share(balance: float, cost: float) -> str:
-    if cost <= 0:
-        return f"{balance:+,.6g}"
-    return f"{balance / cost:+.1%}" if abs(balance) >= 0.0005 * cost else "0.0%"
+    return percent(balance, cost, "+") or money(balance, sign="+")
 
 
 def other_verdicts(

@@ -53,6 +53,13 @@ class Policy(StrEnum):
     ASYNC = "async"
 
 
+class Privacy(StrEnum):
+    """What the utility sees of the reports."""
+
+    PLAIN = "plain"
+    MASKED = "masked"
+
+
 Entry = TypeVar("Entry")
 
 

@@ -11,10 +11,12 @@ from msgspec.json import encode
 
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.limits import (
+    KEY_BYTES,
     LARGEST_DEMAND,
     MAX_COSTS_LENGTH,
     MAX_EXPRESSION_LENGTH,
     MAX_ID_LENGTH,
+    MAX_MASKED,
     MAX_PERIODS,
     MAX_POPULATION,
 )
@@ -30,6 +32,10 @@ MOST_PAGES_ASKED, MOST_WEIGHTS = 32, 12
 PROTOCOL_VERSION = 1
 MAX_REASON_LENGTH = 300
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
+UNMASKED = (
+    "this customer insists on masked reports, and this market's are plain. Start the market with "
+    "--privacy masked, or do not insist."
+)
 
 
 def tag_of(connection: str) -> str:
@@ -59,7 +65,8 @@ class Hello(Message, frozen=True):
 
     A member sends a new `revision` to say that its valuation has changed. A feeder says for how
     many `customers` it answers, and whether it can let them take their `own_steps`. A member
-    is `coupled` if it has loads, which only the dynamic `accelerated` can place.
+    is `coupled` if it has loads, which only the dynamic `accelerated` can place. With `masks`, it
+    can mask its reports. With a `crowd`, it insists on that, and on at least so many members.
     """
 
     name: ClassVar = "hello"
@@ -69,6 +76,8 @@ class Hello(Message, frozen=True):
     customers: Annotated[int, Meta(ge=0, le=MAX_POPULATION)] = 0
     own_steps: bool = False
     coupled: bool = False
+    masks: bool = False
+    crowd: Annotated[int, Meta(ge=0, le=MAX_MASKED)] = 0
 
 
 class Goodbye(Message, frozen=True):
@@ -118,9 +127,26 @@ class PeriodReport(RoundMessage, frozen=True):
     step: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
 
+class MaskedReport(RoundMessage, frozen=True):
+    """A customer's answer to either kind of signal, in a masked negotiation."""
+
+    name: ClassVar = "masked-report"
+    masked: bytes
+    compute_ms: Annotated[float, Meta(ge=0)] | None = None
+
+
+class KeyOffer(Message, frozen=True):
+    """A customer's public key for one masked negotiation, in answer to its terms."""
+
+    name: ClassVar = "key"
+    negotiation: Token
+    key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
+
+
 class Items(Message, frozen=True):
     """One of the `pages`, counted from 0, that list a feeder's customers and their demands.
 
+    After masked rounds, any other member lists itself.
     With several periods, `q` has all of the first customer's, then the next one's.
     """
 
@@ -196,6 +222,23 @@ class Terms(Message, frozen=True):
     rule: Annotated[str, Meta(max_length=64)] = ""
 
 
+class MaskedTerms(Terms, frozen=True):
+    """The terms of a masked negotiation.
+
+    They have a name of their own, so that a customer who knows no masks never answers its signals.
+    """
+
+    name: ClassVar = "masked-terms"
+
+
+class Keys(Message, frozen=True):
+    """The public keys of all who take part in a masked negotiation, joined in ascending order."""
+
+    name: ClassVar = "keys"
+    negotiation: Token
+    keys: bytes
+
+
 class SignalKind(StrEnum):
     """What the number in a signal is."""
 
@@ -257,7 +300,7 @@ class PeriodSignal(RoundMessage, frozen=True):
 
 
 class Itemise(Message, frozen=True):
-    """The rounds are over, and the utility asks a feeder for these pages of its `items`."""
+    """The rounds are over, and the utility asks a member for these pages of its `items`."""
 
     name: ClassVar = "itemise"
     negotiation: Token
@@ -309,14 +352,26 @@ class Closing(Message, frozen=True):
 
 
 AnySignal = Signal | PeriodSignal
-AnyReport = Report | PeriodReport
+PlainReport = Report | PeriodReport
+AnyReport = PlainReport | MaskedReport
 AnyBill = Bill | PeriodBill
-FROM_CUSTOMERS: tuple[type[Message], ...] = (Hello, Goodbye, Report, PeriodReport, Items, Receipt)
+FROM_CUSTOMERS: tuple[type[Message], ...] = (
+    Hello,
+    Goodbye,
+    KeyOffer,
+    Report,
+    PeriodReport,
+    MaskedReport,
+    Items,
+    Receipt,
+)
 FROM_UTILITY: tuple[type[Message], ...] = (
     RollCall,
     Welcome,
     Refusal,
     Terms,
+    MaskedTerms,
+    Keys,
     Signal,
     PeriodSignal,
     Itemise,
@@ -345,7 +400,7 @@ class Broadcast(NamedTuple):
         return PeriodSignal(negotiation, number, kinds, tuple(map(float, values)), *step, busy)
 
 
-def report_of(signal: AnySignal, demands: list[float], step: float = 0.0) -> AnyReport:
+def report_of(signal: AnySignal, demands: list[float], step: float = 0.0) -> PlainReport:
     """The answer to a signal, from a demand for each period."""
     if isinstance(signal, Signal):
         return Report(signal.negotiation, signal.round, demands[0], step=step)

@@ -14,6 +14,7 @@ from commonwatt.protocol.messages import (
     Claim,
     Fault,
     Hello,
+    MaskedReport,
     Message,
     Report,
     Signal,
@@ -25,14 +26,22 @@ from commonwatt.protocol.node import Delivery, Post
 
 DEFAULT_MARKET = "main"
 MAX_PAYLOAD_BYTES, MAX_LONG_PAYLOAD_BYTES = 16_384, 120_000
-_LONG = ("/terms", "/items", "/period-signal", "/period-report", "/period-bill")
+_LONG = (
+    "terms",
+    "/keys",
+    "/items",
+    "/masked-report",
+    "/period-signal",
+    "/period-report",
+    "/period-bill",
+)
 _LEVEL = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _LOGIN = re.compile(r"[\w.@:=~-]{1,64}")
 _SEAT = re.compile(f"{_LOGIN.pattern}/{_LEVEL.pattern}")
 _UNKNOWN_NAME = re.compile(r"Invalid enum value (.*) - at `\$\.(\w+)`")
 _FROM_CUSTOMERS = {model.name: Decoder(model) for model in FROM_CUSTOMERS}
 _FROM_UTILITY = {model.name: Decoder(model) for model in FROM_UTILITY}
-_FREQUENT, _MOST_KNOWN = (Signal.name, Report.name), 2000
+_FREQUENT, _MOST_KNOWN = (Signal.name, Report.name, MaskedReport.name), 2000
 _Reading = tuple[str | None, Decoder[Message] | None]  # of a topic: its sender, and its decoder
 
 
@@ -111,7 +120,7 @@ class Topics:
                 message = decoder.decode(payload)
             except (DecodeError, ValueError, RecursionError) as error:
                 message = diagnose(payload)
-                if decoder.type is Terms and (found := _UNKNOWN_NAME.match(str(error))):
+                if topic.endswith(Terms.name) and (found := _UNKNOWN_NAME.match(str(error))):
                     message = Unreadable(Fault.MALFORMED, unknown=f"{found[2]} = {found[1]:.60}")
         return Delivery(seat, message, size)
 

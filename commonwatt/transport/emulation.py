@@ -13,7 +13,7 @@ from typing import Annotated, Generic, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
-from commonwatt.protocol.messages import AnyReport, Message, PeriodReport, Report
+from commonwatt.protocol.messages import AnyReport, MaskedReport, Message, PeriodReport, Report
 from commonwatt.protocol.node import Delivery, Layer, Node, Output, Post
 from commonwatt.settings import HOUR_MS
 from commonwatt.values import Key, Number, as_chance
@@ -223,7 +223,7 @@ class SlowAnswers(Layer):
 
     def received(self, delivery: Delivery, now: float) -> Sequence[Output]:
         match outputs := self._inner.received(delivery, now):
-            case [Post(message=Report() | PeriodReport() as report)]:
+            case [Post(message=Report() | PeriodReport() | MaskedReport() as report)]:
                 self._hold(report, now)
                 return self._ready(now)
         return outputs

@@ -24,7 +24,7 @@ from commonwatt.values import Number, Whole
 from commonwatt_lab.api.threads import in_background, until
 from commonwatt_lab.runtime.live.discovery import find_market
 from commonwatt_lab.runtime.live.joining import customers_broker, link_of, load_preferences
-from commonwatt_lab.scenarios.customer import Customer, revised
+from commonwatt_lab.scenarios.customer import Customer, crowd_for, revised
 from customer_agent.customer import (
     Admitted,
     Billed,
@@ -202,7 +202,8 @@ class _Life:
             swapped: Future[None] = Future()
 
             def swap() -> None:
-                self._session.send(self._node.revise(preferences, time.perf_counter()))
+                now, crowd = time.perf_counter(), crowd_for(customer)
+                self._session.send(self._node.revise(preferences, now, crowd))
                 self._plugins.close()
                 self._plugins, self._agent.customer = plugins.pop_all(), customer
                 swapped.set_result(None)
@@ -234,7 +235,8 @@ class _Life:
         await until(lambda: finding.done() or self._stopped.is_set())
         if self._stopped.is_set():
             return
-        address, self._node = finding.result(), CustomerNode(agent.customer.id, preferences)
+        address, crowd = finding.result(), crowd_for(agent.customer)
+        self._node = CustomerNode(agent.customer.id, preferences, crowd=crowd)
         node = behind_link(self._node, link_of(agent.customer), agent._seed or 0)
         topics = Topics(agent._market, new_seat(address.login))
         self._session = AsyncSession(node, topics, address, self._note, agent._options)

@@ -54,6 +54,8 @@ def _lines(
     labels = {
         "energy_unit": "kWh",
         "currency": given.currency,
+        "note": "The homes' reaction to prices is assumed, not measured."
+        + " The cars are synthetic." * bool(given.cars),
         "incentive": "baseline" * has_baselines,
     }
     yield tomli_w.dumps({key: value for key, value in labels.items() if value}).strip()

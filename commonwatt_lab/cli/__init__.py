@@ -41,6 +41,7 @@ for command in (
     calibration.calibrate,
     experiments.study,
     experiments.report,
+    experiments.leak,
     experiments.paper,
     markets.serve,
     nodes.agent,

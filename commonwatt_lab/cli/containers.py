@@ -4,13 +4,14 @@ import os
 from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
-from commonwatt.errors import InputError
+from commonwatt.errors import InputError, located
 from commonwatt.files import write_whole
 from commonwatt.market_folder import MarketFolder
 from commonwatt.terminal import exiting_on_error, say
 from commonwatt_lab.presentation.dashboard.server import live_dashboard
 from commonwatt_lab.runtime.brokers import write_mosquitto
 from commonwatt_lab.runtime.live.serving import opening_for, serve
+from commonwatt_lab.scenarios.overrides import checked
 from commonwatt_lab.scenarios.placement import size_of
 from commonwatt_lab.scenarios.toml_file import load_scenario
 from utility_node.membership.enrolment import Logins
@@ -32,8 +33,11 @@ def be_lab() -> None:
             "carried out. Remove them, or use `commonwatt serve`."
         )
     table = PureWindowsPath(os.environ.get("BASELINES", "")).name  # beside the scenario
+    with located("PRIVACY"):
+        privacy = os.environ.get("PRIVACY")
+        changes = {"privacy": checked("privacy", privacy)} if privacy else {}
     opening = opening_for(
-        scenario, {}, _is_on("TRACE"), Path("/scenario", table) if table else None
+        scenario, changes, _is_on("TRACE"), Path("/scenario", table) if table else None
     )
     write_terms(_FOLDER, opening.settings)
     logins = Logins(_FOLDER.secrets)

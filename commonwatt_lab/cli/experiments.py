@@ -1,4 +1,4 @@
-"""The commands that compute and report: `run`, `solve`, `paper`, `study` and `report`."""
+"""The commands that compute and report: `run`, `solve`, `leak`, `paper`, `study` and `report`."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -25,6 +25,14 @@ ScenarioArgument = Annotated[
         metavar="SCENARIO",
     ),
 ]
+TodayOption = Annotated[
+    str | None,
+    typer.Option(
+        help="Today's tariff, flat or time-of-use; or how customers behave under the average "
+        "cost, strategic or price-taking.",
+        metavar="NAME",
+    ),
+]
 CustomersOption = Annotated[
     int | None, typer.Option(help="How many customers Example 2 has (10).", metavar="N")
 ]
@@ -35,6 +43,7 @@ def run(
     flags: options.Flags,
     scenario: ScenarioArgument = None,
     customers: CustomersOption = None,
+    today: TodayOption = None,
     assignments: options.SetOption = None,
     broker: Annotated[
         str | None, typer.Option(help="auto (the default), embedded, mosquitto, or a URL.")
@@ -63,9 +72,11 @@ def run(
         from commonwatt_lab.results import to_content
         from commonwatt_lab.runs.running import Setup, check_setup, conduct
         from commonwatt_lab.scenarios.placement import size_of
+        from commonwatt_lab.scenarios.today import with_today
 
         changes = changes_in(assignments, flags)
         chosen = choose_scenario(scenario, customers, allow_python, changes)
+        chosen = chosen if today is None else with_today(chosen, today)
         source = str(scenario or "Example 2")
         where = "auto" if broker is None else broker, TlsFiles.of(ca_file, cert_file, key_file)
         setup = Setup(*where, out, overwrite, simulated, trace, source)
@@ -99,14 +110,7 @@ def solve(
     flags: options.Flags,
     scenario: ScenarioArgument = None,
     customers: CustomersOption = None,
-    today: Annotated[
-        str | None,
-        typer.Option(
-            help="Today's tariff, flat or time-of-use; or how customers behave under the average "
-            "cost, strategic or price-taking.",
-            metavar="NAME",
-        ),
-    ] = None,
+    today: TodayOption = None,
     assignments: options.SetOption = None,
     bills: options.BillsOption = None,
     report: Annotated[
@@ -137,6 +141,40 @@ def solve(
         print_json(to_content(solved))
     else:
         print_solution(solved)
+
+
+@options.with_flags(["game", "dynamics", "momentum", "policy", "seed"])
+def leak(
+    flags: options.Flags,
+    scenario: ScenarioArgument = None,
+    customers: CustomersOption = None,
+    member: Annotated[
+        str | None,
+        typer.Option(help="Whom a second negotiation lacks (the first with a car).", metavar="ID"),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The page to write.", metavar="FILE")] = Path(
+        "leak.html"
+    ),
+    assignments: options.SetOption = None,
+    allow_python: options.AllowPythonOption = False,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Play a curious utility: what do the messages reveal, with and without masks?"""
+    with reporting_errors(as_json):
+        from commonwatt_lab.cli.choosing import changes_in, choose_scenario
+        from commonwatt_lab.cli.summaries import print_leak
+        from commonwatt_lab.leakage import scoring
+        from commonwatt_lab.presentation.reports.page import write_leak
+
+        chosen = choose_scenario(scenario, customers, allow_python, changes_in(assignments, flags))
+        with progress_line("simulating three negotiations"):
+            found = scoring.leak(chosen, member)
+        page = write_leak(found, str(scenario or "Example 2"), out)
+    if as_json:
+        print_json(found)
+    else:
+        print_leak(found)
+    tell(f"the charts are in {page}")
 
 
 def paper(

@@ -13,7 +13,7 @@ from commonwatt.terminal import tell
 from commonwatt_lab.cli import options
 from commonwatt_lab.cli.terminal import reporting_errors
 
-_OF_CUSTOMERS = "seed", "hosts", "aggregators", "currency", "energy_unit"
+_OF_CUSTOMERS = "seed", "hosts", "aggregators", "currency", "energy_unit", "note", "min_crowd"
 BrokerOption = Annotated[
     str | None,
     typer.Option(envvar="COMMONWATT_BROKER", help="mqtt://USER:PASS@HOST:PORT", metavar="URL"),
@@ -94,6 +94,12 @@ def agent(
     least: Annotated[float | None, typer.Option("--min", help="Load that cannot be shed.")] = None,
     most: Annotated[float | None, typer.Option("--max", help="The largest load.")] = None,
     rule: Annotated[str | None, typer.Option(help="Your own update rule: file.py:name.")] = None,
+    privacy: Annotated[
+        str | None, typer.Option(help="With masked, never send a plain report.", metavar="NAME")
+    ] = None,
+    min_crowd: Annotated[
+        int | None, typer.Option(help="Insist on masks, and on so many members (3).", metavar="N")
+    ] = None,
     file: Annotated[
         Path | None,
         typer.Option(
@@ -127,6 +133,7 @@ def agent(
         from customer_agent.service import NAMED_WAIT_S
 
         flags = {"id": customer_id, "valuation": valuation, "min": least, "max": most, "rule": rule}
+        flags |= {"privacy": privacy, "min_crowd": min_crowd}
         keys = read_assignments(assignments or [], checked)
         keys |= {key: value for key, value in flags.items() if value is not None}
         if "valuation" in keys if made_up else not (file or {"valuation", "loads"} & keys.keys()):

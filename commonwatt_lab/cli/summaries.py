@@ -11,7 +11,7 @@ from rich.table import Column, Table
 
 from commonwatt.economics.rules import Game, Policy
 from commonwatt.files import printable
-from commonwatt.formatting import counted, figure
+from commonwatt.formatting import counted, figure, money
 from commonwatt.rows import column
 from commonwatt.series import mean_price, total_of, turnover
 from commonwatt_lab.formatting import (
@@ -21,7 +21,6 @@ from commonwatt_lab.formatting import (
     exploits_in_words,
     faulty,
     gaming_rows,
-    money,
     name_cell,
     outcome_of,
     plain,
@@ -321,6 +320,19 @@ def _print_gaming(console: Console, solution: Solution) -> None:
         )
         if cases := exploits_in_words(gaming.rules[rule := solution.incentive_rule]):
             console.print(f"Under {rule}:", *(printable(f"- {each}") for each in cases), sep="\n")
+
+
+def print_leak(found: dict[str, Any]) -> None:
+    """What `commonwatt leak` prints."""
+    from commonwatt_lab.presentation.reports.leak_section import leak_notes, leak_rows
+
+    console = new_console()
+    console.print(
+        f"What a curious utility learns of {counted(found['customers'], 'customer')}\n",
+        style="bold",
+    )
+    _print_rows(console, [list(map(printable, row)) for row in leak_rows(found)])
+    console.print("", *map(printable, leak_notes(found)), sep="\n")
 
 
 _CELLS_SHOWN, _FAILURES_SHOWN = 60, 10

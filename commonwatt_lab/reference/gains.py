@@ -7,6 +7,7 @@ import numpy as np
 
 from commonwatt.economics.advice import Verdict, bill_warnings
 from commonwatt.economics.billing import Accounts, IncentiveRule, exact_sum
+from commonwatt.economics.cost import shortage_of
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError
 from commonwatt.rows import rows_of
@@ -68,7 +69,8 @@ class Effects:
             hours=solver.clock.hours * scenario.periods if scenario.periods > 1 else None,
             currency=scenario.currency,
             energy_unit=scenario.energy_unit or usual_unit,
-            stated_baselines=any(each is not None for each in stated),
+            note=scenario.note,
+            stated_baselines=any(each is not None for each in stated) or solver.lost_members,
             before=_totals(solver.today.accounts, solver),
             after=self._after,
             rules={name: self._summed_up(each) for name, each in self._billed.items()},
@@ -96,9 +98,9 @@ class Effects:
             )
         return effects
 
-    def warnings(self, accounts: Accounts, rule: str) -> list[str]:
+    def warnings(self, accounts: Accounts) -> list[str]:
         """What is wrong with these bills, and which other rule does better."""
-        others = {name: each.verdict for name, each in self._billed.items() if name != rule}
+        others = {name: each.verdict for name, each in self._billed.items()}
         return bill_warnings(Verdict.of(accounts), accounts.cost, lambda: others)
 
     def _bill_under_each_rule(self) -> Iterator[_Billed]:
@@ -149,7 +151,8 @@ class Effects:
 
 def _totals(accounts: Accounts, solver: Solver) -> Totals:
     g = by_periods(accounts.g)
-    return Totals(sum(g), max(g) / solver.clock.hours if len(g) > 1 else None, accounts.cost)
+    peak = max(g) / solver.clock.hours if len(g) > 1 else None
+    return Totals(sum(g), peak, accounts.cost, shortage_of(solver.costs, g)[1])
 
 
 def _groups(energy: Floats, owners: Indices) -> dict[str, Indices]:

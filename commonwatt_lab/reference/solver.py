@@ -152,6 +152,11 @@ class Solver:
             raise InputError("baseline: the cost cannot be computed at their sum. Lower them.")
         return Baselines.of(self.ids, stated, bills)
 
+    @property
+    def lost_members(self) -> bool:
+        """Whether the baselines were fixed for more customers than there are now."""
+        return bool(self._fixed_before and len(self._fixed_before.ids) > len(self.ids))
+
     def surplus_in(self, game: Game) -> float:
         """The surplus at a game's equilibrium, without drawing up any bills."""
         found = self.equilibrium(game)

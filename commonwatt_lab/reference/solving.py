@@ -52,7 +52,7 @@ def solve(scenario: Scenario, today: str | None = None, gaming: bool = True) -> 
             before = games.get(solver.tariff.today.name) or solver.outcome_today()
             summary, in_python = effects.summary(scenario), bool(python_of(scenario.customers))
             search = solver, effects.rules, effects.slack, in_python
-            for warning in (warnings := effects.warnings(accounts, scenario.incentive)):
+            for warning in (warnings := effects.warnings(accounts)):
                 _log.warning("%s", warning)
             return Solution(
                 price_taking=games["price-taking"],

@@ -29,6 +29,12 @@ def evaluate(
 ) -> tuple[RunResult, Outcome | None]:
     """A run's result and, with several periods, the same customers' outcome under today's
     tariff."""
+    if not outcome.ids:
+        remedy = "a larger --max-rounds" if scenario.dynamics in EXACT else "--dynamics probe"
+        raise RunError(
+            f"did not converge: {outcome.failure}. Demands that are not final stay masked, so "
+            f"there is no result. Try {remedy}."
+        )
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
     everyone = [each.id for each in scenario.customers], *(each.ids for each in crowds_of(scenario))
@@ -63,7 +69,7 @@ def evaluate(
         else:
             summary = effects.summary(scenario)
             if outcome.failure is None:
-                advice = effects.warnings(accounts, solver.rule.name)
+                advice = effects.warnings(accounts)
             if scenario.periods > 1:
                 day, today = day_of(solver), solver.outcome_today()
         warn_of_shortage(solver, with_today=summary is not None)
@@ -112,6 +118,7 @@ def evaluate(
         network=LinkCounts(*metrics.link_counts),
         day=day,
         warnings=[*metrics.warnings, *outcome.warnings, *advice],
+        privacy=scenario.privacy,
         summary=summary,
     )
     return result, today

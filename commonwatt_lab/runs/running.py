@@ -40,7 +40,12 @@ from commonwatt_lab.runtime.preflight import check_broker
 from commonwatt_lab.runtime.simulation.simulating import Simulation, check_simulable
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, python_files
 from commonwatt_lab.scenarios.events import Action, timetable
-from commonwatt_lab.scenarios.placement import check_process_count, has_loads, links_of
+from commonwatt_lab.scenarios.placement import (
+    check_privacy,
+    check_process_count,
+    has_loads,
+    links_of,
+)
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from customer_agent.plugins.plugin import check_not_enclosing
 
@@ -137,6 +142,7 @@ def conduct(
 
 def check_setup(scenario: Scenario, setup: Setup) -> list[str] | BrokerAddress | None:
     """Refuse a setup that cannot work. Gives the broker to use, or None for a simulation."""
+    check_privacy(scenario, is_whole=True)
     for path in python_files(scenario.customers):
         check_not_enclosing(path)
     if setup.trace and not (setup.out or setup.logs):

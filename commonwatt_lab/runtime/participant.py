@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,7 +15,15 @@ from commonwatt.transport.emulation import Conditions, Counters, Dice, wire
 from commonwatt.transport.hosting import run_sessions
 from commonwatt.transport.session import ConnectionOptions, Session, run_node
 from commonwatt_lab.scenarios.customer import Customer
-from commonwatt_lab.scenarios.placement import Kind, Unit, links_of, schedules_of, units_of
+from commonwatt_lab.scenarios.placement import (
+    Kind,
+    Unit,
+    insisted_crowds,
+    links_of,
+    own_crowds,
+    schedules_of,
+    units_of,
+)
 from customer_agent.customer import CustomerNode, Feeder, Stopwatch
 from customer_agent.plugins.plugin import PluginError, PluginOptions
 from customer_agent.preferences import DayPreferences, FeederPreferences, Principal
@@ -36,6 +44,7 @@ class Participant:
     periods: int = 1
     period_minutes: float | None = None  # None if the customers suit periods of any length
     inputs_log: Path | None = None  # where their Python lists the files that it reads
+    crowds: Mapping[str, int] = field(default_factory=dict)  # of the members that insist on masks
 
     def member(
         self, index: int, stack: ExitStack, on_failure: Callable[[str], None]
@@ -45,15 +54,17 @@ class Participant:
         Its Python runs until the stack closes. If that fails, it joins only to leave.
         """
         customers, minutes = self.unit.customers, self.period_minutes
+        name = self.unit.members[index]
+        crowd = self.crowds.get(name, 0)
         if self.unit.kind is Kind.FEEDER:
             each = cache(partial(self._preferences, stack=stack))
             preferences = FeederPreferences(customers.ids, schedules_of(customers), each)
-            return Feeder(self.unit.name, preferences, minutes)
+            return Feeder(name, preferences, minutes, crowd)
         try:
-            return CustomerNode(customers.ids[index], self._preferences(index, stack), 0, minutes)
+            return CustomerNode(name, self._preferences(index, stack), 0, minutes, crowd)
         except PluginError as error:
             on_failure(str(error))
-            return CustomerNode(customers.ids[index], None)
+            return CustomerNode(name, None)
 
     def _preferences(self, index: int, stack: ExitStack) -> Principal:
         customers = self.unit.customers
@@ -115,7 +126,7 @@ def participants_in(
     scenario: "Scenario", customers: Sequence[Customer], timed: bool, inputs_log: Path | None = None
 ) -> list[Participant]:
     """What each of a scenario's processes is told."""
-    links = links_of(scenario)
+    links, own = links_of(scenario), own_crowds(scenario)
     return [
         Participant(
             unit,
@@ -124,6 +135,7 @@ def participants_in(
             timed,
             scenario.periods,
             inputs_log=inputs_log,
+            crowds=insisted_crowds(scenario, unit, own),
         )
         for unit in units_of(scenario, customers)
     ]

@@ -15,16 +15,21 @@ def read_baselines(path: Path, periods: int) -> Baselines:
     """It has the columns id, bill and baseline, or baseline_1, baseline_2 and so on."""
     columns = Columns(path, None, ["bill", "baseline", "baseline_1"], "members")
     demands, bills = by_period_in(columns, "baseline", periods), columns.find("bill")
+    wanted = "baseline" if periods == 1 else f"baseline_1 to baseline_{periods}"
+    place = f"{path}, line {columns.header_line}"
+    if columns.find("baseline_0") is not None:
+        raise InputError(f"{place}: periods count from 1. Name the columns {wanted}.")
+    if demands is not None and demands.shape[1] < periods:
+        raise InputError(
+            f"{place}: one baseline cannot serve {periods} periods. Replace it by {wanted}."
+        )
     if demands is None or bills is None or columns.find("id") is None:
-        raise InputError(
-            f"{path}, line {columns.header_line}: a column is missing. Start with id,bill,baseline "
-            "or, for several periods, with id,bill,baseline_1,baseline_2 and so on."
-        )
+        missing = wanted if demands is None else "bill" if bills is None else "id"
+        raise InputError(f"{place}: a column is missing. Add {missing}.")
     table = np.column_stack([columns.numbers(bills), demands])
-    for row in np.flatnonzero(~((table >= 0) & (table <= LARGEST_DEMAND)).all(axis=1))[:1]:
+    for row, at in np.argwhere(~((table >= 0) & (table <= LARGEST_DEMAND)))[:1]:
         raise InputError(
-            f"{path}, line {columns.lines[row]}: a number is out of range. Use 0 to "
-            f"{LARGEST_DEMAND:g}."
+            f"{path}, line {columns.lines[row]}: {'a baseline' if at else 'the bill'} is out of "
+            f"range. Use 0 to {LARGEST_DEMAND:g}."
         )
-    demands = np.broadcast_to(demands, (len(demands), periods))
     return Baselines.of(ids_in(columns, ""), demands, table[:, 0])

@@ -9,13 +9,16 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+from commonwatt.economics.rules import Privacy
 from commonwatt.errors import InputError, located, quoted, resembling
-from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.limits import LARGEST_DEMAND, USUAL_CROWD
+from commonwatt.settings import as_crowd
 from commonwatt.transport.emulation import Conditions
 from commonwatt.values import (
     Check,
     Key,
     Number,
+    OneOf,
     as_number,
     as_text,
     by_period,
@@ -151,6 +154,7 @@ def _is_by_period(valuation: object) -> bool:
     return any(isinstance(each, str) or callable(each) for each in listed)
 
 
+_LATER_KEYS = "baseline", "privacy", "min_crowd"  # older tables may have columns like these
 _BY_PERIOD = "valuation", "min", "max", "derivative"
 Function = Callable[[Any], Any]
 _as_amounts, _Amounts = partial(by_period, as_number), float | list[float]
@@ -170,6 +174,8 @@ class Customer:
 
     With several periods, `valuation`, `derivative`, `min`, `max` and `baseline` may be lists.
     `loads` come on top of them: {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
+
+    With `privacy="masked"` or a `min_crowd`, it insists on masked reports among so many members.
     """
 
     id: Annotated[str, Key("Any text, unique. Usually customer-N.", as_text, str | float)]
@@ -201,6 +207,13 @@ class Customer:
         float | Sequence[float] | None,
         Key("For the rule baseline. Usually its demand today.", _as_baseline, _Amounts),
     ] = None
+    privacy: Annotated[
+        str | None, Key("With masked, it never sends a plain report.", OneOf(Privacy))
+    ] = None
+    min_crowd: Annotated[
+        int | None,
+        Key("It insists on masks, and on so many members. Usually 3 if it insists.", as_crowd),
+    ] = None
     derivative: Function | Sequence[Function | None] | None = None  # no file has this key
     _profiles: tuple[Profile, ...] = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
@@ -208,6 +221,10 @@ class Customer:
     def __post_init__(self) -> None:
         check_keys(self, CUSTOMER_CHECKS | {"derivative": _as_derivatives})
         check_id(self.id)
+        if self.min_crowd and self.privacy == Privacy.PLAIN:
+            raise InputError(
+                'min_crowd: a crowd hides only masked reports. Use privacy = "masked".'
+            )
         with located("rule"):
             rule: Any = read_plugin_name(self.rule) if isinstance(self.rule, str) else self.rule
         lists = lists_of(self)
@@ -285,6 +302,11 @@ def profiles_of(customer: Customer) -> tuple[Profile, ...]:
     return customer._profiles
 
 
+def crowd_for(customer: Customer) -> int:
+    """The fewest members among whom a customer takes part, or 0 if it does not insist on masks."""
+    return customer.min_crowd or USUAL_CROWD * (customer.privacy == Privacy.MASKED)
+
+
 def plain_valuation(customer: Customer) -> Valuation | None:
     """A customer's checked valuation, or None if that is Python."""
     return customer._plain
@@ -318,8 +340,7 @@ def named_columns(header: list[str], keys: Sequence[str], needed: Sequence[str])
     columns = [cell.lower() for cell in header]
     for cell, name in zip(header, columns, strict=True):
         # Remarks and addresses may stand beside ours, but a misspelt limit must not be lost.
-        # Tables of the first releases may have any column that is like `baseline`.
-        absent = [known for known in keys if known not in (*columns, "baseline")]
+        absent = [known for known in keys if known not in (*columns, *_LATER_KEYS)]
         meant = [known for known in absent if name.startswith(known)] or resembling(
             name, [known for known in absent if known[0] == name[:1]]
         )

@@ -35,9 +35,23 @@ def read_customers(
         check_count(len(rows))
     records = [dict(zip(columns, cells, strict=False)) for _, cells in rows]
     unused = [name for name in columns if name and name not in _COLUMNS]
-    if not all(parse_number(each.get("baseline") or "0") for each in records):
-        unused.append("baseline")  # a column of remarks, as it could be before that rule
-        records = [each | {"baseline": ""} for each in records]
+    stated = [
+        (line, each) for (line, _), each in zip(rows, records, strict=True) if each.get("baseline")
+    ]
+    texts = [(line, each) for line, each in stated if not parse_number(each["baseline"])]
+    if len(texts) == len(stated) > 0:  # a column of remarks, as it could be before that rule
+        unused.append("baseline")
+    elif texts:
+        _log.warning(
+            "%s, line %s: baseline: %s is not a number, so this customer has today's demand as its "
+            "baseline, as do %s more. Write a number.",
+            path,
+            texts[0][0],
+            quoted(texts[0][1]["baseline"]),
+            len(texts) - 1,
+        )
+    for _, each in texts:
+        each["baseline"] = ""
     if unused:
         _log.warning("%s: not used: column %s.", path, ", ".join(map(quoted, unused)))
     decimals = Decimals(

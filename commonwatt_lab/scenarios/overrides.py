@@ -73,7 +73,7 @@ def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
 def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Settings:
     """The utility's settings where there is no scenario to change."""
     known = *SETTING_CHECKS, COST, "network.qos", "network.rate_limit"
-    if others := [key for key in changes if key not in known]:
+    if others := [key for key in changes if key not in known or key == "min_crowd"]:
         raise InputError(f"{others[0]}: this key needs a scenario. Name a scenario's file.")
     keys = with_implied({key.rpartition(".")[2]: value for key, value in changes.items()})
     periods, costs = keys.get("periods", 1), keys.pop("cost", cost)

@@ -1,7 +1,7 @@
 """Which process carries which customers."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import accumulate
@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from commonwatt.economics.rules import Privacy
 from commonwatt.errors import InputError, located, quoted
-from commonwatt.formatting import some_of
+from commonwatt.formatting import counted, some_of
+from commonwatt.limits import MAX_MASKED
 from commonwatt.series import Floats
 from commonwatt.transport.emulation import Conditions
-from commonwatt_lab.scenarios.customer import Customer, profiles_of, uses_python
+from commonwatt_lab.scenarios.customer import Customer, crowd_for, profiles_of, uses_python
 from commonwatt_lab.scenarios.loads import Clock, loads_for, usual_minutes
 from commonwatt_lab.scenarios.network import MARKET_WIDE, assign
 from customer_agent.devices.loads import Loads
@@ -255,6 +257,42 @@ def links_of(scenario: "Scenario") -> dict[str, Conditions]:
             f"Give the conditions to a feeder instead, in a group: {some_of(members)}."
         )
     return assign(scenario.network, members, scenario.seed)
+
+
+def insisted_crowds(scenario: "Scenario", unit: Unit, own: Mapping[str, int]) -> dict[str, int]:
+    """The crowd that each of a unit's members insists on, if any. `own` has listed customers'.
+
+    A masked scenario's customers never send a plain report, whichever market they join.
+    """
+    least = scenario.min_crowd or int(scenario.privacy == Privacy.MASKED)
+    if unit.kind is Kind.FEEDER and own:
+        own = {unit.name: max(own.get(name, 0) for name in unit.customers.ids)}
+    return {name: max(own.get(name, 0), least) for name in unit.members} if least or own else {}
+
+
+def own_crowds(scenario: "Scenario") -> dict[str, int]:
+    """Those of the listed customers who insist on one."""
+    return {each.id: crowd for each in scenario.customers if (crowd := crowd_for(each))}
+
+
+def check_privacy(scenario: "Scenario", is_whole: bool) -> None:
+    """Refuse a market that its own customers could not join. If it `is_whole`, no others will."""
+    crowds = {f"customer {quoted(name)}": each for name, each in own_crowds(scenario).items()}
+    crowds |= {"min_crowd": scenario.min_crowd} if scenario.min_crowd else {}
+    if scenario.privacy != Privacy.MASKED:
+        for name in crowds:
+            raise InputError(f"{name} insists on masks. Give the market --privacy masked too.")
+        return
+    if (members := sum(share.members for share in shares_of(scenario))) > MAX_MASKED:
+        raise InputError(
+            f"privacy: a masked market has {MAX_MASKED:,} members at most, and this one "
+            f"{members:,}. Put them behind feeders, with --aggregators 3."
+        )
+    for name in (name for name, crowd in crowds.items() if is_whole and crowd > members):
+        raise InputError(
+            f"{name} insists on a crowd of {crowds[name]}, but the market has "
+            f"{counted(members, 'member')}, counting a feeder as one. Lower min_crowd, or add some."
+        )
 
 
 def check_hosting(scenario: "Scenario", needs_own_steps: bool) -> None:

@@ -300,6 +300,6 @@ def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
         "rule": profile.rule and copies.name(profile.rule),
         "network": customer.network or None,
         "loads": customer.loads or None,
-        "baseline": customer.baseline,
+        **{key: getattr(customer, key) for key in ("baseline", "privacy", "min_crowd")},
     }
     return {key: value for key, value in table.items() if value is not None}

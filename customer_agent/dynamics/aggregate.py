@@ -9,7 +9,14 @@ from commonwatt.economics.best_response import best_demand
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
-from commonwatt.protocol.messages import AnyReport, AnySignal, Signal, SignalKind, Terms, report_of
+from commonwatt.protocol.messages import (
+    AnySignal,
+    PlainReport,
+    Signal,
+    SignalKind,
+    Terms,
+    report_of,
+)
 from commonwatt.series import Floats
 from customer_agent.dynamics.momentum import Momentum
 from customer_agent.dynamics.responder import Responder
@@ -39,7 +46,7 @@ class OwnSteps(Responder):
         scales = np.maximum(self._demands, np.maximum(means, NEGLIGIBLE_DEMAND))
         self._step = min(float((abs(self._demands - before) / scales).max()), 1.0)
 
-    def report(self, signal: AnySignal) -> AnyReport:
+    def report(self, signal: AnySignal) -> PlainReport:
         return replace(super().report(signal), step=self._step)
 
     def _gather(self) -> Floats:
@@ -72,7 +79,7 @@ class Aggregate(Responder):
         self._previous, self._last = self._last, self._next_demands(signal)
         self.q = _total(self._last)
 
-    def report(self, signal: AnySignal) -> AnyReport:
+    def report(self, signal: AnySignal) -> PlainReport:
         return report_of(signal, [self.q])
 
     def _next_demands(self, signal: Signal) -> Floats:

@@ -12,8 +12,8 @@ from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.economics.rules import Game
 from commonwatt.limits import LARGEST_DEMAND
 from commonwatt.protocol.messages import (
-    AnyReport,
     AnySignal,
+    PlainReport,
     Report,
     Signal,
     SignalKind,
@@ -49,7 +49,7 @@ class Responder(ABC):
     def answer(self, signal: AnySignal) -> None:
         """Move in answer to a signal. Called at most once for each round, in order."""
 
-    def report(self, signal: AnySignal) -> AnyReport:
+    def report(self, signal: AnySignal) -> PlainReport:
         """The last answer, as a message."""
         return report_of(signal, self.demands.sum(axis=0).clip(0, LARGEST_DEMAND).tolist())
 
@@ -92,7 +92,7 @@ class Individual(Responder):
         assert isinstance(signal, Signal)
         self._previous, self.q = self.q, self._next_demand(signal)
 
-    def report(self, signal: AnySignal) -> AnyReport:
+    def report(self, signal: AnySignal) -> PlainReport:
         return Report(signal.negotiation, signal.round, self.q)
 
     def _next_demand(self, signal: Signal) -> float:

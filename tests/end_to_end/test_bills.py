@@ -89,9 +89,7 @@ def test_dashboard_switches_rules_and_settlements_warn(start, tmp_path):
     scenario = write_scenario(tmp_path, VALUATIONS, "g^2", incentive="deficit")
     market = LiveMarket(start, scenario, "--dashboard-port", 0, "--set", "today.tariff=flat")
     last = market.settled(*"abc")
-    assert (
-        "left with 7.375, on a cost of 14.0625 (+52.4%). The rule balanced" in last["warnings"][0]
-    )
+    assert "on a cost of 14.06 (+52.4%). The rule balanced" in last["warnings"][0]
     url = re.search(r"dashboard: (\S+)", market.server.out)[1]
     for rule, expected in PAYMENTS.items():
         assert request(url, "PUT", "/api/terms", {"incentive": rule})[0] == 200
@@ -105,7 +103,7 @@ def test_dashboard_switches_rules_and_settlements_warn(start, tmp_path):
     ("text", "cause"),
     [
         ("id,baseline\na,1", "line 1: a column is missing"),
-        ("id,bill,baseline\na,1,-1", "line 2: a number is out of range"),
+        ("id,bill,baseline\na,1,-1", "line 2: a baseline is out of range"),
         ("id,bill,baseline\na,1,1\na,1,1", "line 3"),
         ("id,bill,baseline_1,baseline_2\na,1,1,1", "but periods = 1"),
     ],
@@ -184,17 +182,26 @@ def test_first_screen_of_the_report_answers_a_board(command, tmp_path):
         commonwatt("report", tmp_path / "run", "--out", page_file)
     short = 2 * (3.75**2 - PAYMENTS["baseline"].sum())
     with opened_page(page_file.as_uri()) as page:
-        expect(page.locator(".lead")).to_have_text(
+        expect(page.locator(".lead")).to_contain_text(
             "Against today, the peak falls by 37.5% and the cost of supply falls by 60.9%. Under "
             f"the baseline rule, 3 of 3 members gain, none loses, and the utility is short by "
             f"{short:.2f} <b>€."
         )
         expect(page.locator(".tiles")).to_contain_text("today 72.00 <b>€")
         table = page.locator("table").first
-        expect(table.locator("th")).to_contain_text(["today", "surplus", "rebate", "baseline"])
+        expect(table.locator("th")).to_contain_text(
+            ["today", "baseline (chosen)", "surplus", "rebate"]
+        )
         expect(table.locator("tr").last).to_be_in_viewport()
         expect(page.get_by_role("cell", name="large users").first).to_be_attached()
         titles = page.locator("h2").all_inner_texts()
         assert ("Latency" if command == "run" else "How each rule can be gamed") in titles[2:]
         expect(page.locator("main b, td b, dd b, td img")).to_have_count(0)
         fits(page, 360)
+
+
+def test_cell_that_is_no_baseline_is_named_and_the_others_count(tmp_path, caplog):
+    (tmp_path / "c.csv").write_text("id,valuation,baseline\na,9q,1.5\nb,8q,n/a")
+    (tmp_path / "s.toml").write_text('customers_file = "c.csv"\nutility.cost = "g^2"')
+    assert [each.baseline for each in load_scenario(tmp_path / "s.toml").customers] == [1.5, None]
+    assert "line 3: baseline: 'n/a' is not a number" in caplog.text

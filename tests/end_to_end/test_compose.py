@@ -319,15 +319,17 @@ def test_dashboard_is_for_the_host_alone(subtests):
         assert request(from_its_gateway, "GET", "/api/state", Host="localhost")[0] == 403
 
 
-def test_baselines_reach_the_utility_and_no_agent(tmp_path, monkeypatch):
+def test_masked_market_whose_baselines_reach_no_agent(tmp_path, monkeypatch):
     scenario = write_scenario(tmp_path, {"a": "9*q - q^2"}, "g^2", incentive="baseline")
     (tmp_path / "baselines.csv").write_text("id,bill,baseline\na,7.654321,3")
     tmp_path.chmod(0o755)
     monkeypatch.setenv("SCENARIO", str(scenario))
     monkeypatch.setenv("BASELINES", "baselines.csv")
+    monkeypatch.setenv("PRIVACY", "masked")
     docker("compose", "up", "-d", "--wait")
     agent = docker("compose", "run", "-d", "agent", "--id", "b", "--valuation", "7*q - q^2")
     bills = {each["id"]: each["payment"] for each in settled(2)["customers"]}
+    assert status()["last_settlement"]["privacy"] == "masked"
     a, b = 11 / 6, 5 / 6  # `a` has all of the baseline, so it too pays just what it adds
     g = a + b
     assert bills == pytest.approx({"a": 7.654321 + g**2 - (3 + b) ** 2, "b": g**2 - a**2})

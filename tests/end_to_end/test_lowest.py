@@ -76,7 +76,7 @@ def test_tutorial(tmp_path):
     village, day = tmp_path / "village", tmp_path / "day"
     inputs = [EXAMPLES / "day/meters.csv", "--generators", EXAMPLES / "day/generators.csv"]
     commonwatt("calibrate", *inputs, "--cars", 0.3, "--today", "flat", "--out", village)
-    commonwatt("run", village / "scenario.toml", "--out", day)
+    commonwatt("run", village / "scenario.toml", "--privacy", "masked", "--out", day)
     commonwatt("report", day)
     assert (day / "report.html").exists()
 

@@ -88,6 +88,16 @@ def test_released_agent_settles_under_a_later_rule(released, start, rule):
     wait_for(lambda: "payment 20.000000" in agent.out)
 
 
+def test_masks_are_refused_across_releases(sides, start):
+    start_market, start_customer = sides
+    is_new = start_market is start
+    market = LiveMarket(start_market, "--no-dashboard", *["--privacy", "masked"] * is_new)
+    agent = start_customer("agent", "--valuation", "9*q", *["--min-crowd", 1] * (not is_new))
+    assert agent.wait(60) == 1
+    assert ("cannot mask its own" if is_new else "insists on masked reports") in agent.err
+    assert market.status()["settlements"] == 0
+
+
 def test_fallback_settles_with_a_released_agent(released, start, tmp_path):
     (tmp_path / "market.toml").write_text(
         'utility.cost = "g^2 + g"\ncustomers = [{valuation = "9.999999*q"}]'

@@ -32,7 +32,7 @@ FIELDS = {
     },
     "bill": {"v", "negotiation", "q", "g", "price", "incentive", "payment"},
     "receipt": {"v", "negotiation"},
-    "hello": {"v", "id", "connection", "revision"},
+    "hello": {"v", "id", "connection", "revision", "masks"},
     "goodbye": {"v", "connection"},
     "welcome": {"v"},
     "roll-call": {"v"},

@@ -3,6 +3,7 @@
 python tests/fuzz/messages.py -max_total_time=300
 """
 
+import base64
 import json
 import math
 import sys
@@ -14,7 +15,14 @@ import numpy as np
 
 with atheris.instrument_imports(include=["commonwatt", "customer_agent", "utility_node"]):
     from commonwatt.economics.rules import Dynamics, Game, Incentive, Policy
-    from commonwatt.protocol.messages import PeriodSignal, Signal, SignalKind
+    from commonwatt.protocol.messages import (
+        KeyOffer,
+        MaskedReport,
+        PeriodSignal,
+        PlainReport,
+        Signal,
+        SignalKind,
+    )
     from commonwatt.protocol.node import Post
     from commonwatt.protocol.topics import Topics
     from customer_agent.customer import CustomerNode
@@ -31,6 +39,7 @@ with atheris.instrument_imports(include=["commonwatt", "customer_agent", "utilit
 COSTS = ["g^2 + g", "2*g", "exp(g) - 1", "max(g, 3*g - 2)", "g/(5 - g)", "0"]
 COSTS += ["supply(1; 0 0; 1 0; 1 2; 4 3)", "log(g)", "-g", "(", "supply(1; 0"]
 NUMBERS = [0, 1, 0.5, 2, 5e-324, 1e-30, 1e-12, 1e11, 1e12, 1e308, -1, math.nan, 10**400]
+KEYS = [bytes([at + 1]) * 32 for at in range(3)] + [bytes(32)]  # the last is unusable
 VALUATIONS = [parse_valuation(each) for each in ("9*q", "sqrt(q)", "9*q - q^2", "min(3*q, 1)")]
 
 
@@ -51,6 +60,17 @@ def numbers(data):
     return [number(data) for _ in range(data.PickValueInList([2, 2, 2, 2, 0, 1, 3]))]
 
 
+def as_text(raw):
+    return base64.b64encode(raw).decode()
+
+
+def unmasked(q):
+    """Zeros are masks like any others, and they cancel."""
+    fields = [*(q if isinstance(q, list) else [q]), 0]
+    whole = (int(min(each, 1e30) * 2**128) % 2**192 if each == each else 1 for each in fields)
+    return as_text(b"".join(each.to_bytes(24, "little") for each in whole))
+
+
 def try_utility(data):
     dynamics = data.PickValueInList(list(Dynamics))
     periods = 2 if dynamics is Dynamics.ACCELERATED else data.ConsumeIntInRange(1, 2)
@@ -65,11 +85,13 @@ def try_utility(data):
         policy=policy,
         quorum=0.5,
         periods=periods,
+        privacy="masked" if policy is Policy.ALL and data.ConsumeBool() else "plain",
     )
+    reporting = "masked-report" if settings.masked else reporting
     topics, now, asked, last = Topics("m"), 0.0, {}, {}
     with closing(Journal(None)) as journal:
         options = {"once": data.ConsumeBool(), "personal_logins": data.ConsumeBool()}
-        market = Market(settings, "t", memory=journal.recall(), **options)
+        market = Market(settings, "t", recovered=journal.recall(), **options)
 
         def carry_out(outputs):
             for output in outputs:
@@ -80,6 +102,7 @@ def try_utility(data):
                 elif isinstance(output.message, Signal | PeriodSignal):
                     asked[output.seat] = asked[None] = output.message
                 else:
+                    asked["terms"] = getattr(output.message, "negotiation", asked.get("terms"))
                     topics.encode(output)
 
         def send(seat, name, payload):
@@ -89,13 +112,26 @@ def try_utility(data):
         def report(seat):
             signal = asked.get(seat, asked.get(None))
             occasion = signal.occasion if signal else ("t-1", 1)
-            return {"negotiation": occasion[0], "round": occasion[1], "q": last.get(seat, usual)}
+            q = last.get(seat, usual)
+            return {"negotiation": occasion[0], "round": occasion[1], "q": q, "masked": unmasked(q)}
+
+        def take_part(seat):
+            about = {"negotiation": asked.get("terms"), "key": as_text(KEYS[seats.index(seat)])}
+            about |= {
+                "page": 0,
+                "pages": 1,
+                "ids": ["x"],
+                "q": np.ravel(report(seat)["q"]).tolist(),
+            }
+            for name in ("key", "items") if settings.masked else ():
+                send(seat, name, payload_of(data, dict(about)))
 
         seats = ["a/x", "b/x", "c/x", "a/y"]
         while data.remaining_bytes() and not market.finished:
             seat, action = data.PickValueInList(seats), data.ConsumeIntInRange(0, 7)
             if action == 0:
                 hello = {"id": seat[0], "connection": "c", "revision": data.ConsumeIntInRange(0, 1)}
+                hello |= {"masks": settings.masked, "crowd": data.PickValueInList([0, 0, 0, 2, 3])}
                 send(seat, "hello", payload_of(data, hello))
             elif action == 1:
                 send(
@@ -113,6 +149,8 @@ def try_utility(data):
             elif action == 4:
                 for each in seats * data.ConsumeIntInRange(1, 8):
                     send(each, reporting, json.dumps(report(each)).encode())
+                for each in seats:
+                    take_part(each)
             elif action == 5:
                 carry_out(market.connected("c", now))
             else:
@@ -131,13 +169,24 @@ def try_customer(data):
     if periods == 2 and data.ConsumeBool():
         car = Loads(np.array([0]), np.array([1.0]), np.ones((1, 2)), np.array([0]))
         preferences = DayPreferences(Schedules(Fleet.of([valuation] * 2), car))
-    customer = CustomerNode("a", preferences)
-    topics, count = Topics("m", "a/x"), 0
+    customer = CustomerNode("a", preferences, crowd=(crowd := data.PickValueInList([0, 0, 1, 3])))
+    topics, count, own, masked = Topics("m", "a/x"), 0, {}, {}
     customer.connected("c", 0)
     while data.remaining_bytes() and not customer.finished:
-        name = data.PickValueInList(["terms", *["signal"] * 5, "bill", "roll-call", "welcome"])
+        name = data.PickValueInList(
+            [
+                "terms",
+                "masked-terms",
+                "keys",
+                "itemise",
+                *["signal"] * 5,
+                "bill",
+                "roll-call",
+                "welcome",
+            ]
+        )
         fields = {"negotiation": data.PickValueInList(["m", "n"])}
-        if name == "terms":
+        if name.endswith("terms"):
             choices = {"cost": COSTS, "game": Game, "incentive": Incentive, "dynamics": Dynamics}
             choices |= {
                 "customers": [1, 2, 1000, 10**400],
@@ -146,19 +195,31 @@ def try_customer(data):
             }
             fields |= {key: data.PickValueInList(list(each)) for key, each in choices.items()}
         elif name == "signal":
-            count += 1
+            count += data.PickValueInList([1, 1, 1, 0, -1])
             fields |= {"round": count, "kind": data.PickValueInList(list(SignalKind))}
             fields["value"] = number(data)
             if periods == 2:
                 name, fields["kinds"] = "period-signal", [fields["kind"]]
                 fields |= {"values": numbers(data), "weights": numbers(data)}
                 fields["stiffness"] = fields["value"]
+        elif name == "keys":
+            listed = [own.get(fields["negotiation"], b""), *KEYS[: data.ConsumeIntInRange(0, 4)]]
+            fields["keys"] = as_text(b"".join(sorted(listed, reverse=data.ConsumeBool())))
+        elif name == "itemise":
+            fields["pages"] = [0]
         elif name == "bill":
             fields |= {key: number(data) for key in ("q", "g", "price", "incentive", "payment")}
         delivery = topics.decode(f"commonwatt/m/all/{name}", payload_of(data, fields))
         for output in customer.received(delivery, 0):
-            if isinstance(output, Post):
-                topics.encode(output)
+            if not isinstance(output, Post):
+                continue
+            topics.encode(output)
+            assert not (crowd and isinstance(output.message, PlainReport)), "a plain report"
+            if isinstance(sent := output.message, KeyOffer):
+                own[sent.negotiation] = sent.key
+            elif isinstance(sent, MaskedReport):
+                occasion = own[sent.negotiation], sent.round
+                assert masked.setdefault(occasion, sent) == sent, "a mask served twice"
 
 
 def try_either(raw):

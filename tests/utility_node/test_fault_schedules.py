@@ -6,6 +6,7 @@ import pytest
 from fault_schedules import FAULTS, play
 
 from commonwatt.economics.cost import SupplyCurve
+from commonwatt.protocol.masks import Masks
 from utility_node.membership.roster import Roster
 from utility_node.negotiation.retries import RetryTimer
 from utility_node.storage.journal import Journal
@@ -24,6 +25,7 @@ def test_seeded_schedules_keep_every_invariant():
         "shortages",
         "slow_links",
         "fallbacks",
+        "masked",
     }
 
 
@@ -41,6 +43,7 @@ def test_schedule_replays():
         (Roster, "check_presence", lambda self, *_: setattr(self, "wake_at", 1e9) or [], "remain"),
         (SupplyCurve, "estimate", lambda *_: 0.003, "billed for nothing"),
         (RetryTimer, "is_due", lambda _, retries, _timeout, now: retries.due <= now, "dropped"),
+        (Masks, "hide", lambda _, report: (report + 2**190).to_bytes(48, "little"), "served twice"),
     ],
 )
 def test_broken_guarantee_is_noticed(monkeypatch, owner, method, broken, complaint):

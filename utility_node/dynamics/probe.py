@@ -100,7 +100,7 @@ class Probe(Search):
         super().__init__()
         self._cost, self._game = cost, settings.game
         # The whole error of a feeder's sum may fall on one small customer.
-        finer = settings.tolerance / max(max(sizes, default=0) / 100, 1)
+        finer = settings.tolerance / max(max(sizes, default=0) / (1 if settings.masked else 100), 1)
         self._tolerance = max(finer, min(settings.tolerance, 1e-12))
         self._feeders = {at for at, size in enumerate(sizes) if size > 1}
         self._suspect: int | None = None

@@ -84,8 +84,13 @@ def by_period(searches: Sequence[Search]) -> Search:
 SEARCHES: Registry[Callable[[Settings, Sequence[int]], Search]] = Registry("utility_node.dynamics")
 
 
+def rows_behind(settings: Settings, sizes: Sequence[int]) -> Sequence[int]:
+    """The number of customers behind each row that a search hears. Under masks there is one."""
+    return [sum(sizes)] if settings.masked else sizes
+
+
 def search_for(settings: Settings, sizes: Sequence[int]) -> Search:
     """A dynamic with no search of its own is told the last total, as best response is."""
     make = SEARCHES.get(settings.dynamics) or SEARCHES.get(Dynamics.BEST_RESPONSE)
     assert make is not None
-    return make(settings, sizes)
+    return make(settings, rows_behind(settings, sizes))

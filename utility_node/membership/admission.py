@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+from commonwatt.limits import MAX_MASKED
 from commonwatt.protocol.messages import (
     PROTOCOL_VERSION,
     Fault,
     Goodbye,
     Hello,
+    MaskedReport,
     PeriodReport,
     Refusal,
     Report,
@@ -16,6 +18,7 @@ from commonwatt.protocol.messages import (
 from commonwatt.protocol.node import Delivery, Listen, Output, Post
 from utility_node.events import Flapping, Joined, Left, Rejected, Revised
 from utility_node.membership.bans import BAN_S, Bans
+from utility_node.membership.crowds import misfit
 from utility_node.membership.roster import Roster
 from utility_node.settings import Settings
 
@@ -25,7 +28,7 @@ class Admission:
 
     def __init__(self, settings: Settings, personal_logins: bool, earlier: Sequence[str]) -> None:
         self.roster = Roster(settings, personal_logins, earlier)
-        self.bans = Bans()
+        self.bans, self.settings = Bans(), settings
         self._personal_logins = personal_logins
         self._selective = False
 
@@ -53,10 +56,14 @@ class Admission:
             case Hello():
                 if ban := ban or self.bans.ban_on(_of_id(message.id)):
                     return [_refusal(ban.reason, seat)]
+                if seat not in roster.members and (why := self._no_room_for(message)):
+                    return [Post(Refusal(reason=why), seat)]
                 return self.watch(roster.hello(seat, message, now), signals, now)
             case Goodbye() if seat in roster.members:
                 return self.watch(roster.goodbye(seat, message, now), signals, now)
-            case Report() | PeriodReport() if seat not in roster.members and not ban:
+            case Report() | PeriodReport() | MaskedReport() if (
+                seat not in roster.members and not ban
+            ):
                 return [Post(RollCall(), seat)]  # it has missed that it is no member
         return []
 
@@ -109,6 +116,11 @@ class Admission:
     def listening(self) -> list[Output]:
         """The subscriptions that a new connection needs, if they are not the usual ones."""
         return self._listen(changed=self._selective)
+
+    def _no_room_for(self, hello: Hello) -> str | None:
+        if self.settings.masked and len(self.roster.members) >= MAX_MASKED:
+            return f"a masked market has {MAX_MASKED:,} members at most. Join through a feeder."
+        return misfit(self.settings, hello)
 
     def _listen(self, changed: bool) -> list[Output]:
         """A flood would crowd out the others' reports unless the broker stops passing it on."""

@@ -32,6 +32,8 @@ class Member:
     customers: int = 0  # for whom a feeder answers; 0 for a customer itself
     own_steps: bool = False  # whether a feeder lets its customers follow any dynamic
     coupled: bool = False  # whether it has loads
+    masks: bool = False  # whether it can mask its reports
+    crowd: int = 0  # if it insists on masks, the fewest members among whom it takes part
     seniority: int = 0  # lower for one that has been a member, as it is now, for longer
     billed: bool = False  # with this revision of its valuation
     round_trip: RoundTrip = field(default_factory=RoundTrip)
@@ -97,7 +99,7 @@ class Roster:
             if member.revision == hello.revision:
                 return outputs
             member.revision, member.coupled, member.billed = hello.revision, hello.coupled, False
-            member.seniority = next(self._seniorities)
+            member.seniority, member.crowd = next(self._seniorities), hello.crowd
             return [*outputs, Revised(member.id, seat)]
         if cause := self._dropped.pop(seat, None):  # if it was cut off, it has not heard
             return [Post(RollCall(dropped=True, reason=cause), seat), *self.hello(seat, hello, now)]
@@ -117,6 +119,8 @@ class Roster:
             hello.customers,
             hello.own_steps,
             hello.coupled,
+            hello.masks,
+            hello.crowd,
             seniority,
         )
         self.timer.joined(len(self.members), now)

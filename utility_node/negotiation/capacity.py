@@ -6,7 +6,7 @@ then asks for its minimum loads alone. As that cost is quadratic, it also spread
 that the fullest period is as empty as it can be.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from commonwatt.economics.cost import NOTICEABLE, later_costs
 from commonwatt.economics.rules import Dynamics, Game, Incentive
 from commonwatt.series import Floats
 from utility_node.dynamics.admm import Admm
-from utility_node.dynamics.search import search_for
+from utility_node.dynamics.search import rows_behind, search_for
 from utility_node.membership.roster import Member
 from utility_node.settings import Settings
 
@@ -26,7 +26,7 @@ _TOLERANCE, _MOST_ROUNDS = 1e-12, 2000
 class _UntilItFits(Admm):
     """Any answer meets its customer's needs, so one round within the limits is proof enough."""
 
-    def __init__(self, settings: Settings, sizes: list[int], limits: Floats) -> None:
+    def __init__(self, settings: Settings, sizes: Sequence[int], limits: Floats) -> None:
         super().__init__(settings, sizes)
         self._limits = limits
 
@@ -62,7 +62,7 @@ class CapacityCheck:
         )
         sizes = [member.customers or 1 for member in members.values()]
         self.search = (
-            _UntilItFits(self.settings, sizes, self._limits)
+            _UntilItFits(self.settings, rows_behind(settings, sizes), self._limits)
             if self._has_loads
             else search_for(self.settings, sizes)
         )
@@ -70,11 +70,14 @@ class CapacityCheck:
     def refusals(self, needs: Floats) -> dict[str, str]:
         """Whom the generators cannot serve, and why.
 
-        By seat. `needs` has a row for each member. Whoever came first is served first.
+        By seat. `needs` has a row for each member, or under masks only their sum.
+        Whoever came first is served first.
         """
         if self._has_loads and not self.search.settled:
             return {}  # nothing is proven
         short = needs.sum(axis=0) > self._limits
+        if self.settings.masked:
+            return self._newest(short) if short.any() else {}
         spare, refused = float(self._capacities[short].sum()), {}
         slack = NOTICEABLE * spare
         needed = dict(zip(self._members, needs[:, short].sum(axis=1).tolist(), strict=True))
@@ -91,6 +94,15 @@ class CapacityCheck:
                 "generators' scale."
             )
         return refused
+
+    def _newest(self, short: np.typing.NDArray[np.bool_]) -> dict[str, str]:
+        members = self._members
+        newest = max(members, key=lambda seat: (not members[seat].billed, members[seat].seniority))
+        return {
+            newest: f"the members' least needs are beyond the generators' capacity{_when(short)}. "
+            "Masks hide whose they are, so the newest member is refused. Lower its minimum loads "
+            "or loads, or raise the generators' scale."
+        }
 
 
 def _when(short: np.typing.NDArray[np.bool_]) -> str:

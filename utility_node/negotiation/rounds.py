@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,12 @@ from commonwatt.protocol.messages import (
     AnySignal,
     Broadcast,
     Fault,
+    KeyOffer,
+    MaskedReport,
+    Message,
+    PeriodReport,
+    PlainReport,
+    Report,
     SignalKind,
     Terms,
     tag_of,
@@ -24,6 +30,7 @@ from commonwatt.series import Floats, mean_price, total_of, totals_of
 from utility_node.dynamics.search import Search
 from utility_node.events import ReportUsed, RoundClosed, Slow
 from utility_node.membership.roster import Member
+from utility_node.negotiation.requests import Requests
 from utility_node.negotiation.retries import USUAL_RETRY_S, Retries, RetryTimer
 from utility_node.settings import Settings
 
@@ -76,6 +83,7 @@ class Exchange:
         self, terms: Terms, settings: Settings, members: Mapping[str, Member], timer: RetryTimer
     ) -> None:
         self._terms, self._settings, self._members, self._timer = terms, settings, members, timer
+        self.preamble: Message = terms  # what a member needs before it can answer
         self._signals = 0
         self.sent = 0  # repeats too
         self.round = 0
@@ -84,6 +92,10 @@ class Exchange:
         self.heard: dict[str, None] = {}  # in this round, in order of first arrival
         self.tally = Tally()
         self.retry_at = math.inf  # never too late, but may be too early
+
+    @property
+    def wake_at(self) -> float:
+        return self.retry_at
 
     def begin_round(self) -> None:
         """Start the next round's counts."""
@@ -163,7 +175,7 @@ class Exchange:
         for question, seats in self._due(now).items():
             for seat in self._to_retry(question, seats):
                 if seat not in self.latest or question.retries.overdue:
-                    posts.append(Post(self._terms, seat))
+                    posts.append(Post(self.preamble, seat))
                 posts.append(self._send(question, seat))
                 question.repeated.add(seat)
                 self.tally.retransmissions += 1
@@ -235,7 +247,7 @@ class Rounds:
         timer: RetryTimer,
     ) -> None:
         self.token, self._settings, self._costs = token, settings, settings.costs
-        self._members, self.search = members, search
+        self._members, self.search, self._timer = members, search, timer
         customers = sum(each.customers or 1 for each in members.values())
         self.terms = settings.terms(token, customers, any(m.customers for m in members.values()))
         self._broadcast = Broadcast([])  # of the round under way
@@ -247,11 +259,16 @@ class Rounds:
         self._sampled = _sample_of(list(members.values()))
         self._deadline = math.inf
         self.demands: Floats = np.empty(0)
-        self.over = False
+        self.over = self.unreadable = False
+
+    @property
+    def waiting(self) -> "Requests | Exchange":
+        """Whatever keeps track of the answers that are owed now."""
+        return self.exchange
 
     @property
     def wake_at(self) -> float:
-        return min(self._deadline, self.exchange.retry_at)
+        return min(self._deadline, self.waiting.wake_at)
 
     @property
     def count(self) -> int:
@@ -263,7 +280,17 @@ class Rounds:
         self._opened_at = after._opened_at if after else now
         if after:
             self._negotiation, self._earlier = after.token, after.count
-        return [Post(self.terms), *self._begin(now)]
+        return self._start(now)
+
+    def offered(self, seat: str, offer: KeyOffer, now: float) -> list[Output] | Fault:
+        """Take a public key, or say what is wrong with it."""
+        return Fault.MALFORMED
+
+    def fits(self, report: AnyReport) -> bool:
+        """Whether a report has the form that these rounds need."""
+        if isinstance(report, PeriodReport):
+            return len(report.q) == self._settings.periods > 1
+        return isinstance(report, Report) and self._settings.periods == 1
 
     def heard(self, seat: str, now: float) -> list[Output]:
         """Move on, now that the exchange has taken an answer from this seat."""
@@ -276,6 +303,9 @@ class Rounds:
             return self.exchange.retry(now)
         self._deadline, self._needed = math.inf, 1  # a round with no news would be no round
         return self._close(now) if self._may_close() else []
+
+    def _start(self, now: float) -> list[Output]:
+        return [Post(self.exchange.preamble), *self._begin(now)]
 
     def _may_close(self) -> bool:
         exchange = self.exchange
@@ -315,12 +345,15 @@ class Rounds:
     def _close(self, now: float) -> list[Output]:
         exchange, search = self.exchange, self.search
         answers = [exchange.latest[seat] for seat in self._members]
-        self.demands = _demands_in(answer.report for answer in answers)
+        if (read := self._read(answers)) is None:
+            self.over = self.unreadable = True
+            return []
+        self.demands, hidden_step = read
         kinds, values = zip(*self._broadcast.calls, strict=True)
         ages = list(map(exchange.age_of, answers))
         complete = not any(ages) and len({answer.question for answer in answers}) == 1
         if complete:
-            search.hear(self.demands, self._hidden_step(answers))
+            search.hear(self.demands, hidden_step)
         else:
             steps = self.demands - _demands_in(each.before or each.report for each in answers)
             steps[[each.before is None for each in answers]] = math.inf
@@ -344,7 +377,7 @@ class Rounds:
             negotiation=self._negotiation,
             elapsed_ms=1000 * (now - self._opened_at),
             reports=self._trace(now) if self._settings.trace else (),
-            sample={name: total_of(answers[at].report.q) for name, at in self._sampled.items()},
+            sample={name: math.fsum(self.demands[at]) for name, at in self._sampled.items()},
         )
         self.over = bool(
             search.settled
@@ -354,12 +387,13 @@ class Rounds:
         )
         return [record] if self.over else [*self._begin(now), record]
 
-    def _hidden_step(self, answers: list[Answer]) -> float:
-        """A feeder's sum can stand still while its customers trade places."""
-        if not self.terms.own_steps:
-            return 0.0
-        pairs = zip(self._members.values(), answers, strict=True)
-        return max(answer.report.step for member, answer in pairs if member.customers)
+    def _read(self, answers: list[Answer]) -> tuple[Floats, float] | None:
+        """The demands, and the largest step behind any of them: a feeder's sum can stand still
+        while its customers trade places. None if they make no sense."""
+        reports = cast(list[PlainReport], [answer.report for answer in answers])
+        pairs = zip(self._members.values(), reports, strict=True) if self.terms.own_steps else ()
+        steps = (report.step for member, report in pairs if member.customers)
+        return _demands_in(reports), max(steps, default=0.0)
 
     def _straggler(self, now: float) -> str:
         """Whoever the round has missed for longest or, if nobody, whose report came last. But
@@ -379,10 +413,12 @@ class Rounds:
         exchange, used = self.exchange, []
         for seat, member in self._members.items():
             question, report, _, round_trip_s = answer = exchange.latest[seat]
-            q, compute_ms = report.q, report.compute_ms
+            q = None if isinstance(report, MaskedReport) else total_of(report.q)
             age = exchange.age_of(answer), 1000 * (now - question.asked_at)
-            times = (1000 * round_trip_s, compute_ms) if seat in exchange.heard else (None, None)
-            used.append(ReportUsed(member.id, total_of(q), *age, *times))
+            times = (
+                (1000 * round_trip_s, report.compute_ms) if seat in exchange.heard else (None, None)
+            )
+            used.append(ReportUsed(member.id, q, *age, *times))
         return used
 
 
@@ -397,5 +433,5 @@ def _sample_of(members: Sequence[Member]) -> dict[str, int]:
 
 def _demands_in(reports: Iterable[AnyReport]) -> Floats:
     """A row for each report, and a column for each period."""
-    demands = np.array([report.q for report in reports], dtype=float)
+    demands = np.array([cast(PlainReport, report).q for report in reports], dtype=float)
     return demands.reshape(len(demands), -1)

@@ -9,7 +9,7 @@ import numpy as np
 from commonwatt.economics.billing import Accounts
 from commonwatt.economics.cost import Cost
 from commonwatt.errors import quoted
-from commonwatt.limits import LARGEST_DEMAND
+from commonwatt.limits import LARGEST_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import AnyBill, Bill, PeriodBill
 from commonwatt.series import Floats, by_periods
 from utility_node.membership.roster import Member
@@ -17,6 +17,11 @@ from utility_node.settlement.statements import Statements
 
 _BOUNDLESS = LARGEST_DEMAND * (1 - 1e-9)  # a feeder's sum is rounded
 _UNBOUNDED = "its demand has no bound at this cost, and needs a max"
+
+
+def add_up_to(demands: Floats, sums: Floats) -> bool:
+    """Whether these rows have these sums, but for rounding."""
+    return bool(np.allclose(demands.sum(axis=0), sums, 1e-9, SMALLEST_DEMAND))
 
 
 class Ledger:
@@ -37,7 +42,8 @@ class Ledger:
         for (seat, member), report in zip(members.items(), reports, strict=True):
             ids, demands = [member.id], report[None]
             if member.customers and statements:
-                if (listed := statements.listed_by(seat, report)) is None:
+                listed = statements.listed_by(seat, len(report))
+                if listed is None or not add_up_to(listed[1], report):
                     mismatch = "its customers' demands are not what it reported"
                     self.culprits[seat] = _UNBOUNDED if report.max() >= _BOUNDLESS else mismatch
                     continue

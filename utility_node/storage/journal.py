@@ -227,6 +227,7 @@ def _as_record(number: int, outcome: Concluded) -> Record:
         "logit_noise": terms.logit_noise,
         "tolerance": terms.tolerance,
         "policy": terms.policy,
+        "privacy": terms.privacy,
         "negotiation": outcome.negotiation,
         "rounds": outcome.rounds,
         "since_change_ms": round(outcome.since_change_ms, 4),

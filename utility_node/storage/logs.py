@@ -19,6 +19,7 @@ from utility_node.events import (
     Revised,
     RoundClosed,
     Slow,
+    Spoilt,
 )
 
 ROUNDS, TRACE, EVENTS = "rounds.csv", "trace.csv", "events.csv"
@@ -170,6 +171,8 @@ class EventLog:
                 yield "rejected", notice.name, notice.fault
             case FellBack():
                 yield "fallback", "", notice.cause
+            case Spoilt():
+                yield "spoilt", "", notice.cause
             case Reconnected():
                 yield "broker-back", "", ""
             case Resumed():

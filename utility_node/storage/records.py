@@ -9,7 +9,16 @@ from commonwatt.errors import RunError
 from commonwatt.files import InUseError, writing_to
 from commonwatt.market_folder import FORMAT, MarketFolder, fetch, store
 from commonwatt.protocol.node import Notice
-from utility_node.events import Concluded, Joined, Left, Opened, Revised, RoundClosed, StillSettled
+from utility_node.events import (
+    Concluded,
+    Joined,
+    Left,
+    LeftOut,
+    Opened,
+    Revised,
+    RoundClosed,
+    StillSettled,
+)
 from utility_node.storage.journal import Journal
 from utility_node.storage.sample import Sample
 
@@ -80,6 +89,8 @@ class Records:
             case Concluded(failure=None):
                 self._number = self._journal.last_number
                 self._export(self._number)
+            case LeftOut(everyone=True):
+                self._state, self._changed = "waiting", True
         if isinstance(notice, Concluded | StillSettled):
             self._failure = notice.failure if isinstance(notice, Concluded) else None
             self._state, self._changed = "impasse" if self._failure else "settled", True

@@ -1,5 +1,5 @@
 // Draws a chart from a plain description: { x, y, logX, logY, fromZero, categories, ticks, marks, series }.
-// Each series has a name, x and y, and perhaps kind ("points" or "bars"), dashed, steps, low and high,
+// Each series has a name, x and y, and perhaps kind ("points", "bars", or "dots" of a size, perhaps open), dashed, steps, low and high,
 // colour (an index), stacked (an area on top of the one before) or faint (grey, and not in the legend).
 "use strict";
 
@@ -26,6 +26,9 @@ function traceOf(series, index, chart) {
     trace.error_y = { array: gaps(series.high), arrayminus: gaps(series.low), color: colour, thickness: 1 };
   }
   if (series.kind === "bars") return { ...trace, type: "bar" };
+  if (series.kind === "dots") {
+    return { ...trace, type: "scatter", mode: "markers", marker: { color, size: series.size, symbol: series.open ? "circle-open" : "circle" } };
+  }
   const marked = series.kind === "points" || (series.x.length < 30 && !(series.dashed || series.steps || series.faint));
   const line = { color, width: series.faint || series.stacked ? 1 : 1.7, dash, shape: series.steps ? "hv" : "linear" };
   return { ...trace, type: "scatter", mode: marked ? "lines+markers" : "lines", line };

@@ -135,6 +135,7 @@ function showState(name) {
 function show(state) {
   const { terms } = state;
   showState(state.state);
+  byId("masked-note").hidden = terms.privacy !== "masked";
   const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
   const accelerated = state.last_settlement?.dynamics === "accelerated" && terms.dynamics !== "accelerated";
   const forLoads = accelerated && state.names_no_dynamic ? ", but accelerated while a member has loads" : "";

@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from commonwatt.formatting import counted
+from commonwatt.economics.cost import SHORTAGE
+from commonwatt.formatting import counted, money, percent
 from commonwatt.series import by_periods
 from commonwatt_lab.formatting import (
     exploits_in_words,
     gaming_rows,
-    money,
-    percent,
     rough,
     rule_rows,
     today_in_words,
@@ -23,7 +22,7 @@ _RULES = {
     "deficit": "each member pays the cost that it adds, so the utility collects more than it needs",
     "balanced": "surplus, corrected so that the utility breaks even",
     "custom": "the scenario's own",
-    "rebate": "deficit, with most of the excess handed back, so that the utility is never short",
+    "rebate": "deficit, with a rebate that never leaves the utility short",
     "baseline": "today's bill for a fixed baseline, and the incentive only on changes from it",
 }
 
@@ -44,14 +43,28 @@ def board_sections(
     """The answer under one rule, all rules side by side, and the kinds of member."""
     units, suffix = _Units(summary), f": {name}" * bool(name)
     rule = rule if rule in summary["rules"] else next(iter(summary["rules"]))
+    summary = {**summary, "rules": {rule: None, **summary["rules"]}}  # its column comes first
     cards = [
         Card(
             "The rules side by side", table=_rules(summary, units), note=_terms(summary), wide=True
         )
     ]
+    if short := max(summary[each]["shortage_cost"] for each in ("before", "after")):
+        assumed = (
+            f"Demand goes beyond the generators' capacity, at an assumed {SHORTAGE:,} times the "
+            f"dearest unit's cost. Up to {units.money(short)} of these figures rest on that."
+        )
+        warnings = [assumed, *warnings]
     lead, tiles = _sentence(summary, rule, units), _tiles(summary, rule, units)
     return [
-        Section(f"What the incentive changes{suffix}", cards, "", warnings, lead, tiles),
+        Section(
+            f"What the incentive changes{suffix}",
+            cards,
+            summary["note"] or "",
+            warnings,
+            lead,
+            tiles,
+        ),
         Section(f"Who gains{suffix}", _groups(summary, rule, units)),
     ]
 
@@ -66,6 +79,7 @@ def _sentence(summary: Content, rule: str, units: _Units) -> str:
         return f"{title} {'falls' if after[name] < before[name] else 'rises'} by {share}"
 
     first = change("energy", "demand") if after["peak"] is None else change("peak", "the peak")
+    shared = own["shared"]["losers"]
     losers = f"{own['losers']:,} {'loses' if own['losers'] == 1 else 'lose'}"
     return (
         f"Against today, {first} and {change('cost', 'the cost of supply')}. Under the {rule} "
@@ -73,6 +87,11 @@ def _sentence(summary: Content, rule: str, units: _Units) -> str:
         f"{'gains' if own['gainers'] == 1 else 'gain'}, "
         f"{losers if own['losers'] else 'none loses'}, "
         f"and the utility {_balance(own['utility_balance'], units)}."
+        + (
+            f" Once that is shared out, the number who lose is {shared:,}."
+            if shared != own["losers"]
+            else ""
+        )
     )
 
 
@@ -90,12 +109,17 @@ def _tiles(summary: Content, rule: str, units: _Units) -> list[Tile]:
         return Tile(label, now, f"today {then}")
 
     share = percent(own["utility_balance"], after["cost"], "+")
+    level = summary["members"] - own["gainers"] - own["losers"]
     largest = f"by {units.money(own['largest_loss'])} at most" * bool(own["losers"])
     return [
         *([] if after["peak"] is None else [tile("Peak", "peak", units.power)]),
         tile("Energy", "energy", units.energy),
         Tile("Cost of supply", units.money(after["cost"]), f"today {units.money(before['cost'])}"),
-        Tile("Members who gain", f"{own['gainers']:,}", f"of {summary['members']:,}"),
+        Tile(
+            "Members who gain",
+            f"{own['gainers']:,}",
+            f"of {summary['members']:,}" + f"; {level:,} unchanged" * bool(level),
+        ),
         Tile("Members who lose", f"{own['losers']:,}", largest),
         Tile(
             "Utility's balance",
@@ -115,7 +139,9 @@ def _rules(summary: Content, units: _Units) -> Table:
         peaks = (rough(each["peak"], before["peak"] / 10) for each in (before, *[after] * count))
         totals.insert(0, [_with_unit("Peak", units.power), *peaks])
     return Table(
-        ["", "today", *names], totals + [[title, "", *cells] for title, *cells in rows], tall=True
+        ["", "today", f"{names[0]} (chosen)", *names[1:]],
+        totals + [[title, "", *cells] for title, *cells in rows],
+        tall=True,
     )
 
 
@@ -126,14 +152,16 @@ def _with_unit(title: str, unit: str) -> str:
 def _terms(summary: Content) -> str:
     span = f", for {summary['hours'] or 0:g} hours" * bool(summary["hours"])
     baselines = (
-        "The baselines are the scenario's, so a member whose needs have changed may lose."
+        "The baselines were fixed beforehand, and are not today's demands, so some may lose."
         if summary["stated_baselines"]
         else "The baselines are today's own demands. With those of an earlier day, some may lose."
     )
     return (
         f"Today is {today_in_words(summary['today'])}. These are a model's figures, solved "
         f"centrally{span}. A member gains if what it consumes, less its bill, is worth more to it "
-        "than today. The balance is the bills less the cost, and is shared out by today's energy."
+        "than today, so gains are smaller than the fall in cost if members use less. The names "
+        "surplus and deficit describe the members' side. The balance is the bills "
+        "less the cost, and is shared out by today's energy."
         f" {baselines}"
     )
 

@@ -10,11 +10,13 @@ from typing import Any
 from commonwatt.economics.rules import Game
 from commonwatt.errors import InputError
 from commonwatt.files import write_whole, writing_to
+from commonwatt.formatting import some_of
 from commonwatt_lab.formatting import name_cell
 from commonwatt_lab.presentation.pages import asset, chart_library, render
 from commonwatt_lab.presentation.reports import board, run_cards
 from commonwatt_lab.presentation.reports.day_cards import day_cards, load_chart, read_day
 from commonwatt_lab.presentation.reports.layout import Card, Section
+from commonwatt_lab.presentation.reports.leak_section import leak_section
 from commonwatt_lab.presentation.reports.recording import Recording, read_recording
 from commonwatt_lab.presentation.reports.study_section import study_section
 from commonwatt_lab.results import Solution
@@ -64,6 +66,11 @@ def write_solution(solution: Solution, name: str, out: Path) -> Path:
     title = f"Under the {solution.incentive_rule} rule"
     bills = run_cards.bills_card(title, shown, len(optimum.customers), optimum.cost)
     return _write(out, name, [*sections, Section("Bills", [bills])], [False])
+
+
+def write_leak(found: dict[str, Any], name: str, out: Path) -> Path:
+    """Write the page of `leak`. Gives its path."""
+    return _write(_destination([], out), name, [leak_section(found)], [False])
 
 
 def _write(out: Path, title: str, sections: Sequence[Section], simulated: Sequence[bool]) -> Path:
@@ -127,6 +134,11 @@ def _for_a_board(runs: Sequence[Recording]) -> list[Section]:
             f"These figures are for the incentive game. This run played the {result['game']} one."
         )
         warnings = [played] if result["game"] != Game.INCENTIVE else result["warnings"]
+        if departed := result["departed"]:
+            warnings = [
+                f"These figures leave out those who departed: {some_of(departed)}.",
+                *warnings,
+            ]
         sections += board.board_sections(
             result["summary"], result["incentive_rule"], warnings * (len(runs) == 1), name
         )

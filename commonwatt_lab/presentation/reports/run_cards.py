@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from commonwatt.formatting import counted, figure
+from commonwatt.formatting import counted, figure, money
 from commonwatt.series import Floats, mean_price, total_of, turnover
-from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty, money, plain, rough
+from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty, plain, rough
 from commonwatt_lab.presentation.reports.layout import Card, Rounded, Table, spans_decades, y_scale
 from commonwatt_lab.presentation.reports.recording import RecordedColumns, Recording
 

@@ -47,6 +47,8 @@ def warm_up(settings: Settings, market: str, login: BrokerAddress | None) -> Non
     those pages are shared by all the children. `login` must be on a broker of our own.
     """
     costs_by_period(settings.cost, settings.later_costs, settings.periods)
+    if settings.masked:
+        _warm_up_masks()
     if login is None:
         return
     utility = Topics(f"{market}-warm-up")
@@ -65,6 +67,17 @@ def warm_up(settings: Settings, market: str, login: BrokerAddress | None) -> Non
                 connection.unsubscribe([f"commonwatt/{utility.market}/all/x"])
         finally:
             session.hang_up()
+
+
+def _warm_up_masks() -> None:
+    import customer_agent.masking  # noqa: F401
+    from commonwatt.protocol.masks import Masks, new_key, pack, place_in
+
+    secrets = {(each := new_key()).public_key().public_bytes_raw(): each for _ in range(_ROUNDS)}
+    keys = b"".join(sorted(secrets))
+    masks = Masks(secrets[min(secrets)], keys, place_in(keys, min(secrets)) or 0, 1)
+    for _ in range(_ROUNDS):
+        masks.hide(pack([1.0], 0.1))
 
 
 _RESTARTS_PER_MINUTE = 20

@@ -23,6 +23,7 @@ from commonwatt_lab.scenarios.customer import (
     DOTTED_CHECKS,
     Customer,
     Origin,
+    crowd_for,
     customer_from,
     lists_of,
     named_file,
@@ -103,7 +104,9 @@ class ForegroundAgent:
 
     def __enter__(self) -> Self:
         self._first = self._description.read()
-        self._node = CustomerNode(self._first.id, self._load(self._first))
+        self._node = CustomerNode(
+            self._first.id, self._load(self._first), crowd=crowd_for(self._first)
+        )
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -138,7 +141,7 @@ class ForegroundAgent:
         tell("took up the edited file")
         if (customer.id, customer.network) != (self._first.id, self._first.network):
             tell("note: its id and its network change only when it is started again")
-        return self._node.revise(preferences, now)
+        return self._node.revise(preferences, now, crowd_for(customer))
 
     def _load(self, customer: Customer, terms: Terms | None = None) -> Principal:
         own = lists_of(customer).get("valuation", [customer.valuation])

@@ -23,7 +23,9 @@ from commonwatt_lab.scenarios.placement import (
     Unit,
     clock_of,
     everyone_in,
+    insisted_crowds,
     links_of,
+    own_crowds,
 )
 from commonwatt_lab.scenarios.scenario import Scenario
 from customer_agent.customer import Billed, Failed, check_id
@@ -49,7 +51,7 @@ def be_host(
     where: BrokerAddress | Path | None,
     wait_s: float,
 ) -> None:
-    """Carry a share of a scenario's customers. Only they and [network] count, not its terms."""
+    """Carry a share of a scenario's customers. Of its terms, only the privacy binds them."""
     everyone = everyone_in(scenario)
     count = len(everyone.ids)
     customers = everyone.part(slice(count * (number - 1) // parts, count * number // parts))
@@ -77,8 +79,9 @@ def be_host(
     if "rate_limit" in scenario.network:
         tell("note: rate_limit is the utility's, so it counts only in the market's own scenario")
     minutes = clock_of(scenario).minutes if scenario.periods > 1 else scenario.period_minutes
+    crowds = insisted_crowds(scenario, unit, own_crowds(scenario))
     participant = Participant(
-        unit, links_of(scenario), scenario.seed, True, scenario.periods, minutes
+        unit, links_of(scenario), scenario.seed, True, scenario.periods, minutes, crowds=crowds
     )
     teller = _Teller(unit.members) if feeder_id is None else None
     observe = teller.note if teller else lambda _, notice: narrate(notice)

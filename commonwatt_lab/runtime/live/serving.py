@@ -21,7 +21,7 @@ from commonwatt_lab.scenarios.baselines_csv import read_baselines
 from commonwatt_lab.scenarios.events import ScheduledEvent, timetable
 from commonwatt_lab.scenarios.examples import PAPER_COST
 from commonwatt_lab.scenarios.overrides import bare_settings, changed
-from commonwatt_lab.scenarios.placement import check_process_count
+from commonwatt_lab.scenarios.placement import check_privacy, check_process_count
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
 from customer_agent.plugins.plugin import PluginError
 from utility_node.settings import Settings
@@ -51,6 +51,7 @@ def opening_for(
     else:
         scenario = changed(scenario, changes)
         check_process_count(scenario)
+        check_privacy(scenario, is_whole=False)
         opening = Opening(
             settings_of(scenario, trace),
             participants_in(scenario, scenario.customers, trace),
@@ -64,6 +65,10 @@ def opening_for(
 def with_baselines(settings: Settings, scenario: Scenario | None, table: Path | None) -> Settings:
     """The settings with the baselines in a table or, if their rule needs some, the scenario's."""
     if table:
+        if settings.incentive is not Incentive.BASELINE:
+            _log.warning(
+                "the baselines change no bill until the rule is baseline. See --incentive."
+            )
         return replace(settings, baselines=read_baselines(table, settings.periods))
     if settings.incentive is not Incentive.BASELINE or settings.baselines:
         return settings

@@ -114,9 +114,10 @@ def test_swiss_price_takers_use_what_was_metered(tmp_path):
 
 
 @needs_data
-def test_swiss_homes_with_cars_reach_cvxpys_optimum_over_mqtt(tmp_path):
+@pytest.mark.parametrize("privacy", ["plain", "masked"])
+def test_swiss_homes_with_cars_reach_cvxpys_optimum_over_mqtt(tmp_path, privacy):
     scenario = calibrated(tmp_path, SWISS, "--interval", "15min", "--days", 1, "--cars", 0.3)
-    result = commonwatt_json("run", scenario)
+    result = commonwatt_json("run", scenario, "--privacy", privacy)
     load, cost = swiss_day(), tomllib.loads((tmp_path / "scenario.toml").read_text())["utility"]
     beta = float(cost["cost"].partition("*")[0])
     price = beta * load.sum(axis=0) + 0.075

@@ -79,13 +79,22 @@ def test_published_table_for_the_synthetic_markets():
         for each in solution.summary.rules.values():
             assert each.shared.customers_gain == pytest.approx(solution.comparison.lost_surplus)
     short, negative = kink.warnings
-    assert "short by 17.105, on a cost of 5 (-342.1%). The rule rebate does better" in short
+    assert "short by 17.10, on a cost of 5.00 (-342.1%). The rule rebate does better" in short
     assert "12 bills are negative" in negative
     assert solve(replace(KINK, incentive="baseline"), gaming=False).warnings == []
 
 
+def test_rule_that_takes_far_more_than_the_cost_is_not_advised():
+    customers = [Customer(str(n), f"{n}q - q^2") for n in (12, 10, 8)]
+    market = Scenario(
+        cost="g^2", customers=customers, incentive="balanced", today={"tariff": "flat"}
+    )
+    (warning,) = solve(market, gaming=False).warnings
+    assert warning.startswith("1 bill is negative, so the utility pays the customer. No other rule")
+
+
 def test_run_warns_too():
-    assert "short by 17.105" in run(KINK, simulated=True).warnings[0]
+    assert "short by 17.10" in run(KINK, simulated=True).warnings[0]
 
 
 @needs_data

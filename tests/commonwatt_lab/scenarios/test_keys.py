@@ -83,7 +83,7 @@ def test_every_key_is_a_flag(command, monkeypatch):
     shown = commonwatt(command, "--help").stdout
     missing = {key for key in SETTING_CHECKS if f"--{key.replace('_', '-')} " not in shown}
     assert missing == (
-        {"seed", "hosts", "aggregators", "currency", "energy_unit"}
+        {"seed", "hosts", "aggregators", "currency", "energy_unit", "note", "min_crowd"}
         if command == "utility"
         else set()
     )
