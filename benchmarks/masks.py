@@ -35,8 +35,8 @@ def compare(pairs, count, **keys):
         agreements.append((with_keys - first) / plain)
         print(f"  plain {plain:.1f} ms, masked {masked:.1f} ms, keys {with_keys - first:.0f} ms")
     print(
-        f"N = {count} {keys or ''}: a masked round takes {statistics.median(rounds):.2f} plain ones, "
-        f"and agreeing the keys {statistics.median(agreements):.1f}"
+        f"N = {count} {keys or ''}: a masked round takes {statistics.median(rounds):.2f} plain "
+        f"ones, and agreeing the keys {statistics.median(agreements):.1f}"
     )
 
 

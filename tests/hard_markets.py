@@ -9,6 +9,7 @@ import math
 import random
 import statistics
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import accumulate, pairwise
 
 from commonwatt_lab import Customer, Scenario, run
@@ -112,12 +113,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=2000)
     parser.add_argument("--seed", type=int)
+    parser.add_argument("--privacy", default="plain")
     arguments = parser.parse_args()
+    play = partial(attempt, privacy=arguments.privacy)
     if arguments.seed is not None:
-        print(vars(Market(arguments.seed)), attempt(arguments.seed), sep="\n")
+        print(vars(Market(arguments.seed)), play(arguments.seed), sep="\n")
         raise SystemExit
     with ProcessPoolExecutor(initializer=logging.disable) as pool:
-        results = list(pool.map(attempt, range(arguments.count), chunksize=10))
+        results = list(pool.map(play, range(arguments.count), chunksize=10))
     rounds, errors, fallbacks = zip(*results, strict=True)
     print(f"rounds: median {statistics.median(rounds):g}, at most {max(rounds)}")
     print(f"largest error {max(errors):.1e}; {sum(map(bool, fallbacks))} finished by probe")
