@@ -65,6 +65,6 @@ def test_summary(tmp_path):
         r"Utility's balance +-20\.250000 +0",
         r"b +14\.805556 +-5\.444444",
         "No customer gains by changing its own demand",
-        "nobody is worse off than by consuming nothing",
+        r"nobody is worse off than by consuming\s+nothing",
     ]:
         assert re.search(line, shown), line

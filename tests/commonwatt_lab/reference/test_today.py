@@ -81,7 +81,8 @@ def test_published_table_for_the_synthetic_markets():
     short, negative = kink.warnings
     assert "short by 17.10, on a cost of 5.00 (-342.1%). The rule rebate does better" in short
     assert "12 bills are negative" in negative
-    assert solve(replace(KINK, incentive="baseline"), gaming=False).warnings == []
+    on_baselines = replace(KINK, incentive="baseline")
+    assert solve(on_baselines, today="price-taking", gaming=False).warnings == []
 
 
 def test_rule_that_takes_far_more_than_the_cost_is_not_advised():

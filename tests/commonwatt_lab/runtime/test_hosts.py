@@ -114,7 +114,7 @@ class Falsifying(Layer):
         ({"q": [0.0, 0.1]}, "not what it reported"),
         ({"ids": ["x"]}, "not what it reported"),
         ({"ids": ["x", "mill"]}, "the id 'mill' is taken"),
-        ({"pages": 2}, "silent"),
+        ({"ids": ["x"], "pages": 2}, "silent"),
     ],
 )
 def test_feeder_whose_statement_is_wrong_is_not_billed(change, cause):
