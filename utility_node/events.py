@@ -135,11 +135,13 @@ class Opened(Notice):
     customers: int
     stand_in: str  # why another rule than the market's is used, if one is
     for_loads: bool = False  # `accelerated` stands in for the market's own dynamic
+    is_test: bool = False
 
     def describe(self) -> str:
         rule = f"; {self.stand_in}" * bool(self.stand_in)
         loads = "; a member has loads, so the dynamic is accelerated" * self.for_loads
-        return f"negotiating with {counted(self.customers, 'customer')}{rule}{loads}"
+        test = ", as a test that bills nobody" * self.is_test
+        return f"negotiating with {counted(self.customers, 'customer')}{rule}{loads}{test}"
 
 
 @dataclass(frozen=True)
@@ -165,10 +167,19 @@ class Spoilt(Notice):
     is_alarming = True
 
     def describe(self) -> str:
-        step = (
-            "negotiating among fewer members, to find the cause" if self.searching else "retrying"
-        )
-        return f"nobody is billed, as {self.cause}; {step} with new masks"
+        step = "tests among fewer members follow" if self.searching else "retrying with new masks"
+        return f"nobody is billed, as {self.cause}; {step}"
+
+
+@dataclass(frozen=True)
+class Deadlocked(Notice):
+    """Masked negotiations keep being spoilt, and every member is needed for the others' crowd."""
+
+    reason: str
+    is_alarming = True
+
+    def describe(self) -> str:
+        return f"no settlement: {self.reason}"
 
 
 @dataclass(frozen=True)
@@ -179,7 +190,7 @@ class LeftOut(Notice):
     everyone: bool
 
     def describe(self) -> str:
-        return f"too few members for {some_of(self.ids)} to take part"
+        return f"too few members for {some_of(self.ids)} to take part" * bool(self.ids)
 
 
 class ReportUsed(NamedTuple):

@@ -35,7 +35,16 @@ from commonwatt.protocol.messages import (
     RollCall,
 )
 from commonwatt.protocol.node import Delivery, Output, Post
-from utility_node.events import Joined, Left, LeftOut, Receipted, Revised, Spoilt, StillSettled
+from utility_node.events import (
+    Deadlocked,
+    Joined,
+    Left,
+    LeftOut,
+    Receipted,
+    Revised,
+    Spoilt,
+    StillSettled,
+)
 from utility_node.membership.admission import Admission
 from utility_node.membership.crowds import largest_crowd
 from utility_node.membership.elimination import Elimination
@@ -312,7 +321,7 @@ class Market:
     def _leave_out(self, seats: list[str], now: float) -> list[Output]:
         """These members insist on a larger crowd. A market that settles once cannot wait for it."""
         members, outputs = self._roster.members, list[Output]()
-        if seats and not self._once:
+        if self.settings.masked and not self._once:
             outputs.append(
                 LeftOut([members[seat].id for seat in seats], len(seats) == len(members))
             )
@@ -328,9 +337,8 @@ class Market:
 
     def _eliminate(self, ended: Elimination, now: float) -> list[Output]:
         if ended.is_proven:
-            return self._admission.expel(
-                ended.suspect, f"with it {ended.cause}, but not without it", now
-            )
+            cause = f"{ended.cause} whenever it took part"
+            return self._admission.expel(ended.suspect, cause, now)
         reason = (
             f"{ended.cause}, and too few members are left to find out whose fault that is. "
             "Check this customer, and join again."
@@ -340,15 +348,17 @@ class Market:
     def _try_again(self, negotiation: Negotiation, now: float) -> list[Output]:
         """After a negotiation that was spoilt, or a test."""
         self._fire(Trigger.ABORT)
-        self._scheduler.want(now, at_once=True)
-        cause, again = negotiation.spoilt or "", self._was_spoilt
+        cause, again, self._was_spoilt = negotiation.spoilt or "", self._was_spoilt, True
         if negotiation.test:
             negotiation.test.note(len(negotiation.members), bool(cause))
-            return []
-        if again:
-            self._elimination = Elimination(negotiation.members, cause, negotiation.has_statements)
-        self._was_spoilt = True
-        return [Spoilt(cause, again)]
+        elif again:
+            found = Elimination(negotiation.members, cause, negotiation.has_statements)
+            if not (found.can_test or self._once):  # to remove any would leave too few to settle
+                reason = f"{cause}, and it takes one more member to find out whose fault that is"
+                return [Deadlocked(reason), Post(Impasse(negotiation.token, reason))]
+            self._elimination = found
+        self._scheduler.want(now, at_once=True)
+        return [] if negotiation.test else [Spoilt(cause, again)]
 
     def _end(self, negotiation: Negotiation, now: float) -> list[Output]:
         outputs: list[Output] = []

@@ -180,6 +180,9 @@ def print_status(status: dict[str, Any]) -> None:
         console.print(printable(", ".join(members[:_MEMBERS_SHOWN])) + more)
     if late := status["late"]:
         console.print(f"Late: {printable(', '.join(late[:_MEMBERS_SHOWN]))}")
+    if waiting := status["waiting"]:
+        names = printable(", ".join(waiting[:_MEMBERS_SHOWN]))
+        console.print(f"Waiting for a larger crowd: {names}")
     _print_rejected(console, status["rejected"])
     if status["failure"]:
         console.print(printable(f"The last negotiation failed: {status['failure']}."))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from commonwatt.economics.rules import Game, Policy, Privacy
+from commonwatt.economics.rules import EXACT, Dynamics, Game, Policy, Privacy
 from commonwatt.errors import InputError, quoted, suggest
 from commonwatt.limits import MAX_MASKED
 from commonwatt.series import Floats
@@ -32,7 +32,7 @@ def leak(scenario: Scenario, member: str | None = None) -> dict[str, Any]:
     if not 2 <= count <= min(MAX_MASKED, MOST_ENTRIES // scenario.periods):
         raise InputError(
             f"leak takes 2 to {min(MAX_MASKED, MOST_ENTRIES // scenario.periods):,} customers with "
-            f"these periods, and there are {count:,}. Use such a scenario."
+            f"these periods, and this scenario has {count:,}. Use another."
         )
     if settings.policy is not Policy.ALL:
         raise InputError("policy: masks work only under the policy all. Add --policy all.")
@@ -52,9 +52,6 @@ def leak(scenario: Scenario, member: str | None = None) -> dict[str, Any]:
         "masked": inference.from_final_demands(masked),
         "difference": inference.from_difference(masked, second),
     }
-    notes = [
-        "Each customer speaks for itself here. A feeder would hide its customers' answers too."
-    ]
     try:
         with solver_for(scenario, scenario.customers) as solver:
             truth = _Truth(solver, solver.equilibrium(Game(scenario.game)).own)
@@ -69,10 +66,24 @@ def leak(scenario: Scenario, member: str | None = None) -> dict[str, Any]:
         "periods": scenario.periods,
         "period_minutes": settings.period_minutes,
         "member": member,
-        "notes": notes * any(share.aggregators for share in shares_of(scenario)),
+        "notes": _caveats(scenario, plain.rounds[-1].terms.dynamics, scores["plain"]["points"]),
         **scores,
         "example": example,
     }
+
+
+def _caveats(scenario: Scenario, dynamics: Dynamics, points: float | None) -> list[str]:
+    caveats = {
+        "Each customer speaks for itself here. A feeder would hide its answers too.": any(
+            share.aggregators for share in shares_of(scenario)
+        ),
+        "Every demand is at one of its limits, so there is no curve around it.": points is None,
+        f"This utility does not undo the steps of {dynamics}, although plain reports would let it. "
+        "So 'plain' shows too little.": dynamics not in (*EXACT, Dynamics.BEST_RESPONSE),
+        "It reads the missing member's answers off the two sums only under probe and accelerated. "
+        "Add --dynamics probe to see that.": dynamics not in EXACT,
+    }
+    return [text for text, holds in caveats.items() if holds]
 
 
 def window_of(schedule: Floats, clock: Clock) -> tuple[float, float, float]:

@@ -17,6 +17,7 @@ from commonwatt_lab.scenarios.customer import plain_valuation
 from commonwatt_lab.scenarios.placement import crowds_of
 from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.events import Concluded
+from utility_node.negotiation.negotiation import TOO_FEW_TO_HIDE
 
 GUARANTEED_ERROR = 1e-6
 SIMULATED = "simulated"  # stands where a broker's name would
@@ -30,10 +31,12 @@ def evaluate(
     """A run's result and, with several periods, the same customers' outcome under today's
     tariff."""
     if not outcome.ids:
-        remedy = "a larger --max-rounds" if scenario.dynamics in EXACT else "--dynamics probe"
+        remedies = ["--dynamics probe"] * (scenario.dynamics not in EXACT)
+        remedies += ["a larger --max-rounds"] * (outcome.rounds >= scenario.max_rounds)
+        remedy = f" Try {' or '.join(remedies)}." * bool(remedies)
         raise RunError(
             f"did not converge: {outcome.failure}. Demands that are not final stay masked, so "
-            f"there is no result. Try {remedy}."
+            f"there is no result.{remedy}"
         )
     position = {customer_id: index for index, customer_id in enumerate(outcome.ids)}
     members = [customer for customer in scenario.customers if customer.id in position]
@@ -78,7 +81,7 @@ def evaluate(
         _log.warning(
             "too few customers are left for %s, so %s stands in.", scenario.incentive, rule
         )
-    for warning in advice:
+    for warning in [w for w in outcome.warnings if w in TOO_FEW_TO_HIDE.values()] + advice:
         _log.warning("%s", warning)
     result = RunResult(
         **vars(reached),

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -274,7 +275,7 @@ def test_script_with_no_main_guard_is_told_to_add_one(tmp_path, call, customer):
     assert refused.returncode == 1
     assert "mine.py, line 5: this file is loaded again" in refused.stderr
     assert (tmp_path / "loads").read_text().count("load") == 2
-    assert "g=3.0" in execute('if __name__ == "__main__": ').stdout.replace("2.99999999", "3.0")
+    assert re.search(r" 3( incentive)?>", execute('if __name__ == "__main__": ').stdout)
 
 
 def test_plugin_in_a_long_call_ends_with_its_customer(tmp_path, start):

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from commonwatt import InputError, RunError
 from commonwatt.economics.rules import Dynamics
-from commonwatt.protocol.masks import new_key
+from commonwatt.protocol.masks import new_key, pack
 from commonwatt.protocol.messages import (
     Hello,
     Itemise,
@@ -28,7 +28,7 @@ from commonwatt_lab import Customer, Scenario, paper_example, run
 from customer_agent.customer import Billed, CustomerNode, NotBilled
 from customer_agent.preferences import Preferences
 from customer_agent.valuations.valuation import parse_valuation
-from utility_node.events import Concluded, Left, Opened, Spoilt
+from utility_node.events import Concluded, Deadlocked, Left, Opened, Spoilt
 from utility_node.market import Market
 from utility_node.settings import Settings
 
@@ -242,6 +242,40 @@ def test_two_members_that_spoil_the_sums_are_both_found():
     assert_settled(link, list("adefg"))
 
 
+@pytest.mark.parametrize("crowd", [3, 12])
+@pytest.mark.parametrize("place", [0, -1])
+def test_crowd_with_nobody_to_spare_waits_for_one_more(crowd, place):
+    link, ids = Link(Market(MASKED, "t")), [f"m{at}" for at in range(crowd)]
+    for name in ids:
+        node = member(name, crowd)
+        link.attach(Tampered(node, FAULTS["made no sense"]) if name == ids[place] else node)
+    link.run()
+    assert (link.heard(Left), len(link.heard(Deadlocked))) == ([], 1)
+    link.attach(member("new", crowd))
+    link.run()
+    assert [each.id for each in link.heard(Left)] == [ids.pop(place)]
+    assert_settled(link, [*ids, "new"])
+
+
+def test_member_that_always_claims_to_move_is_found():
+    def add_a_step(report):
+        return ((int.from_bytes(report.masked, "little") + pack([0], 0.5)) % 2**384).to_bytes(
+            48, "little"
+        )
+
+    link = Link(Market(replace(MASKED, dynamics=Dynamics.BEST_RESPONSE), "t"))
+    for name in "abc":
+        link.attach(member(name))
+    link.attach(Tampered(member("bad"), changing(MaskedReport, masked=add_a_step)))
+    link.run()
+    assert_settled(link, list("abc"))
+
+
+def test_run_says_when_masks_hide_little(caplog):
+    run(replace(paper_example(2), privacy="masked"), simulated=True)
+    assert "each can tell the other's reports" in caplog.text
+
+
 def test_one_damaged_report_costs_only_a_new_negotiation():
     link, once = Link(Market(MASKED, "t")), iter([os.urandom(48)])
     link.attach(
@@ -264,12 +298,13 @@ def test_one_damaged_report_costs_only_a_new_negotiation():
     ],
 )
 def test_member_whose_messages_have_the_wrong_form_is_named_at_once(change):
-    link = Link(Market(MASKED, "t", once=True, invited=["bad", *"abc"]))
+    link = Link(Market(MASKED, "t"))
     link.attach(Tampered(member("bad"), change))
     for name in "abc":
         link.attach(member(name))
-    link.run(lambda: link.market.finished)
-    assert ({each.id for each in link.heard(Left)}, link.heard(Spoilt)) == ({"bad"}, [])
+    link.run()
+    (left,) = link.heard(Left)
+    assert (left.id, "expelled: its" in left.cause, link.heard(Spoilt)) == ("bad", True, [])
     assert_settled(link, list("abc"))
 
 

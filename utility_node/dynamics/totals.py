@@ -9,7 +9,13 @@ from commonwatt.economics.kinks import KinkPremiums
 from commonwatt.economics.rules import WITH_MOMENTUM, Dynamics
 from commonwatt.protocol.messages import Broadcast, SignalKind
 from commonwatt.series import Floats, relative_gap
-from utility_node.dynamics.oscillation import WAVES_HELD, Cycle, CycleFinder, OscillationMonitor
+from utility_node.dynamics.oscillation import (
+    OSCILLATING,
+    WAVES_HELD,
+    Cycle,
+    CycleFinder,
+    OscillationMonitor,
+)
 from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 
@@ -18,6 +24,7 @@ from utility_node.settings import Settings
 _HORIZON = 10_000
 _ROUNDING = 1e-14
 _STAGNANT_ROUNDS = 100
+_MOST_TRADED = 300  # of relative steps under a sum at rest. Sound members soon run out of demand
 
 
 _STRETCH = 50  # rounds, over which progress is measured
@@ -74,6 +81,8 @@ class Totals(Search):
         self._monitor = OscillationMonitor(count, 100 * self._rest, may_drift_for)
         self._meant_to_oscillate = settings.dynamics is Dynamics.UNDAMPED
         self._max_rounds = settings.max_rounds
+        is_judged = settings.masked and not self._meant_to_oscillate
+        self._traded, self._most_traded = 0.0, _MOST_TRADED if is_judged else math.inf
         self._progress = Progress(self._rest) if settings.fallback else None
         self._trouble: str | None = None  # why it is stuck, if holding the total finds no culprit
 
@@ -123,7 +132,9 @@ class Totals(Search):
             self._cycles = CycleFinder()
             self.stuck = None if self._monitor.holding else self._trouble
         elif step <= self._tolerance < hidden_step:  # they only trade places behind a feeder
-            self._cycles = CycleFinder()
+            self._cycles, self._traded = CycleFinder(), self._traded + hidden_step
+            if self._traded > self._most_traded:
+                self.culprits = {0: OSCILLATING}
         elif cycle := self._cycles.hear(q, g, self.residual, self._premiums.amounts):
             self._judge(cycle)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from commonwatt.limits import USUAL_CROWD
 from utility_node.membership.roster import Member
 
-_MOST_TURNS = 8
+_MORE_TURNS = 8  # than it takes to leave each member of the smallest test out once
 
 
 class Elimination:
@@ -29,6 +29,11 @@ class Elimination:
         return self._order[self._failed - 1]
 
     @property
+    def can_test(self) -> bool:
+        """Whether any member can be left out, given the crowds that the others insist on."""
+        return len(self._order) == 1 or bool(self._sizes())
+
+    @property
     def is_proven(self) -> bool:
         """Whether the last failure differed from a success by the suspect alone."""
         return self._failed - self._passed == 1
@@ -36,7 +41,8 @@ class Elimination:
     def next_test(self) -> dict[str, Member] | None:
         """The members among whom to negotiate next, if that can tell any more."""
         while not (sizes := self._sizes()):
-            if self._passed or self._turns >= min(len(self._order) - 1, _MOST_TURNS):
+            most = _MORE_TURNS + max(each.crowd for each in self.members.values())
+            if self._passed or self._turns >= min(len(self._order) - 1, most):
                 return None
             self._order, self._turns = [*self._order[1:], self._order[0]], self._turns + 1
             self._failed = len(self._order)

@@ -29,7 +29,7 @@ from utility_node.settlement.ledger import Ledger, add_up_to
 from utility_node.settlement.statements import Statements
 from utility_node.storage.recovery import fingerprint
 
-_TOO_FEW_TO_HIDE = {
+TOO_FEW_TO_HIDE = {
     1: "there is one member, so the sum is its own report, and masks hide nothing.",
     2: "there are two members, so each can tell the other's reports from the totals.",
 }
@@ -120,7 +120,8 @@ class Negotiation:
         if self.refused:
             self.over = True
             return []
-        return [*self._rounds.open(now), Opened(sum(self._sizes), self._stands_in, self._for_loads)]
+        opened = Opened(sum(self._sizes), self._stands_in, self._for_loads, bool(self.test))
+        return [*self._rounds.open(now), opened]
 
     def forgive(self, now: float) -> None:
         """After an outage, give everyone their full time to answer again."""
@@ -140,9 +141,12 @@ class Negotiation:
         if report.negotiation != rounds.token or seat not in self.members or self._statements:
             return Fault.STALE
         if isinstance(report, KeyOffer):
-            return rounds.offered(seat, report, now)
+            answer = rounds.offered(seat, report, now)
+            unusable = "its public key gives no shared secret, or is another member's"
+            return self._malformed(seat, unusable) if answer is Fault.MALFORMED else answer
         if not rounds.fits(report):
-            return Fault.MALFORMED
+            wrong = "its answer was no masked-report of 24 bytes for each period and 24 more"
+            return self._malformed(seat, wrong)
         if fault := rounds.exchange.hear(seat, report, size, now):
             return fault
         return self._move_on(rounds.heard(seat, now), now)
@@ -151,6 +155,12 @@ class Negotiation:
         if self._statements:
             return self._statements.wake(now)
         return self._move_on(self._asking.wake(now), now)
+
+    def _malformed(self, seat: str, cause: str) -> Fault:
+        """Asked again, it would have to send the same bytes."""
+        if self._settings.masked:
+            self.over, self.culprits = True, {seat: cause}
+        return Fault.MALFORMED
 
     def _itemised(self, seat: str, items: Items, now: float) -> list[Output] | Fault:
         if items.negotiation != self._rounds.token or self._statements is None:
@@ -273,7 +283,7 @@ class Negotiation:
 
         warnings = shortage_warnings(costs, accounts.g)
         if self._settings.masked and len(self.members) < USUAL_CROWD:
-            warnings.append(_TOO_FEW_TO_HIDE[len(self.members)])
+            warnings.append(TOO_FEW_TO_HIDE[len(self.members)])
         if self._is_live:  # a run's lab knows the baselines too, and so can give better advice
             if self._settings.incentive is Incentive.BASELINE:
                 known = set(baselines.ids if baselines else ())

@@ -11,6 +11,7 @@ from commonwatt.market_folder import FORMAT, MarketFolder, fetch, store
 from commonwatt.protocol.node import Notice
 from utility_node.events import (
     Concluded,
+    Deadlocked,
     Joined,
     Left,
     LeftOut,
@@ -43,10 +44,11 @@ def current_status(folder: MarketFolder, with_settlement: bool = True) -> dict[s
     if (status := fetch(folder.status)) is None:
         return None
     if time.time() - folder.status.stat().st_mtime > _STALE_AFTER_S:
-        stopped = {"state": "stopped", "members": [], "late": []}
+        stopped = {"state": "stopped", "members": [], "late": [], "waiting": []}
         status |= stopped | {"settlements": max(settlement_numbers(folder), default=0)}
     last = fetch(settlement_file(folder, status["settlements"])) if with_settlement else None
-    return {"format": FORMAT, "late": [], "rejected": {}, **status, "last_settlement": last}
+    later_keys: dict[str, Any] = {"late": [], "waiting": [], "rejected": {}}
+    return {"format": FORMAT, **later_keys, **status, "last_settlement": last}
 
 
 def settlement_file(folder: MarketFolder, number: int) -> Path:
@@ -69,6 +71,7 @@ class Records:
         self._number = journal.last_number
         self._members: set[str] = set()
         self._state = "waiting"
+        self._waiting: list[str] = []
         self._failure: str | None = None
         self._details: dict[str, Any] = {"late": [], "rejected": {}}
         self._changed = True
@@ -89,8 +92,11 @@ class Records:
             case Concluded(failure=None):
                 self._number = self._journal.last_number
                 self._export(self._number)
-            case LeftOut(everyone=True):
-                self._state, self._changed = "waiting", True
+            case LeftOut():
+                self._waiting, self._changed = notice.ids, True
+                self._state = "waiting" if notice.everyone else self._state
+            case Deadlocked():
+                self._state, self._failure, self._changed = "impasse", notice.reason, True
         if isinstance(notice, Concluded | StillSettled):
             self._failure = notice.failure if isinstance(notice, Concluded) else None
             self._state, self._changed = "impasse" if self._failure else "settled", True
@@ -125,6 +131,7 @@ class Records:
                 "settlements": self._number,
                 **self._details,
                 "late": [each for each in self._details["late"] if each in self._members],
+                "waiting": sorted(self._members.intersection(self._waiting)),
             }
             store(self._folder.status, status, private=False)
             self._changed = False

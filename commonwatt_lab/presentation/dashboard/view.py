@@ -94,6 +94,7 @@ _NOT_YET: dict[str, Any] = {
     "failure": None,
     "members": [],
     "late": [],
+    "waiting": [],
     "rejected": {},
     "settlements": 0,
     "last_settlement": None,

@@ -86,12 +86,13 @@ function showCosts({ period, chart }) {
   drawChart(byId("costs"), { ...chart, revision: chart.series[0].x.at(-1) });
 }
 
-function showMembers({ members, late }) {
-  const lagging = new Set(late);
+function showMembers({ members, late, waiting }) {
+  const lagging = new Set([...late, ...waiting]);
   byId("now-members").textContent = whole(members.length);
   byId("member-count").textContent = `${whole(members.length)} connected, ${whole(late.length)} late`;
   byId("members").replaceChildren(
     ...late.toSorted(inOrder).map((id) => element("li", ["late: ", element("bdi", id)], "warn")),
+    ...waiting.map((id) => element("li", ["waits for a crowd: ", element("bdi", id)], "warn")),
     ...members.filter((id) => !lagging.has(id)).sort(inOrder).map((id) => element("li", id, "good")),
   );
 }
@@ -136,6 +137,7 @@ function show(state) {
   const { terms } = state;
   showState(state.state);
   byId("masked-note").hidden = terms.privacy !== "masked";
+  byId("demands-note").hidden = byId("demands").hidden = terms.privacy === "masked";
   const rule = terms.game === "incentive" ? ` (${terms.incentive} rule)` : "";
   const accelerated = state.last_settlement?.dynamics === "accelerated" && terms.dynamics !== "accelerated";
   const forLoads = accelerated && state.names_no_dynamic ? ", but accelerated while a member has loads" : "";
@@ -145,7 +147,7 @@ function show(state) {
   ifChanged("day", state.day, showDay);
   ifChanged("rounds", { rounds: state.rounds, sample: state.sample, negotiating: state.state === "negotiating" }, showRounds);
   ifChanged("costs", state.costs, showCosts);
-  ifChanged("members", { members: state.members, late: state.late }, showMembers);
+  ifChanged("members", { members: state.members, late: state.late, waiting: state.waiting }, showMembers);
   say("rejected", Object.entries(state.faulty).slice(0, 5).map(([id, counts]) => `Rejected from ${id}: ${counts}`).join("\n"));
   ifChanged("settlement", state.last_settlement, showSettlement);
   document.dispatchEvent(new CustomEvent("market", { detail: state }));

@@ -14,7 +14,9 @@ _ROWS_SHOWN = 2000
 def leak_notes(found: dict[str, Any]) -> list[str]:
     """How to read the figures."""
     return [
-        f"'Masked twice' adds a second masked negotiation, without {quoted(found['member'])}.",
+        f"'Masked twice' adds a second masked negotiation, without {quoted(found['member'])}. "
+        "Everyone else then has two final demands, and so a line through them. 'Plain' has one "
+        "negotiation, and so can show less.",
         "Points are exact points of a marginal valuation, as a mean over members and periods.",
         "Curve known is the share of it, from half to 1.5 times the final demand, that straight "
         "lines through those points give to within 1%.",
@@ -49,13 +51,13 @@ def leak_rows(found: dict[str, Any]) -> list[list[str]]:
             rows.append(
                 [
                     "  its car's times, off by",
-                    *(_off(each["car"], "minutes_off", " min") for each in scores),
+                    *(_off(each["car"], "minutes_off", "{:.1f} min") for each in scores),
                 ]
             )
             rows.append(
                 [
                     "  its energy, off by",
-                    *(_off(each["car"], "energy_off", " of it") for each in scores),
+                    *(_off(each["car"], "energy_off", "{:.2%}") for each in scores),
                 ]
             )
     return rows
@@ -69,8 +71,8 @@ def _known(score: dict[str, Any]) -> str:
     return percent(score["curve_known"], 1) or "–"
 
 
-def _off(car: dict[str, Any], name: str, unit: str) -> str:
-    return "not found" if car[name] is None else f"{car[name]:.2g}{unit}"
+def _off(car: dict[str, Any], name: str, form: str) -> str:
+    return "not found" if car[name] is None else form.format(car[name])
 
 
 def leak_section(found: dict[str, Any]) -> Section:
@@ -93,18 +95,28 @@ def leak_section(found: dict[str, Any]) -> Section:
     ]
     period = f", in period {example['period']}" * (found["periods"] > 1)
     cards = [
-        Card("What comes out", table=Table(header, rows), note=" ".join(leak_notes(found))),
+        Card("What comes out", table=Table(header, rows)),
         Card(
             f"The marginal valuation of {whose}{period}",
             {"x": "demand", "y": "value of one more unit", "series": lines},
         ),
     ]
     if loads := {_VIEWS.get(name, name): each for name, each in example["loads"].items()}:
-        chart, note = (
-            load_chart(loads, found["period_minutes"]),
-            "Its energy, spread over its window.",
-        )
+        chart = load_chart(loads, found["period_minutes"])
+        colours = {title: at for at, title in enumerate(_VIEWS.values())}
+        for each in chart["series"]:
+            each["colour"] = colours.get(each["name"], 7)
+        missed = " or ".join(f"'{title}'" for title in _VIEWS.values() if title not in loads)
+        note = "Its energy, spread over its window. A line that lies on the true one has found it."
+        note += f" No car came out under {missed}." * bool(missed)
         cards.append(Card(f"The car of {whose}", chart, note=note, wide=True))
+    cards.append(
+        Card(
+            "How to read this",
+            table=Table([""], [[each] for each in leak_notes(found)], text=[0]),
+            wide=True,
+        )
+    )
     titles = ["points", "curve known", "car"][: 2 + bool(found["cars"])]
     members = [
         [

@@ -70,7 +70,8 @@ def write_solution(solution: Solution, name: str, out: Path) -> Path:
 
 def write_leak(found: dict[str, Any], name: str, out: Path) -> Path:
     """Write the page of `leak`. Gives its path."""
-    return _write(_destination([], out), name, [leak_section(found)], [False])
+    out = _destination([], out / "leak.html" if out.is_dir() else out)
+    return _write(out, name, [leak_section(found)], [False])
 
 
 def _write(out: Path, title: str, sections: Sequence[Section], simulated: Sequence[bool]) -> Path:

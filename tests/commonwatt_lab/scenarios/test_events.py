@@ -59,7 +59,7 @@ def test_those_who_remain_settle(tmp_path, way):
 def test_report_marks_them(tmp_path):
     run(eventful(), out=tmp_path, simulated=True)
     with opened_page(write_report([tmp_path], None).as_uri()) as page:
-        labels = page.locator(".chart").first.locator(".annotation-text")
+        labels = page.locator("section", has_text="Residual").last.locator(".annotation-text")
         expect(labels).to_contain_text(["restart-broker", "join b", "crash a", "freeze d"])
         expect(page.locator("tr", has_text="it was silent for 3 s")).to_have_count(1)
 
