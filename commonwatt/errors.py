@@ -10,14 +10,18 @@ class CommonwattError(Exception):
 
 
 class InputError(CommonwattError):
-    """A scenario, expression or option is wrong. `problems` has one entry for each fault."""
+    """A scenario, expression or option is wrong. `problems` has one entry for each fault.
+
+    `listing` has any lines that follow them, for the user to copy.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
         self.problems = problems
+        self.listing: list[str] = []
 
     def __str__(self) -> str:
-        return "\n".join(self.problems)
+        return "\n".join([*self.problems, *self.listing])
 
 
 class RunError(CommonwattError):

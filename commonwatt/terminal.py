@@ -84,6 +84,8 @@ def exiting_on_error(on_error: Callable[[str], None] | None = None) -> Iterator[
             status, problems = INTERRUPTED, ("interrupted.",)
         for problem in problems:
             tell(f"error: {problem}")
+        for line in (listing := error.listing if isinstance(error, InputError) else []):
+            tell(line)
         if on_error:
-            on_error("\n".join(problems))
+            on_error("\n".join([*problems, *listing]))
         raise SystemExit(status) from None

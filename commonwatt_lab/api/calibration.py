@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,9 @@ class Calibration:
     flagged: dict[str, str]
     notes: list[str]
     assumptions: list[str]
+    export_kwh: float = 0.0
+    layouts: dict[str, str] = field(default_factory=dict)
+    kwh_by_hour: list[float] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """What `commonwatt calibrate --json` prints."""
@@ -53,12 +56,13 @@ class Calibration:
         return f"<Calibration: {self._size()}, in {self.path}>"
 
     def _repr_html_(self) -> str:
-        rows = [["Assumed", each] for each in self.assumptions]
+        rows = [each.split(": ", 1) for each in calibrating.understood(self.to_dict())]
         rows += [["In reading", each] for each in self.notes]
+        rows += [["Assumed", each] for each in self.assumptions]
         doubts = [f"Left out {quoted(name)}: {why}" for name, why in self.left_out.items()]
         doubts += [f"Kept, but check {quoted(name)}: {why}" for name, why in self.flagged.items()]
         more = [f"And {len(doubts) - _METERS_SHOWN:,} more."] * (len(doubts) > _METERS_SHOWN)
-        note = f"{self.total_kwh:,.3f} kWh as read, {self.scenario_kwh:,.3f} in {self.path}."
+        note = f"The scenario is in {self.path}."
         card = Card("", table=Table(["", ""], rows, text=[1]))
         return notebook.html_of(Section(self._size(), [card], note, doubts[:_METERS_SHOWN] + more))
 
@@ -113,7 +117,10 @@ def calibrate(
         currency=currency,
         **numbers,
     )
-    options = MeterOptions(**{k: str(v) for k, v in reading.items() if v is not None})
+    layouts = reading.pop("layout", None) or []
+    texts: dict[str, Any] = {key: str(each) for key, each in reading.items() if each is not None}
+    layouts = [layouts] if isinstance(layouts, str | os.PathLike) else layouts
+    options = MeterOptions(**texts, layout=list(map(str, layouts)))
     before = None if baseline_day is None else str(baseline_day)
     done = calibrating.calibrate(paths, Path(out), options, given, overwrite, before)
     del done["format"]

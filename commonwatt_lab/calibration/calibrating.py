@@ -25,7 +25,7 @@ from commonwatt_lab.results import RESULT_FORMAT
 from commonwatt_lab.scenarios.loads import Clock, loads_for, owners_among
 from customer_agent.customer import check_id
 
-LOADS = "loads.csv"
+LOADS, EXPORTS = "loads.csv", "exports.csv"
 _MOST_PROCESSES, _MOST_CONNECTIONS, _WIDTH = 30, 2000, 100
 _CARS = """[[populations.loads]]
 name = "car"
@@ -99,7 +99,7 @@ def _listed(name: str, numbers: Sequence[float]) -> Iterator[str]:
     yield "]"
 
 
-SCENARIO, GENERATORS = "scenario.toml", "generators.csv"
+SCENARIO = "scenario.toml"
 _METERS_NAMED = 200  # in the scenario's comments; --json has them all
 
 
@@ -113,8 +113,15 @@ def calibrate(
 ) -> dict[str, Any]:
     """Write a scenario and its data to `out`. Returns what `calibrate --json` prints."""
     given.check()
-    _check_room(meters, out, given.generators, overwrite)
+    copies = (
+        [given.generators_copy]
+        if given.generators
+        and given.generators.resolve() != (out / given.generators_copy).resolve()
+        else []
+    )
+    _check_room(meters, [out / each for each in (SCENARIO, LOADS, *copies)], overwrite)
     readings = read_meters(meters, options)
+    _check_room(meters, [out / EXPORTS] * bool(readings.exports), overwrite)
     _check_readings(readings)
     homes, periods = readings.kwh.shape
     clock, tables = _clock_of(readings), {"load": readings.kwh}
@@ -129,6 +136,8 @@ def calibrate(
     fitted = fit(readings.kwh, clock, loads, given)
     cars = f"Homes with a car: {owners_among(homes, given.cars):,} of {homes:,}. {CARS_ASSUMED}"
     assumptions = fitted.assumed + [cars] * bool(given.cars) + of_baselines
+    if readings.exports:
+        assumptions.append(f"The scenario has only the import. The export is kept in {EXPORTS}.")
     names = ", ".join(path.name for path in meters)
     doubts = [f"Left out: {quoted(name)}: {why}" for name, why in readings.left_out.items()]
     doubts += [f"Kept, but check: {quoted(name)}: {why}" for name, why in readings.flagged.items()]
@@ -143,8 +152,12 @@ def calibrate(
     with writing_to(out, InputError):
         out.mkdir(parents=True, exist_ok=True)
         write_whole(out / LOADS, _loads_text(readings.ids, tables))
+        if sent := readings.exports:
+            write_whole(
+                out / EXPORTS, _loads_text(list(sent), {"export": np.array([*sent.values()])})
+            )
         if given.generators:
-            (out / GENERATORS).write_bytes(given.generators.read_bytes())
+            (out / given.generators_copy).write_bytes(given.generators.read_bytes())
         lines = _lines(readings, fitted, given, "before" in tables, remarks)
         write_whole(out / SCENARIO, "\n".join(lines))
     return {
@@ -160,7 +173,32 @@ def calibrate(
         "flagged": readings.flagged,
         "notes": readings.notes,
         "assumptions": assumptions,
+        "export_kwh": readings.export_kwh,
+        "layouts": readings.layouts,
+        "kwh_by_hour": _by_hour(readings),
     }
+
+
+def understood(done: dict[str, Any], has_blocks: bool = True) -> list[str]:
+    """The layouts, the totals and the shape of the day, from what `calibrate` returns."""
+    files: dict[str, list[str]] = {}
+    for name, layout in done["layouts"].items():
+        files.setdefault(layout, []).append(Path(name).name)
+    bars, peak = "▁▂▃▄▅▆▇█" if has_blocks else "_.,-=+*#", max(hours := done["kwh_by_hour"])
+    line = "".join(bars[round(7 * each / peak)] for each in hours)
+    return [
+        *(f"Layout: {layout}, in {some_of(names)}" for layout, names in files.items()),
+        f"Import: {done['total_kwh']:,.3f} kWh as read, "
+        f"{done['scenario_kwh']:,.3f} in the scenario",
+        f"Export: {done['export_kwh']:,.3f} kWh as read",
+        f"By hour: 00:00 {line} 24:00, with {peak:,.3f} kWh from {hours.index(peak):02}:00",
+    ]
+
+
+def _by_hour(readings: Readings) -> list[float]:
+    """The homes' import in each hour of the mean day."""
+    minutes = np.repeat(readings.kwh.sum(axis=0), readings.period_minutes) / readings.period_minutes
+    return list(minutes.reshape(-1, 24, 60).sum(axis=2).mean(axis=0).tolist())
 
 
 def _clock_of(readings: Readings) -> Clock:
@@ -187,12 +225,7 @@ def _baselines(
     return np.array([rows.get(name, nothing) for name in readings.ids]), notes
 
 
-def _check_room(
-    meters: Sequence[Path], out: Path, generators: Path | None, overwrite: bool
-) -> None:
-    targets = [out / SCENARIO, out / LOADS]
-    if generators and generators.resolve() != (out / GENERATORS).resolve():
-        targets.append(out / GENERATORS)
+def _check_room(meters: Sequence[Path], targets: list[Path], overwrite: bool) -> None:
     for target in targets:
         if target.resolve() in [each.resolve() for each in meters]:
             raise InputError(

@@ -55,6 +55,15 @@ class Assumptions:
         if self.scale is not None and not self.generators:
             raise InputError("--scale is the share of the generators. Name them with --generators.")
 
+    @property
+    def generators_copy(self) -> str:
+        """The name of the scenario's own copy of them."""
+        return (
+            "generators.m"
+            if self.generators and self.generators.suffix == ".m"
+            else "generators.csv"
+        )
+
     def today_table(self, days: int) -> dict[str, Any]:
         """The scenario's [today]."""
         table: dict[str, Any] = {"tariff": TODAY_CHECKS["tariff"](self.today)} if self.today else {}
@@ -159,7 +168,7 @@ def _from_generators(
             f"--scale: the {what} peak is {share:.0%} of the generators' capacity at this scale. "
             f"Use more than {scale * share:.4g}."
         )
-    table = {"generators": {"file": "generators.csv", "demand_unit": "kWh", "scale": scale}}
+    table = {"generators": {"file": given.generators_copy, "demand_unit": "kWh", "scale": scale}}
     assumed = (
         f"The cooperative has the share {scale:g} of every generator, so the {what} peak is "
         f"{share:.0%} of its capacity. All units are on; their fixed and must-run costs are "

@@ -1,5 +1,6 @@
 """`commonwatt calibrate`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +21,10 @@ def _reading(text: str) -> Any:
 
 def calibrate(
     meters: Annotated[
-        list[Path], typer.Argument(help="Meter exports: text or .xlsx.", metavar="METERS...")
+        list[Path],
+        typer.Argument(
+            help="Meter exports: text, a workbook, Green Button or Parquet.", metavar="METERS..."
+        ),
     ],
     out: Annotated[Path, typer.Option(help="The folder for scenario.toml.", metavar="DIR")],
     interval: Annotated[
@@ -40,7 +44,10 @@ def calibrate(
         float, typer.Option(help="Of the homes' demand; the sign is ignored.")
     ] = -0.27,
     generators: Annotated[
-        Path | None, typer.Option(help="A table of generators, as the cost.", metavar="FILE")
+        Path | None,
+        typer.Option(
+            help="The cost: a table, a MATPOWER case or PyPSA's generators.", metavar="FILE"
+        ),
     ] = None,
     scale: Annotated[
         float | None,
@@ -62,11 +69,15 @@ def calibrate(
     currency: Annotated[str | None, typer.Option(help="Names the money, such as CHF.")] = None,
     overwrite: options.OverwriteOption = False,
     as_json: options.JsonOption = False,
+    layout: Annotated[
+        list[str] | None, _reading("A TOML file that describes their layout. May be repeated.")
+    ] = None,
+    timezone: Annotated[str | None, _reading("The members', such as Europe/Vienna.")] = None,
     unit: Annotated[str | None, _reading("kWh, Wh, MWh, kW, W or MW.")] = None,
     date_order: Annotated[str | None, _reading("dmy, mdy or ymd.")] = None,
     stamps: Annotated[str | None, _reading("Whether a time is a reading's start or end.")] = None,
     id_column: Annotated[
-        str | None, _reading("The heading or position of the meters' names.")
+        str | None, _reading("The heading or position of the meters' names, or none.")
     ] = None,
     time_column: Annotated[str | None, _reading("That of the times.")] = None,
     value_column: Annotated[
@@ -97,6 +108,8 @@ def calibrate(
             encoding=encoding,
             sheet=sheet,
             channel=channel,
+            timezone=timezone,
+            layout=layout or (),
         )
         given = Assumptions(
             price, elasticity, generators, scale, cars, today, standing_charge, currency
@@ -109,10 +122,13 @@ def calibrate(
 
 
 def _print_calibration(done: dict[str, Any]) -> None:
+    from commonwatt_lab.calibration.calibrating import understood
+
     periods = f"{counted(done['periods'], 'period')} of {done['period_minutes']} minutes"
     say(f"{counted(done['customers'], 'home')}, {periods} from {done['first_day']}")
-    say(f"{done['total_kwh']:,.3f} kWh as read, {done['scenario_kwh']:,.3f} in the scenario")
-    sections = {"Assumed": done["assumptions"], "In reading": done["notes"]}
+    for line in understood(done, (sys.stdout.encoding or "").lower().startswith("utf")):
+        say(line)
+    sections = {"In reading": done["notes"], "Assumed": done["assumptions"]}
     for title, key in (("Left out", "left_out"), ("Kept, but check", "flagged")):
         named = [f"{quoted(name)}: {why}" for name, why in done[key].items()]
         more = f"and {len(named) - _METERS_SHOWN:,} more; --json names them all"

@@ -14,8 +14,9 @@ from commonwatt.economics.cost import supply_text
 from commonwatt.errors import InputError, quoted, suggest
 from commonwatt.series import Floats
 from commonwatt.values import Key, Number, as_table, as_text, checks_of
+from commonwatt_lab.scenarios.grid_models import is_matpower, is_pypsa, read_matpower, read_pypsa
 from commonwatt_lab.tabular.tables import Columns
-from commonwatt_lab.tabular.text import Encoding
+from commonwatt_lab.tabular.text import Encoding, read_text
 
 _IN_WATTS = {"W": 1.0, "kW": 1e3, "MW": 1e6}
 _MOST_UNITS = 500
@@ -34,7 +35,14 @@ def _as_unit(ending: str, value: object) -> str:
 class GeneratorTable:
     """Generators, whose least-cost dispatch gives the cost."""
 
-    file: Annotated[str, Key("A CSV file with a row for each.", as_text, required=True)]
+    file: Annotated[
+        str,
+        Key(
+            "A CSV file with a row for each, a MATPOWER case or PyPSA's generators.csv.",
+            as_text,
+            required=True,
+        ),
+    ]
     encoding: Encoding = None
     power_unit: Annotated[
         str | None, Key("That of the table: W, kW or MW.", partial(_as_unit, ""))
@@ -98,12 +106,24 @@ class Generators(NamedTuple):
 
 def read_generators(described: Mapping[str, Any]) -> Generators:
     """Read and check the table that a scenario describes."""
-    path = Path(described["file"])
-    columns = Columns(path, described.get("encoding"), ["c2", "c1", "c0", *_LIMITS], "units")
-    if len(columns.lines) > _MOST_UNITS:
+    path, encoding = Path(described["file"]), described.get("encoding")
+    unit, text = described.get("power_unit"), read_text(path, encoding)
+    if is_matpower(text):
+        lines, numbers = read_matpower(text, path)
+    elif is_pypsa(text):
+        lines, numbers = read_pypsa(path, encoding)
+    else:
+        columns = Columns(path, encoding, ["c2", "c1", "c0", *_LIMITS], "units")
+        lines, (numbers, unit) = columns.lines, _from_table(columns, described)
+    if len(lines) > _MOST_UNITS:
         raise InputError(
             f"{path}: over {_MOST_UNITS} units, the limit. Merge those that are alike."
         )
+    return _checked(path, lines, numbers, unit or "MW")
+
+
+def _from_table(columns: Columns, described: Mapping[str, Any]) -> tuple[Floats, str]:
+    path = columns.path
     found = {
         name: at for name in [*_LIMITS, "c2", "c1", "c0"] if (at := columns.find(name)) is not None
     }
@@ -126,21 +146,23 @@ def read_generators(described: Mapping[str, Any]) -> Generators:
     numbers = [
         read.get(name, np.zeros(len(columns.lines))) for name in ("pmin", "pmax", "c2", "c1", "c0")
     ]
+    return np.array(numbers), stated.pop()
+
+
+def _checked(path: Path, lines: list[int], numbers: Floats, unit: str) -> Generators:
     least, most, c2, c1, c0 = numbers
     faults = {
-        "a number is too large. Keep them below 1e12.": ~(abs(np.array(numbers)) < 1e12).all(
-            axis=0
-        ),
+        "a number is too large. Keep them below 1e12.": ~(abs(numbers) < 1e12).all(axis=0),
         "pmin is below 0 or above pmax. Correct them.": (least < 0) | (least > most),
         "c2 is negative, so the cost is not convex. Use 0 or more.": c2 < 0,
         "the marginal cost is negative. Use a c1 of 0 or more.": c1 + 2 * c2 * least < 0,
     }
     for fault, rows in faults.items():
         for row in np.flatnonzero(rows)[:1]:
-            raise InputError(f"{path}, line {columns.lines[row]}: {fault}")
+            raise InputError(f"{path}, line {lines[row]}: {fault}")
     if not most.any():
         raise InputError(f"{path}: no unit can generate. Give one a pmax.")
-    return Generators(least, most, c2, c1, c0, _IN_WATTS[stated.pop()])
+    return Generators(least, most, c2, c1, c0, _IN_WATTS[unit])
 
 
 def _check_unused(columns: Columns, found: Mapping[str, int]) -> None:

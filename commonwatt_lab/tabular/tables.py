@@ -123,7 +123,7 @@ class Columns:
         """A column's cells."""
         return list(map(from_cell, self._cells[at]))
 
-    def numbers(self, at: int) -> Floats:
+    def numbers(self, at: int, if_empty: float | None = None) -> Floats:
         """A column's values. Raises InputError at the first cell that is no number."""
         cells, name = self._cells[at], self.header[at]
         if self._is_plain:
@@ -131,11 +131,12 @@ class Columns:
                 if np.isfinite(numbers := np.array(cells, dtype=float)).all():
                     return numbers
         numbers = np.empty(len(cells))
+        usual = _IF_EMPTY.get(name.lower().rstrip("_0123456789"), if_empty)
         for row, cell in enumerate(cells):
             try:
-                if not cell and name.lower().rstrip("_0123456789") not in _IF_EMPTY:
+                if not cell and usual is None:
                     raise InputError("the cell is empty. Write a number.")
-                numbers[row] = self._notation.number(cell) if cell else _IF_EMPTY[name.lower()[:3]]
+                numbers[row] = self._notation.number(cell) if cell else usual
             except InputError:
                 with located(f"{self.path}, line {self.lines[row]}: {name}"):
                     raise

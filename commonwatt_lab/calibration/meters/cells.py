@@ -7,18 +7,21 @@ from collections import defaultdict
 import numpy as np
 
 from commonwatt.errors import InputError, quoted
-from commonwatt_lab.calibration.meters import headings
-from commonwatt_lab.calibration.meters.options import UNITS
-from commonwatt_lab.calibration.meters.records import Ints, Note, Tracks
+from commonwatt.formatting import some_of
+from commonwatt.series import Floats
+from commonwatt_lab.calibration.meters.layout import DESCRIBE, Layout
+from commonwatt_lab.calibration.meters.records import Note, Track, Tracks
+from commonwatt_lab.calibration.meters.words import UNITS, kinds, units_in
 from commonwatt_lab.tabular.numbers import Notation, parse_number
 
+Scales = tuple[Floats | float, Floats | float]  # the kWh in a reading of 1: fixed, and per minute
 CELL_UNITS = ["", *UNITS]
 _UNIT_CODES = {unit.lower(): code for code, unit in enumerate(CELL_UNITS)}
 _SPELLING = r"(?!mW)([kKmM]?[wW])(?:[ ·⋅*.-]?([hH]))?"  # mW is no spelling of MW
 _UNIT = re.compile(rf"(?<=[0-9.,\s])[\[(]?{_SPELLING}[\])]?$|^{_SPELLING}\s+(?=[0-9.,+-])")
 _OTHER_UNIT = re.compile(r"^[€$£]|([°º] ?[CF]?|m[³3]|[%€$£V])$")
 _MISSING = frozenset(
-    ["", "?", "-", "--", "–", "—", "null", "none", "nan", "na", "n/a", "#n/a", "missing", "\\n"]
+    ",?,-,--,–,—,null,none,nan,na,n/a,#n/a,missing,\\n,unknown,unavailable".split(",")  # noqa: SIM905
 )
 _LARGEST = 1e15
 _REMEMBERED = 100_000
@@ -51,12 +54,12 @@ def _split_unit(cell: str) -> tuple[str, str]:
 class Numbers(dict[str, float]):
     """numbers[cell] is the cell's value, or NaN. A dictionary, because readings repeat a lot."""
 
-    def __init__(self, mark: str | None, separator: str) -> None:
-        """A workbook has no separator."""
+    def __init__(self, decimal: str | None, separator: str) -> None:
+        """`decimal` is point or comma, if that is stated. A workbook has no separator."""
         super().__init__()
         self._notation, self._is_workbook = Notation(separator), not separator
-        self._notation.stated = mark
-        self._is_settled = bool(mark)
+        self._notation.stated = decimal and {"point": ".", "comma": ","}[decimal]
+        self._is_settled = bool(decimal)
         self._assumed: set[str] = set()  # the marks of ambiguous cells, taken as decimal for now
         self.has_units = False
 
@@ -103,84 +106,84 @@ class UnitCodes(Numbers):
 
 
 _LARGEST_IN_KILO = 10  # a home's mean reading in kW or kWh is below this, and in W or Wh above
+_BY_NAME = {"kW": "power", "kWh": "energy"}
 _ASK = "Add --unit with one of: " + ", ".join(UNITS) + "."
 
 
-def kwh_per_unit(unit: str, minutes: int) -> float:
-    """The energy in a reading of 1 in this unit, over so many minutes."""
-    return UNITS[unit] * (1 if unit.endswith("h") else minutes / 60)
-
-
-def find_units(found: Tracks, named: str | None, note: Note) -> dict[str, str]:
-    """The unit for each label of a track."""
-    stated = {track.label: headings.units_in(track.label) for track in found.tracks}
-    anywhere = set().union(*stated.values()) or headings.units_in_titles(found.titles)
-    if named:
-        if anywhere and named not in anywhere:
-            note(f"The file says {' and '.join(sorted(anywhere))}, but --unit {named} was used.")
-        return dict.fromkeys(stated, named)
-    if not anywhere:
-        return dict.fromkeys(stated, _unstated(found, note))
-    units = {}
-    for label, own in stated.items():
-        if len(own or anywhere) > 1 or (not own and any(stated.values())):
-            options = " or ".join(sorted(own or anywhere))
-            raise InputError(f"it is not clear whether {quoted(label)} is in {options}. {_ASK}")
-        (units[label],) = own or anywhere
-    _note_converted(set(units.values()), note)
-    return units
-
-
-def find_cell_units(
-    found: Tracks, codes: list[Ints], named: str | None, note: Note
-) -> dict[str, str]:
-    """A cell's own unit always holds. This is the unit of the other cells, for each label."""
-    in_cells: dict[str, set[str]] = defaultdict(set)
-    for track, own in zip(found.tracks, codes, strict=True):
-        telling = (own > 0) | (np.abs(track.values) > 0)  # a bare 0 needs no unit
-        in_cells[track.label].update(CELL_UNITS[code] for code in np.unique(own[telling]))
-    units, used = {}, set()
-    for label, written in in_cells.items():
-        stated = (
-            {named} if named else headings.units_in(label) or headings.units_in_titles(found.titles)
-        )
-        options = stated if named else stated | written - {""}
-        name = quoted(label) if label else "the readings"
-        if "" in written and len(options) != 1:
-            either = f", and could be in {' or '.join(sorted(options))}" * bool(options)
-            raise InputError(f"some cells of {name} have no unit{either}. {_ASK}")
-        units[label] = min(options, default="kWh")
-        used |= {unit or units[label] for unit in written}
-        if stated and (others := sorted(written - stated - {""})):
-            source = "--unit" if named else "the header"
-            note(
-                f"Cells that say {' or '.join(others)} were read so, although {source} says "
-                f"{' or '.join(sorted(stated))}."
+def scales_of(found: Tracks, titles: list[list[str]], layout: Layout, note: Note) -> list[Scales]:
+    """Each track's. A cell's own unit holds first, then a stated one, its label's, or a title's."""
+    by_label: dict[str, list[Track]] = defaultdict(list)
+    for track in found.tracks:
+        by_label[track.label].append(track)
+    text = " ".join(cell for row in titles for cell in row)
+    # A lone W in a title may be an initial or a wing, so it counts only where a unit is announced.
+    is_announced = re.search(r"(\b[Ii]n |[Uu]nit[ée]?s?:? |[(\[])W\b", text) or any(
+        "W" in r for r in titles
+    )
+    titled = units_in(re.sub(r"\d \S+", "", text)) - (set() if is_announced else {"W"})
+    units = {label: _unit(label, own, titled, layout.unit, note) for label, own in by_label.items()}
+    if unknown := [label for label, unit in units.items() if not unit]:
+        guess = len(unknown) == len(units) and _unstated(found, note)
+        if scaled := [each for each in unknown if re.search("[kM]W", each)]:
+            raise InputError(
+                f"the unit of {some_of(scaled)} may have a factor. To state both, {DESCRIBE}"
             )
-        if "" in written:
-            note(f"Cells with no unit were taken as {units[label]} (see --unit).")
-    _note_converted(used, note)
-    return units
+        if not guess:
+            raise InputError(
+                f"no unit is stated for {some_of([each or 'the readings' for each in unknown])}. "
+                f"If that is all electricity, a{_ASK[1:]} Otherwise {DESCRIBE}"
+            )
+        units = dict.fromkeys(units, guess)
+    scales: list[Scales] = []
+    for track in found.tracks:
+        names = [units[track.label]] + [*UNITS] * (track.units is not None)
+        pairs = [(UNITS[n], 0.0) if n.endswith("h") else (0.0, UNITS[n] / 60) for n in names]
+        fixed, timed = layout.factor * np.array(pairs)[0 if track.units is None else track.units].T
+        scales.append((fixed, timed))
+    return scales
 
 
-def _note_converted(units: set[str], note: Note) -> None:
-    if converted := sorted(units - {"kWh"}):
+def _unit(label: str, tracks: list[Track], titled: set[str], named: str | None, note: Note) -> str:
+    """The unit of those cells that have none of their own, if it is known."""
+    written = {
+        CELL_UNITS[code]
+        for each in tracks
+        if each.units is not None  # a bare 0 needs no unit
+        for code in np.unique(each.units[(each.units > 0) | (np.abs(each.values) > 0)])
+    } or {""}
+    own, said = written - {""}, units_in(label) or titled
+    if named and said and named not in said:
+        note(f"The file says {' and '.join(sorted(said))}, but --unit {named} was used.")
+    stated = {named} if named else said
+    options = stated if named else stated | own
+    if "" in written and len(options) > 1:
+        name = quoted(label) if label else "the readings"
+        either = " or ".join(sorted(options))
+        raise InputError(f"cells of {name} have no unit, and could be in {either}. {_ASK}")
+    if stated and own - stated:
+        note(
+            f"Cells that say {' or '.join(sorted(own - stated))} were read so, although "
+            f"{'--unit' if named else 'the header'} says {' or '.join(sorted(stated))}."
+        )
+    unit = min(options, default="")
+    if own and "" in written:
+        note(f"Cells with no unit were taken as {unit} (see --unit).")
+    if converted := sorted({each or unit for each in written} - {"kWh", ""}):
         note(f"Readings in {' and '.join(converted)} were converted to kWh.")
+    return unit
 
 
-def _unstated(found: Tracks, note: Note) -> str:
-    kinds = {headings.kind_of_quantity(track.label) for track in found.tracks}
-    if not found.timed and kinds != {"power"}:
+def _unstated(found: Tracks, note: Note) -> str | None:
+    said = [kinds(each.label) for each in found.tracks]
+    unit = next((u for u, kind in _BY_NAME.items() if all(kind in each for each in said)), None)
+    if not found.timed and unit != "kW":
         note("No unit is stated, so readings were taken as kWh (see --unit).")
         return "kWh"
-    if kinds in ({"power"}, {"energy"}):
-        known = [track.values[~np.isnan(track.values)] for track in found.tracks]
-        means = [values.mean() for values in known if len(values)]
-        if not means or np.median(means) < _LARGEST_IN_KILO:
-            unit = "kW" if kinds == {"power"} else "kWh"
-            note(
-                f"No unit is stated: {quoted(found.tracks[0].label)} was taken as {unit}, "
-                "by its name and the size of its readings (see --unit)."
-            )
-            return unit
-    raise InputError(f"no unit is stated, and it changes every figure. {_ASK}")
+    means = [own.mean() for t in found.tracks if len(own := t.values[~np.isnan(t.values)])]
+    if not unit or (means and np.median(means) >= _LARGEST_IN_KILO):
+        return None
+    note(
+        f"No unit is stated: {quoted(found.tracks[0].label)} was taken as {unit}, "
+        "by its name and the size of its readings (see --unit)."
+    )
+    return unit

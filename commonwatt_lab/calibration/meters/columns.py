@@ -1,156 +1,227 @@
-"""Which columns hold the meter, the time and the readings."""
+"""Which columns hold what: as the layout states, and otherwise as the table proves."""
 
 import re
-from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.formatting import some_of
-from commonwatt_lab.calibration.meters import headings
+from commonwatt_lab.calibration.meters import words
 from commonwatt_lab.calibration.meters.cells import is_measurement, is_number
-from commonwatt_lab.calibration.meters.stamps import Stamp, split_stamp
+from commonwatt_lab.calibration.meters.layout import DESCRIBE, Layout
+from commonwatt_lab.calibration.meters.stamps import Stamp, minutes_in, split_stamp
 from commonwatt_lab.calibration.meters.table import MeterTable
-from commonwatt_lab.tabular.numbers import parse_number
+from commonwatt_lab.calibration.meters.words import Role, kinds, role_of
+
+_LEAST_RUN = 4  # of headings that are times or are numbered
+_FLOWS = {Role.IMPORT, Role.NET, Role.EXPORT, Role.GENERATION}
 
 
-def listed(table: MeterTable, columns: Collection[int], shown: int = 8) -> str:
-    """These columns' names, for a message."""
-    return some_of([table.name(column) for column in columns], shown)
+@dataclass
+class Columns:
+    """The positions of a table's columns. `find` fills them in, as far as it gets."""
 
+    table: MeterTable
+    layout: Layout
+    times: list[int] = field(default_factory=list)  # none, one, or a date and a time of day
+    ends: list[int] = field(default_factory=list)
+    durations: list[int] = field(default_factory=list)
+    is_numbered: bool = False  # whether the time of day is a count, such as hour 1 to 24
+    meters: list[int] = field(default_factory=list)
+    channels: list[int] = field(default_factory=list)  # their cells say what a row holds
+    values: list[int] = field(default_factory=list)
+    chosen: int | None = None  # the one of them that was named
+    is_across: bool = False  # whether each of them is a time
 
-def named_column(table: MeterTable, flag: str, name: str) -> int:
-    """The column with this heading, or at this position."""
-    wanted = name.strip().casefold()
-    for simplified in (str, headings.without_unit):
-        names = [simplified(table.name(column)).casefold() for column in range(table.width)]
-        if names.count(wanted) == 1:
-            return names.index(wanted)
-    if wanted in map(str, range(1, table.width + 1)):
-        return int(wanted) - 1
-    raise InputError(
-        f"{flag}: no single column is called {quoted(name)}. "
-        f"Give its position, or one of: {listed(table, range(table.width))}."
-    )
+    def find(self) -> None:
+        """Raises InputError where the table leaves a doubt."""
+        table = self.table
+        run = [at for at in range(table.width) if split_stamp(table.header[at])]
+        run = run if len(run) >= _LEAST_RUN else words.numbered_columns(table.header)
+        run = run if len(run) >= _LEAST_RUN else []
+        others = sorted(set(range(table.width)) - set(run))
+        self._find_times(others)
+        others = [at for at in others if at not in self.times + self.ends + self.durations]
+        self._find_meters_and_channels(others, may_lead=not (run and self._has_clock()))
+        if self._runs_across(run):
+            self.values, self.is_across = run, True
+            return
+        if self.times and not self._has_clock():
+            raise InputError(
+                f"{table.listed(self.times)} has dates but no times of day. Export a reading for "
+                f"each hour or less. If another column has the time or its number, {DESCRIBE}"
+            )
+        self._find_values(self.unused())
+        for at in () if self.times else others:
+            if words.names_time(table.header[at]) and self._is_text(at):
+                raise InputError(
+                    f"{table.listed([at])} holds times in an unknown spelling, such as "
+                    f"{quoted(table.column(at)[0], 40)}. Write them like 2024-01-31 18:30."
+                )
 
+    def unused(self) -> list[int]:
+        """The columns that have no job."""
+        jobs = self.times, self.ends, self.durations, self.meters, self.channels, self.values
+        return sorted(set(range(self.table.width)).difference(*jobs))
 
-def time_columns(table: MeterTable, among: list[int], named: str | None) -> list[int]:
-    """The columns with a reading's time: none, one, or a date and a time of day."""
-    chosen = None if named is None else named_column(table, "--time-column", named)
-    stamps = {column: _stamps(table, column, column == chosen) for column in among}
-    dates = [column for column in among if any(stamp.date for stamp in stamps[column])]
-    clocks = [column for column in among if stamps[column] and column not in dates]
-    if chosen is not None and chosen not in dates + clocks:
-        raise InputError(
-            f"--time-column: {quoted(table.name(chosen))} holds no dates or times. "
-            "Name another column, or write them like 2024-01-31 18:30."
+    def has_unit(self, at: int) -> bool:
+        """Whether a column's own heading or cells have a unit of electricity."""
+        return bool(words.units_in(self.table.header[at])) or self.table.mostly(at, is_measurement)
+
+    def _find_times(self, among: list[int]) -> None:
+        table, layout = self.table, self.layout
+        named = [table.one("--time-column", each) for each in layout.time]
+        stamps = {at: found for at in among if (found := self._stamps(at, at in named))}
+        if named and named[0] not in stamps:
+            raise InputError(
+                f"--time-column: {table.listed(named[:1])} holds no dates or times. "
+                "Name another column, or write them like 2024-01-31 18:30."
+            )
+        dates = [at for at in stamps if any(stamp.date for stamp in stamps[at])]
+        clocks = [at for at in stamps if at not in dates]
+        full = [at for at in dates if len({stamp.second for stamp in stamps[at]}) > 1]
+        if len(named) > 1:
+            self.times = named[:2]
+        elif full and set(named) <= set(full):
+            self.times = self._one_of(full, named)
+        else:
+            self.times = self._one_of(dates, named) + self._one_of(clocks, named)
+        if len(self.times) == 1 and not self._has_clock():
+            counts = [at for at in among if words.names_counter(table.header[at])]
+            self.times += self._one_of([at for at in counts if table.mostly(at, str.isdigit)], [])
+        self.is_numbered = len(self.times) == 2 and table.mostly(self.times[1], str.isdigit)
+        ends = [at for at in (*clocks, *full) if "end" in kinds(table.header[at])]
+        ends = ends[:1] if len(ends) == 1 and ends[0] not in self.times else []
+        self.ends = [table.one("end", each) for each in layout.end] or ends
+        lengths = [at for at in among if "duration" in kinds(table.header[at])]
+        lengths = [at for at in lengths if table.mostly(at, lambda c: minutes_in(c, bare=False))]
+        lengths = lengths if len(lengths) == 1 and self.times else []
+        self.durations = [table.one("duration", layout.duration)] if layout.duration else lengths
+
+    def _stamps(self, at: int, is_named: bool) -> list[Stamp]:
+        heading = self.table.header[at]
+        numbers_too = is_named or words.names_time(heading)
+        if "bookkeeping" in kinds(heading) and not is_named:
+            return []
+        if not self.table.mostly(at, lambda cell: split_stamp(cell, numbers_too)):
+            return []
+        return [stamp for c in self.table.column(at) if (stamp := split_stamp(c, numbers_too))]
+
+    def _one_of(self, columns: list[int], named: list[int]) -> list[int]:
+        header = self.table.header
+        for is_better in (
+            lambda at: at in named,
+            lambda at: "start" in kinds(header[at]),
+            lambda at: "end" not in kinds(header[at]),
+            lambda at: "utc" not in words.plain(header[at]),
+        ):
+            columns = list(filter(is_better, columns)) or columns
+        if len(columns) > 1:
+            raise InputError(
+                f"any of {self.table.listed(columns)} could be the time of a reading. "
+                "Choose one with --time-column."
+            )
+        return columns
+
+    def _has_clock(self) -> bool:
+        if len(self.times) != 1:
+            return bool(self.times)
+        stamps = {split_stamp(cell, numbers_too=True) for cell in self.table.column(self.times[0])}
+        # Sorted by time, the first rows of a long table may all be of one midnight.
+        is_narrow = len(words.numbered_columns(self.table.header)) < _LEAST_RUN
+        has_counter = any(map(words.names_counter, self.table.header))
+        is_one = is_narrow and len(stamps) == 1 and self.table.width < 24
+        is_one = is_one and (
+            not has_counter or None not in {each and each.second for each in stamps}
         )
-    full = [column for column in dates if len({stamp.second for stamp in stamps[column]}) > 1]
-    if chosen in full or (full and chosen is None):
-        return _one_of(table, full, chosen)
-    return _one_of(table, dates, chosen) + _one_of(table, clocks, chosen)
+        return is_one or any(stamp and stamp.second for stamp in stamps)
+
+    def _find_meters_and_channels(self, among: list[int], may_lead: bool) -> None:
+        table, layout = self.table, self.layout
+        if layout.meter not in (None, "none"):
+            self.meters = [table.one("--id-column", layout.meter)]
+        named = [table.one("channel", each) for each in layout.channel or ()]
+        texts = [at for at in among if at not in self.meters + named and self._is_text(at)]
+        units = [at for at in texts if table.mostly(at, words.is_unit)]
+        found = [at for at in texts if at not in units and self._names_channels(at)]
+        self.channels = (found if layout.channel is None else named) + units
+        if layout.meter is not None or table.width == 1:
+            return
+        ids = [at for at in among if words.names_id(table.header[at]) and at not in self.channels]
+        ids = [at for at in ids if not table.mostly(at, _is_reading)]  # "Meter" may head readings
+        self.meters = [at for at in ids if "connection" in kinds(table.header[at])] or ids
+        if len(self.meters) > 1:
+            raise InputError(
+                f"any of {table.listed(self.meters)} could name the member. Choose one with "
+                f"--id-column. If they name a member's devices or channels, {DESCRIBE}"
+            )
+        # A first column of names is the id, whatever its heading.
+        if not ids and may_lead and 0 in set(texts) - set(self.channels):
+            is_else = role_of(table.header[0]) is Role.OTHER or kinds(table.header[0]) & {"time"}
+            self.meters = [] if is_else or words.is_only("label", table.header[0]) else [0]
+
+    def _names_channels(self, at: int) -> bool:
+        heading, cells = self.table.header[at], set(self.table.column(at))
+        roles, found = set(map(role_of, cells)), frozenset().union(*map(kinds, cells))
+        if words.names_id(heading):
+            is_whole = any(words.plain(each) in ("mains", "total usage") for each in cells)
+            return bool(roles & _FLOWS or is_whole)
+        if words.is_only("kind", heading) and roles != {Role.UNKNOWN}:
+            return True
+        is_remark = role_of(heading) is Role.OTHER
+        is_part = found & {"tariff", "phase"} and not any(map(words.owner_in, cells))
+        return not is_remark and bool(roles & _FLOWS or found & {"use", "electricity"} or is_part)
+
+    def _runs_across(self, run: list[int]) -> bool:
+        if not run:
+            return False
+        first = self.table.header[run[0]]
+        if (heading := split_stamp(first)) and heading.date and self._has_clock():
+            raise InputError("each column is a day. Transpose the table, so that each row is one.")
+        if heading or self._has_clock() or self.layout.values is not None:
+            return bool(heading)
+        return bool(self.times) or bool(self.meters and "meter" not in kinds(first))
+
+    def _find_values(self, among: list[int]) -> None:
+        table, layout = self.table, self.layout
+        numeric = [at for at in among if table.header[at] or not table.header_line]
+        numeric = [at for at in numeric if table.mostly(at, is_number) or not table.column(at, 1)]
+        roles = {at: self._role(at) for at in numeric}
+        found = [at for at in numeric if roles[at] is not Role.OTHER]
+        stated = [] if layout.channel else [*(layout.imports or ()), *(layout.exports or ())]
+        if layout.values == "all" and not self.meters:
+            self.values = [at for at in numeric if at in set(found) or self._may_be_named(at)]
+            return
+        if layout.values is not None:
+            self.chosen = table.one("--value-column", layout.values)
+            found = [self.chosen]
+        elif layout.imports is not None and not layout.channel:
+            found = []
+        elif proven := [at for at in found if roles[at] is not Role.UNKNOWN]:
+            # Beside a known load, plain numbers under an unknown heading are something else.
+            if self.meters or any(map(self.has_unit, proven)):
+                found = [at for at in found if at in set(proven) or self.has_unit(at)]
+        elif self.meters:
+            filled = [at for at in found if table.column(at, 1)]
+            found = list(filter(self.has_unit, found)) or filled or found
+        found += [at for at in numeric if roles[at] in (Role.EXPORT, Role.GENERATION)]
+        self.values = sorted({*found, *(at for each in stated for at in table.find(each))})
+
+    def _role(self, at: int) -> Role:
+        heading = self.table.header[at]
+        is_label = words.is_only("label", heading) or words.names_counter(heading)
+        return Role.OTHER if is_label or words.names_time(heading) else role_of(heading)
+
+    def _may_be_named(self, at: int) -> bool:
+        """A member may be called Price."""
+        heading = self.table.header[at]
+        return self.has_unit(at) and not kinds(heading) & {"fuel", "solar"}
+
+    def _is_text(self, at: int) -> bool:
+        return self.table.mostly(at, lambda cell: not (is_number(cell) or _is_measured(cell)))
 
 
-def id_column(table: MeterTable, among: list[int], named: str | None) -> int | None:
-    """The column that names the meters, if there is one."""
-    if named is not None:
-        return named_column(table, "--id-column", named)
-    found = [column for column in among if headings.names_id(table.header[column])]
-    # "Meter" may also head a meter's readings.
-    found = [column for column in found if not _mostly(table, column, _is_reading)]
-    if len(found) > 1:
-        raise InputError(
-            f"any of {listed(table, found)} could name the meter. Choose one with --id-column."
-        )
-    return found[0] if found else None
-
-
-def value_columns(
-    table: MeterTable, among: list[int], named: str | None, has_ids: bool
-) -> list[int]:
-    """The column of readings or, where the rows name no meter, one for each meter."""
-    if named is not None and (named != "all" or has_ids):
-        return [named_column(table, "--value-column", named)]
-    numeric = [column for column in among if _may_hold_readings(table, column)]
-    found = [
-        column
-        for column in numeric
-        if named == "all" or not headings.names_other_quantity(table.header[column])
-    ]
-    found = [column for column in found if not headings.names_total(table.header[column])] or found
-    filled = [column for column in found if table.column(column)]
-    if has_ids:
-        loads = [column for column in found if headings.names_load(table.header[column])]
-        # Beside plain numbers under a unit, a cell such as 4.6 kW is a rating.
-        stated = [column for column in loads if _is_plain_under_unit(table, column)]
-        rest = set(loads) - set(stated)
-        are_ratings = all(_mostly(table, column, is_measurement) for column in rest)
-        found = (stated if are_ratings else []) or loads or filled or found
-    quantities = [column for column in found if headings.names_only_a_quantity(table.name(column))]
-    if len(filled) == 1 and filled[0] in quantities:
-        found = filled
-    unclear = has_ids or (named is None and (quantities or not table.has_header))
-    if not found or (len(found) > 1 and unclear):
-        raise InputError(
-            f"it is not clear which of {listed(table, found or among)} holds the readings, as "
-            "plain numbers. Name it with --value-column"
-            + ("." if has_ids else ", or add --value-column all if each column is a meter.")
-        )
-    return found
-
-
-def unit_column(table: MeterTable, among: list[int]) -> int | None:
-    """The column whose cells are units, if there is one."""
-
-    def is_unit(cell: str) -> bool:
-        return not headings.without_unit(cell)
-
-    return next((column for column in among if _mostly(table, column, is_unit)), None)
-
-
-def holds_text(table: MeterTable, column: int) -> bool:
-    """Whether a column has mostly words, and neither numbers nor times."""
-
-    def is_text(cell: str) -> bool:
-        return not (parse_number(cell) or is_measurement(cell) or split_stamp(cell))
-
-    return _mostly(table, column, is_text)
-
-
-def _may_hold_readings(table: MeterTable, column: int) -> bool:
-    if table.has_header and not table.header[column]:
-        return False
-    return not table.column(column) or _mostly(table, column, is_number)
-
-
-def _is_plain_under_unit(table: MeterTable, column: int) -> bool:
-    plain = not _mostly(table, column, is_measurement)
-    return plain and bool(headings.units_in(table.header[column]))
+def _is_measured(cell: str) -> bool:
+    return is_measurement(cell) or bool(split_stamp(cell))
 
 
 def _is_reading(cell: str) -> bool:
     return is_measurement(cell) or (is_number(cell) and bool(re.search(r"[.,][0-9]*[1-9]", cell)))
-
-
-def _mostly(table: MeterTable, column: int, test: Callable[[str], bool]) -> bool:
-    cells = table.column(column)[:20]
-    return 2 * sum(map(test, cells)) > len(cells)
-
-
-def _stamps(table: MeterTable, column: int, chosen: bool) -> list[Stamp]:
-    numbers_too = chosen or headings.names_time(table.header[column])
-    if not _mostly(table, column, lambda cell: bool(split_stamp(cell, numbers_too))):
-        return []
-    return [stamp for cell in table.column(column) if (stamp := split_stamp(cell, numbers_too))]
-
-
-def _one_of(table: MeterTable, columns: list[int], chosen: int | None) -> list[int]:
-    if chosen is not None and chosen in columns:
-        return [chosen]
-    starts = [column for column in columns if headings.names_start(table.header[column])]
-    others = [column for column in columns if not headings.names_end(table.header[column])]
-    found = starts or others or columns
-    if len(found) > 1:
-        raise InputError(
-            f"any of {listed(table, found)} could be the time of a reading. "
-            "Choose one with --time-column."
-        )
-    return found

@@ -1,57 +1,38 @@
-"""From one text file or workbook to its series of kWh, row by row: it may be too large to hold."""
+"""From one file to its series of kWh: find its layout, read it, and say what was understood."""
 
-import csv
 import re
 import stat
-import warnings
-import zipfile
-from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
-from datetime import datetime, time, timedelta
-from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from commonwatt.errors import InputError, located, quoted
+from commonwatt.errors import InputError, located
 from commonwatt.formatting import some_of
-from commonwatt_lab.calibration.meters.cells import (
-    CELL_UNITS,
-    Numbers,
-    UnitCodes,
-    find_cell_units,
-    find_units,
-    is_number,
-    kwh_per_unit,
+from commonwatt_lab.calibration.meters.cells import Numbers, UnitCodes, is_number, scales_of
+from commonwatt_lab.calibration.meters.channels import Channel, channels_in, choose, joined
+from commonwatt_lab.calibration.meters.columns import Columns
+from commonwatt_lab.calibration.meters.engine import read_tracks
+from commonwatt_lab.calibration.meters.green_button import read_green_button
+from commonwatt_lab.calibration.meters.layout import (
+    DESCRIBE,
+    Layout,
+    as_toml,
+    draft,
+    known_layouts,
+    match,
 )
-from commonwatt_lab.calibration.meters.layouts import read_table
 from commonwatt_lab.calibration.meters.nem12 import is_nem, read_nem12
 from commonwatt_lab.calibration.meters.options import MeterSettings
-from commonwatt_lab.calibration.meters.records import (
-    FileSeries,
-    Ints,
-    Note,
-    Series,
-    Track,
-    Tracks,
-    moment_name,
-)
+from commonwatt_lab.calibration.meters.records import FileSeries, Note, Tracks
+from commonwatt_lab.calibration.meters.sources import MAX_BYTES, open_rows
 from commonwatt_lab.calibration.meters.table import MeterTable
-from commonwatt_lab.calibration.meters.timing import time_tracks
+from commonwatt_lab.calibration.meters.timing import series_of
+from commonwatt_lab.calibration.meters.words import Role
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS
-from commonwatt_lab.tabular.tables import Row, rows_in
-from commonwatt_lab.tabular.text import find_encoding, marked_encoding
-
-MAX_BYTES = 300_000_000  # of all files together
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as plain .xlsx or CSV.",
-    b"\x1f\x8b": "a compressed file. Unpack it.",
-    b"%PDF": "a PDF document. Export the readings as CSV or .xlsx.",
-}
 
 
 def check_files(paths: Sequence[Path]) -> None:
@@ -71,45 +52,6 @@ def check_files(paths: Sequence[Path]) -> None:
                 )
 
 
-def read_file(path: Path, settings: MeterSettings, note: Note) -> FileSeries:
-    """The series of kWh in one file."""
-    with _opening(path):
-        with path.open("rb") as file:
-            start = file.read(4)
-        for mark, remedy in _OTHER_FORMATS.items():
-            if start.startswith(mark):
-                raise InputError(f"this is {remedy}")
-        if start == b"PK\x03\x04":
-            separator, rows = "", partial(workbook_rows, path, settings.sheet, note)
-        else:
-            encoding = meter_encoding(path, settings.encoding, note)
-            separator = find_separator(path, encoding)
-            rows = partial(text_rows, path, encoding, separator)
-        numbers = Numbers(settings.decimal_mark, separator)
-        found = _read_rows(rows(), numbers, settings, note)
-        if not numbers.settle():
-            found = _read_rows(rows(), numbers, settings, note)
-        if isinstance(found, list):
-            return FileSeries(str(path), found, dated=True)
-        codes = None
-        if numbers.has_units:  # a pass of its own, so that other files do not pay for it
-            units = _read_rows(rows(), UnitCodes(None, separator), settings, note)
-            assert isinstance(units, Tracks)
-            codes = [np.nan_to_num(track.values).astype(np.int64) for track in units.tracks]
-        return FileSeries(str(path), _in_kwh(found, codes, settings, note), found.dated)
-
-
-def _read_rows(
-    rows: Generator[Row, None, None], numbers: Numbers, settings: MeterSettings, note: Note
-) -> Tracks | list[Series]:
-    with closing(rows):
-        head = list(islice(rows, 10))
-        if is_nem(head):
-            return read_nem12(chain(head, rows), numbers, settings, note)
-        table = MeterTable(chain(head, rows), note)
-        return replace(read_table(table, numbers, settings, note), titles=table.titles)
-
-
 @contextmanager
 def _opening(path: Path) -> Iterator[None]:
     with located(str(path)):
@@ -121,166 +63,143 @@ def _opening(path: Path) -> Iterator[None]:
             raise InputError(f"cannot be read: {error.strerror}. Check the path.") from None
 
 
-def _in_kwh(
-    found: Tracks, codes: list[Ints] | None, settings: MeterSettings, note: Note
-) -> list[Series]:
-    if not found.tracks:
-        raise InputError("there are no readings below the header. Export them again.")
-    if len(found.tracks) > MAX_CUSTOMERS:
-        raise InputError(
-            f"there are over {MAX_CUSTOMERS:,} meters. Check --id-column, or use fewer."
-        )
-    for track in found.tracks:
-        _check_one_meter(track, found)
-    stretches = time_tracks(found, settings, note)
-    if codes is None:
-        units = find_units(found, settings.unit, note)
-    else:
-        units = find_cell_units(found, codes, settings.unit, note)
-    series = []
-    for index, (track, parts) in enumerate(zip(found.tracks, stretches, strict=True)):
-        for part, starts, minutes, second_pass in parts:
-            factors = [kwh_per_unit(unit or units[track.label], minutes) for unit in CELL_UNITS]
-            kwh = track.values[part]
-            kwh *= factors[0] if codes is None else np.take(factors, codes[index][part])
-            series.append(Series(track.id, starts, kwh, minutes, second_pass))
-    return series
+class MeterFile:
+    """One file, and how far it has been understood."""
+
+    def __init__(self, path: Path, settings: MeterSettings, note: Note) -> None:
+        self._path, self._settings, self._note = path, settings, note
+        self._layout = settings.over(Layout())
+        self._columns: Columns | None = None
+        self._channels: list[Channel] = []
+
+    def read(self) -> FileSeries:
+        """Raises InputError, with the draft of a layout if one would help."""
+        try:
+            with _opening(self._path):
+                found, layout = self._tracks(), self._layout
+                if len({track.id for track in found.tracks}) > MAX_CUSTOMERS:
+                    raise InputError(f"there are over {MAX_CUSTOMERS:,} meters. Use fewer.")
+                titles = self._columns.table.titles if self._columns else []
+                scales = scales_of(found, titles, layout, self._note)
+                series = list(series_of(found, scales, layout, self._settings.interval, self._note))
+                return FileSeries(
+                    str(self._path), layout.name, series, found.dated, layout.timezone
+                )
+        except InputError as error:
+            if self._columns and DESCRIBE in str(error):
+                error.listing = list(draft(self._draft(self._columns)))
+            raise
+
+    def _tracks(self) -> Tracks:
+        with self._path.open("rb") as file:
+            self._start = file.read(2000)
+        if re.match(
+            rb"\W*<(\?xml|(\w+:)?feed\b|!doctype|html)", self._start.replace(b"\0", b""), re.I
+        ):
+            self._layout = replace(self._layout, name="Green Button", unit=None)
+            return read_green_button(self._path, self._layout.timezone, self._note)
+        given = (each for each in self._settings.layouts if not each.headings or self._fits(each))
+        self._layout = self._settings.over(layout := next(given, Layout()))
+        separator, self._rows = open_rows(self._path, self._start, self._layout, self._note)
+        with closing(self._rows()) as rows:
+            is_nem12 = is_nem(list(islice(rows, 10)))
+        if is_nem12:
+            self._layout = replace(self._layout, name="NEM12", stamps=None)
+        self._may_be_known = layout not in self._settings.layouts
+        numbers = Numbers(self._layout.decimal, separator)
+        found = self._pass(numbers, is_nem12)
+        if not numbers.settle():
+            found = self._pass(numbers, is_nem12)
+        if numbers.has_units:  # a pass of its own, so that other files do not pay for it
+            codes = self._pass(UnitCodes(None, separator), is_nem12)
+            for track, own in zip(found.tracks, codes.tracks, strict=True):
+                track.units = np.nan_to_num(own.values).astype(np.int64)
+        return self._chosen(found, self._columns) if self._columns else found
+
+    def _fits(self, layout: Layout) -> bool:
+        layout = self._settings.over(layout)
+        with (
+            suppress(InputError),
+            closing(open_rows(self._path, self._start, layout, len)[1]()) as rows,
+        ):
+            return _is_recognised(layout, MeterTable(rows, layout.header, len))
+        return False
+
+    def _pass(self, numbers: Numbers, is_nem12: bool) -> Tracks:
+        with closing(self._rows()) as rows:
+            if is_nem12:
+                return read_nem12(rows, numbers, self._settings.channel, self._note)
+            table = MeterTable(rows, self._layout.header, self._note)
+            known = (each for each in known_layouts() if _is_recognised(each, table))
+            if self._may_be_known and (layout := next(known, None)):
+                self._layout = self._settings.over(layout)
+            self._columns = Columns(table, self._layout)
+            self._columns.find()
+            return read_tracks(self._columns, numbers, self._settings.interval, self._note)
+
+    def _chosen(self, found: Tracks, columns: Columns) -> Tracks:
+        table, self._channels = columns.table, channels_in(found, columns)
+        used = choose(self._channels, found, columns)
+        names: dict[bool, dict[str, None]] = {False: {}, True: {}}
+        for each in used:
+            names[each.tracks[0].flow == "export"][each.name] = None
+        unused = [table.name(at) for at in columns.unused() if at not in table.blank]
+        unused += [each.name for each in self._channels if each not in set(used)]
+        parts = {
+            "Import from {}": some_of(names[False], 8),
+            "export from {}": some_of(names[True], 8),
+            "members from {}": table.listed(columns.meters),
+            "times from {}": table.listed(columns.times + columns.ends + columns.durations),
+        }
+        sentence = "; ".join(key.format(text) for key, text in parts.items() if text)
+        self._note(f"{sentence[0].upper()}{sentence[1:]}.")
+        if unused:  # all are named, as any could be a home
+            self._note(f"Not used: {some_of(dict.fromkeys(unused), len(unused))}.")
+        return joined(used, found)
+
+    def _draft(self, columns: Columns) -> dict[str, tuple[object, str]]:
+        table, layout = columns.table, self._layout
+
+        def named(positions: Sequence[int]) -> list[str]:
+            headings = [table.header[at] for at in positions]
+            return [
+                name if name and table.find(name) == [at] else str(at + 1)
+                for at, name in zip(positions, headings, strict=True)
+            ]
+
+        rest = [at for at in sorted(columns.unused() + columns.values) if table.column(at, 1)]
+        numeric = [] if columns.is_across else [at for at in rest if table.mostly(at, is_number)]
+        texts = [at for at in rest if not table.mostly(at, is_number)]
+        kinds = {each.tracks[0].kind: each for each in self._channels}
+        by_rows = len(kinds) > 1
+        choices = list(kinds) if by_rows else named(numeric)
+        outward = [each.tracks[0] for each in self._channels if each.role is Role.EXPORT]
+        exports = [each.kind for each in outward] if by_rows else named([t.column for t in outward])
+        keys: dict[str, tuple[object, str]] = {
+            "headings": ([each for each in table.header if each][:4], "which files it is for"),
+            "time": (named(columns.times) or None, "one column, or a date and a time or number"),
+            "stamps": (layout.stamps, '"start" or "end": which one a time is of its reading'),
+            "meter": (next(iter(named(columns.meters)), None), "the column of the members' ids"),
+            "channel": (
+                named(columns.channels) if by_rows else None,
+                f"a column that says what a row holds, such as {as_toml(named(texts)[:8])}",
+            ),
+            "values": (
+                None,
+                f"with a channel, the column of readings: {as_toml(named(numeric)[:8])}",
+            ),
+            "import": ([], f"what to add up, from {as_toml(choices[:30])}, or the channel's cells"),
+            "export": (exports, "likewise"),
+            "unit": (layout.unit, 'such as "kWh" or "W", if the file does not say'),
+            "factor": (None, "multiplies the readings, such as 1000 or -1"),
+        }
+        return {
+            key: each
+            for key, each in keys.items()
+            if texts or by_rows or key not in ("channel", "values")
+        }
 
 
-def _check_one_meter(track: Track, found: Tracks) -> None:
-    """A few duplicates are repaired. So many mean that meters or channels are mixed up."""
-    if np.all(np.diff(track.stamps) > 0):
-        return
-    order = np.argsort(track.stamps, kind="stable")
-    repeated = np.diff(track.stamps[order]) == 0
-    clashes = repeated & (np.abs(np.diff(track.values[order])) > 0)
-    if 2 * clashes.sum() > (~repeated).sum() + 1:
-        first = int(track.stamps[order][np.argmax(clashes)])
-        example = f", as at {moment_name(first, found.dated)}" * found.timed
-        raise InputError(
-            f"most times have several different readings"
-            f"{f' for {quoted(track.id)}' * bool(track.id)}{example}. Name the column that tells "
-            "meters apart with --id-column, or keep only the rows of imported energy."
-        )
-
-
-_SAMPLE_LINES = 120
-_ONE_NUMBER = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?(\s*[km]?wh?)?|[^,]*", re.IGNORECASE)
-
-
-def meter_encoding(path: Path, named: str | None, note: Note) -> str:
-    """The encoding of a text file."""
-    with path.open("rb") as file:
-        stated = marked_encoding(start := file.read(2000)) or named
-        if not stated and b"\0" in start:
-            raise InputError("this is not a text file. Save it as CSV or .xlsx.")
-        file.seek(0)
-        encoding, line = find_encoding(file, named)
-    if encoding is None:
-        raise InputError(
-            f"near line {line}: the text is not {stated or 'utf-8'}. "
-            "Name its encoding, as in --encoding cp1250, or save it as UTF-8."
-        )
-    if line:
-        note("The text is not UTF-8, so it was read as Windows-1252 (see --encoding).")
-    return encoding
-
-
-def find_separator(path: Path, encoding: str) -> str:
-    """The character between a text file's cells."""
-    with path.open(encoding=encoding) as file:
-        lines = [line.strip("\ufeff\n \x1a") for line in islice(file, _SAMPLE_LINES)]
-    lines = [line for line in lines if line]
-    if lines and (declared := re.fullmatch(r'"?sep=([^"])"?', lines[0])):
-        return declared[1]
-    # The comma comes last, because it is also a decimal mark.
-    for separator in ";\t|":
-        with suppress(csv.Error):
-            rows = csv.reader(lines[len(lines) // 3 :], delimiter=separator, skipinitialspace=True)
-            split = Counter(len(cells) > 1 for cells in rows)
-            if split[True] > split[False]:
-                return separator
-    one_column = all(_ONE_NUMBER.fullmatch(line) for line in lines)
-    has_commas = any(re.match(r"[-+0-9.]+,[0-9]", line) for line in lines)
-    return "\t" if one_column and has_commas else ","  # a semicolon would vouch for decimal commas
-
-
-def text_rows(path: Path, encoding: str, separator: str) -> Generator[Row, None, None]:
-    """The rows of a text file."""
-    with path.open(encoding=encoding) as file:
-        # Files that were joined have a byte-order mark at each joint.
-        yield from rows_in((line.strip("\ufeff\x1a") for line in file), separator, most_lines=6)
-
-
-MAX_UNPACKED_BYTES = 300_000_000
-
-
-def workbook_rows(path: Path, sheet_name: str | None, note: Note) -> Generator[Row, None, None]:
-    """The rows of a workbook's sheet of readings, as text."""
-    import openpyxl  # slow to import, and few files need it
-
-    try:
-        _check_archive(path)
-        with path.open("rb") as file:
-            with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            with closing(book):
-                yield from _rows(_choose(book.worksheets, sheet_name, note))
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its ZIP and XML parsers raise
-        raise InputError(
-            f"the workbook is damaged ({quoted(str(error))}). Save it again, or as CSV."
-        ) from None
-
-
-def _check_archive(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-    if not any(member.filename.startswith("xl/") for member in members):
-        raise InputError("this is an archive, not an .xlsx workbook. Unpack it, or save it as CSV.")
-    if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"the workbook unpacks to more than {MAX_UNPACKED_BYTES:,} bytes. Save it as CSV."
-        )
-
-
-def _choose(sheets: list[Any], name: str | None, note: Note) -> Any:
-    titles = some_of([sheet.title for sheet in sheets], 10)
-    if name is not None:
-        for sheet in sheets:
-            if sheet.title.strip().casefold() == name.strip().casefold():
-                return sheet
-        raise InputError(f"--sheet: there is no sheet {quoted(name)}. Use one of: {titles}.")
-    if len(sheets) == 1:
-        return sheets[0]
-    filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_table(sheet)]
-    if len(filled) != 1:
-        raise InputError(f"the readings could be on any of {titles}. Name one with --sheet.")
-    note(f"Only the sheet {quoted(filled[0].title)} holds a table of numbers, and was read.")
-    return filled[0]
-
-
-def _has_table(sheet: Any) -> bool:
-    return sum(is_number(cell) for _, cells in islice(_rows(sheet), 100) for cell in cells) >= 12
-
-
-def _rows(sheet: Any) -> Generator[Row, None, None]:
-    sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
-    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        if any(cells := [_text(value) for value in values]):
-            yield line, cells
-
-
-def _text(value: object) -> str:
-    if isinstance(value, float):
-        if value.is_integer():
-            return f"{value:.0f}"
-        return f"{value:.16e}"  # exact, and never to be taken for thousands as 1.234 could be
-    if isinstance(value, datetime):
-        return value.isoformat(" ")
-    if isinstance(value, time):
-        return value.isoformat()
-    if isinstance(value, timedelta):
-        return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
-    return "" if value is None else str(value).strip()
+def _is_recognised(layout: Layout, table: MeterTable) -> bool:
+    texts = [*table.header[:40], *(cell for row in table.titles for cell in row[:20])]
+    return all(any(match(name, text) is not None for text in texts) for name in layout.headings)

@@ -13,13 +13,13 @@ import numpy as np
 
 from commonwatt.errors import InputError, quoted
 from commonwatt.formatting import some_of
-from commonwatt_lab.calibration.meters import headings
-from commonwatt_lab.calibration.meters.cells import Numbers, is_number, kwh_per_unit
-from commonwatt_lab.calibration.meters.options import MeterSettings
-from commonwatt_lab.calibration.meters.records import DAY, Note, Series
+from commonwatt_lab.calibration.meters.cells import Numbers, is_number
+from commonwatt_lab.calibration.meters.records import DAY, Note, Track, Tracks
+from commonwatt_lab.calibration.meters.words import units_in
 from commonwatt_lab.tabular.tables import Row
 
-_Days = dict[tuple[str, str, int], tuple["array[int]", "array[float]"]]  # by site, channel, length
+# By site, channel, unit and length.
+_Days = dict[tuple[str, str, str, int], tuple["array[int]", "array[float]"]]
 
 
 def is_nem(head: list[Row]) -> bool:
@@ -31,12 +31,10 @@ def is_nem(head: list[Row]) -> bool:
     )
 
 
-def read_nem12(
-    rows: Iterable[Row], numbers: Numbers, settings: MeterSettings, note: Note
-) -> list[Series]:
-    """The series of each site's import channels, or of the one that is named."""
+def read_nem12(rows: Iterable[Row], numbers: Numbers, named: str | None, note: Note) -> Tracks:
+    """Each site's channels of import and export, or as its import the one that is `named`."""
     found: _Days = defaultdict(lambda: (array("q"), array("d")))
-    channels: dict[str, set[str]] = defaultdict(set)
+    channels: set[str] = set()
     details: list[str] = []
     day: array[float] | None = None  # the readings that end with the latest day, if it is used
     per_day = 0
@@ -46,9 +44,9 @@ def read_nem12(
                 raise InputError("this is NEM13, which has no intervals. Ask for a NEM12 file.")
             if cells[0] == "200":
                 details, day = cells, None
-                channels[cells[1]].add(cells[4].upper())
-            elif cells[0] == "300" and (not details or _is_wanted(details[4], settings.channel)):
-                day, per_day = _add_day(found, details, cells, numbers, settings.unit)
+                channels.add(cells[4].upper())
+            elif cells[0] == "300" and (not details or _flow(details[4].upper(), named)):
+                day, per_day = _add_day(found, details, cells, numbers)
             elif cells[0] == "400" and day is not None and cells[3].startswith("N"):
                 for number in range(max(int(cells[1]), 1), min(int(cells[2]), per_day) + 1):
                     day[number - 1 - per_day] = math.nan  # null data is written as 0
@@ -59,15 +57,16 @@ def read_nem12(
             raise InputError(
                 f"line {line}: {error if type(error) is InputError else cause}"
             ) from None
-    return _series(found, channels, note)
+    return Tracks(_tracks(found, channels, named, note), at_end=False)
 
 
-def _is_wanted(channel: str, named: str | None) -> bool:
-    return channel.upper() == named.strip().upper() if named else channel.upper().startswith("E")
+def _flow(channel: str, named: str | None) -> str | None:
+    is_import = channel == named.strip().upper() if named else channel.startswith("E")
+    return "import" if is_import else "export" if channel.startswith("B") else None
 
 
 def _add_day(
-    found: _Days, details: list[str], cells: list[str], numbers: Numbers, unit: str | None
+    found: _Days, details: list[str], cells: list[str], numbers: Numbers
 ) -> tuple["array[float]", int]:
     from aemo_mdff_reader import parse
 
@@ -80,34 +79,25 @@ def _add_day(
     if quality and is_number(quality[0]):
         raise ValueError(f"more than {per_day} readings in a day")
     first = readings[0]
-    unit = unit or next(iter(headings.units_in(first.uom)), None)
-    if unit is None:
+    if not units_in(first.uom):
         raise InputError(f"{quoted(first.uom)} is not a unit of energy. Choose another --channel.")
-    scale = math.nan if first.quality_method == "N" else kwh_per_unit(unit, first.interval_length)
-    days, kwh = found[first.nmi, first.nmi_suffix.upper(), first.interval_length]
+    scale = math.nan if first.quality_method == "N" else 1
+    days, kwh = found[first.nmi, first.nmi_suffix.upper(), first.uom, first.interval_length]
     days.append(first.interval_date.toordinal())
     kwh.extend([reading.value * scale for reading in readings])
     return kwh, per_day
 
 
-def _series(found: _Days, channels: dict[str, set[str]], note: Note) -> list[Series]:
-    known = set().union(*channels.values())
-    used: dict[str, set[str]] = defaultdict(set)
-    for site, channel, _ in found:
-        used[site].add(channel)
-    if not used:
-        others = some_of(sorted(known)) or "none"
-        raise InputError(f"the channel has no readings. Name one with --channel (found: {others}).")
-    read = set().union(*used.values())
-    unused = f", not {some_of(sorted(known - read))}" * bool(known - read)
-    note(f"Readings were taken from the channel {some_of(sorted(read))}{unused} (see --channel).")
-    by_site = defaultdict(list)
-    for (site, channel, minutes), (days, kwh) in found.items():
+def _tracks(found: _Days, channels: set[str], named: str | None, note: Note) -> list[Track]:
+    tracks = []
+    for (site, channel, unit, minutes), (days, values) in found.items():
         starts = np.add.outer(DAY * np.array(days), np.arange(0, DAY, minutes)).ravel()
-        # A second import channel is a circuit of its own, such as a water heater.
-        name = site if channel == min(used[site]) else f"{site} {channel}"
-        if name != site:
-            note("A site's further import channels were kept as meters of their own.")
-        by_site[site].append(Series(name, starts, np.frombuffer(kwh), minutes))
-    nothing = np.zeros(0, dtype=np.int64), np.zeros(0)
-    return [each for site in channels for each in by_site[site] or [Series(site, *nothing, 1)]]
+        flow = _flow(channel, named) or ""
+        tracks.append(Track(site, starts, np.frombuffer(values), unit, flow=flow, part=channel))
+    if not tracks or (named and all(each.flow == "export" for each in tracks)):
+        others = some_of(sorted(channels)) or "none"
+        raise InputError(f"the channel has no readings. Name one with --channel (found: {others}).")
+    for said in "import", "export", None:
+        if own := some_of(sorted(each for each in channels if _flow(each, named) == said), 20):
+            note(f"{said.title()} from {own} (see --channel)." if said else f"Not used: {own}.")
+    return tracks

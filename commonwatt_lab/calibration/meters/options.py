@@ -1,16 +1,19 @@
 """The flags that concern reading, as typed and as checked."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from pathlib import Path
 
-from commonwatt.errors import InputError, quoted
+from commonwatt.errors import InputError, located, quoted
+from commonwatt_lab.calibration.meters.layout import CHECKS, Layout, load_layout
 from commonwatt_lab.calibration.meters.records import DAY
 
 MAX_DAYS = 7
-UNITS = {"kWh": 1.0, "Wh": 1e-3, "MWh": 1e3, "kW": 1.0, "W": 1e-3, "MW": 1e3}  # in kWh or kW
+_COLUMN_KEYS = {"id_column": "meter", "time_column": "time", "value_column": "values"}
+_KEYS = "unit", "date_order", "stamps", "decimal", "encoding", "sheet", "timezone"
 
 
 @dataclass(frozen=True)
@@ -30,35 +33,31 @@ class MeterOptions:
     decimal: str | None = None
     sheet: str | None = None
     channel: str | None = None
+    timezone: str | None = None
+    layout: Sequence[str | Path] = ()
 
 
 class MeterSettings:
-    """The options, checked before any file is opened."""
+    """The options, checked before any meter file is opened."""
 
     def __init__(self, options: MeterOptions) -> None:
         self.interval = _minutes(options.interval)
         self.day = _day(options.day)
         self.days = _days(options.days)
-        self.unit = _choice("--unit", options.unit, UNITS)
-        self.date_order = _choice("--date-order", options.date_order, ("dmy", "mdy", "ymd"))
-        self.stamps = _choice("--stamps", options.stamps, ("start", "end"))
-        mark = _choice("--decimal", options.decimal, ("point", "comma"))
-        self.decimal_mark = {"point": ".", "comma": ",", None: None}[mark]
-        self.encoding = _encoding(options.encoding)
-        self.id_column = options.id_column
-        self.time_column = options.time_column
-        self.value_column = options.value_column
-        self.sheet = options.sheet
         self.channel = options.channel
+        self._keys = {}
+        for flag, key in (_COLUMN_KEYS | {key: key for key in _KEYS}).items():
+            if (text := getattr(options, flag)) is not None:
+                with located(f"--{flag.replace('_', '-')}"):
+                    self._keys[key] = CHECKS[key](text)
+        with located("--layout"):
+            self.layouts = list(map(load_layout, options.layout))
 
-
-def _choice(flag: str, text: str | None, choices: Collection[str]) -> str | None:
-    if text is None:
-        return None
-    for choice in choices:
-        if choice.lower() == text.strip().lower():
-            return choice
-    raise InputError(f"{flag}: {quoted(text)} is unknown. Use one of: {', '.join(choices)}.")
+    def over(self, layout: Layout) -> Layout:
+        """The layout, with the flags in place of its own keys."""
+        if "values" in self._keys and not layout.channel:
+            layout = replace(layout, imports=None)
+        return replace(layout, **self._keys)
 
 
 def _minutes(text: str | None) -> int | None:
@@ -93,12 +92,3 @@ def _days(text: str | None) -> int | None:
     if re.fullmatch(r"[0-9]{1,5}", text.strip()) and 1 <= int(text) <= MAX_DAYS:
         return int(text)
     raise InputError(f"--days: {quoted(text)} is out of range. Use 1 to {MAX_DAYS}.")
-
-
-def _encoding(name: str | None) -> str | None:
-    if name is None:
-        return None
-    with suppress(LookupError, ValueError):
-        if "0,1".encode(name).decode(name) == "0,1":
-            return name
-    raise InputError(f"--encoding: {quoted(name)} is unknown. Use one such as cp1250 or utf-16.")

@@ -3,18 +3,19 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from datetime import date
 from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
 from unicodedata import normalize
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.formatting import counted, some_of
-from commonwatt_lab.calibration.meters.files import check_files, read_file
+from commonwatt_lab.calibration.meters.clocks import clock_change
+from commonwatt_lab.calibration.meters.files import MeterFile, check_files
 from commonwatt_lab.calibration.meters.options import MAX_DAYS, MeterOptions, MeterSettings
 from commonwatt_lab.calibration.meters.records import (
     DAY,
@@ -25,13 +26,15 @@ from commonwatt_lab.calibration.meters.records import (
     day_name,
 )
 from commonwatt_lab.calibration.meters.repairs import (
+    Grid,
     RepairLog,
     doubts,
+    is_signed,
     lay_out,
     repaired,
     why_unusable,
 )
-from commonwatt_lab.calibration.meters.timing import may_go_forward
+from commonwatt_lab.calibration.meters.timing import SHORTEST_PERIOD
 
 
 def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
@@ -49,7 +52,7 @@ def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
     for file in files:
         # macOS stores accents as characters of their own.
         named = [
-            replace(series, id=normalize("NFC", series.id or names[file.name]))
+            series._replace(id=normalize("NFC", series.id or names[file.name]))
             for series in file.series
         ]
         if not file.dated:
@@ -61,13 +64,17 @@ def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
 
 def _names_for_unnamed(files: list[FileSeries], note: Note) -> dict[str, str]:
     """A file that names no meter lends its own name."""
-    unnamed = [file for file in files if not file.series[0].id]
+    unnamed = [file for file in files if not all(each.id for each in file.series)]
     stems = {file.name: Path(file.name).stem for file in unnamed}
     if len(unnamed) > 1 and unnamed[0].dated:
-        spans = sorted(_span(file.series) for file in unnamed)
-        if all(_follows(*pair) for pair in pairwise(spans)):
-            note(f"{some_of(stems)} follow one another, and were read as one meter.")
-            return dict.fromkeys(stems, stems[unnamed[0].name])
+        spans = defaultdict(list)
+        for file in unnamed:
+            for channel in {(each.flow == "export", each.part) for each in file.series}:
+                spans[channel].append(_span(file.series))
+        if all(_follows(*pair) for each in spans.values() for pair in pairwise(sorted(each))):
+            note(f"{some_of(stems)} complement one another, and were read as one meter.")
+            first = min(unnamed, key=lambda file: file.series[0].flow == "export")
+            return dict.fromkeys(stems, stems[first.name])
     uses = Counter(stems.values())
     uses.update({series.id for file in files for series in file.series})
     return {name: stem if uses[stem] == 1 else name for name, stem in stems.items()}
@@ -88,13 +95,10 @@ def _after_earlier_files(series: list[Series], ends: dict[str, int], note: Note)
     """With no dates, a file that has meters of an earlier one carries on where that ended."""
     if shift := max(ends.get(each.id, 0) for each in series):
         note("Files with no dates and the same meters were joined end to end, in the order given.")
-        series = [replace(each, starts=each.starts + shift) for each in series]
+        series = [each._replace(starts=each.starts + shift) for each in series]
     next_midnight = -(-_span(series)[1] // DAY) * DAY
     ends.update((each.id, next_midnight) for each in series)
     return series
-
-
-SHORTEST_PERIOD = 15
 
 
 def choose_period(meters: Collection[list[Series]], named: int | None, note: Note) -> int:
@@ -116,10 +120,10 @@ def choose_period(meters: Collection[list[Series]], named: int | None, note: Not
 
 
 def choose_days(
-    meters: Collection[list[Series]], dated: bool, settings: MeterSettings, note: Note
+    meters: Collection[list[Series]], file: FileSeries, settings: MeterSettings, note: Note
 ) -> range:
     """The days to use: those that are named, or else complete ones, a week at most."""
-    covered, complete = _coverage(meters)
+    dated, (covered, complete) = file.dated, _coverage(meters, file.zone)
     if not covered:
         raise InputError("every reading is missing. Check the export, and --value-column.")
     span = range(min(covered), max(covered) + 1)
@@ -166,7 +170,9 @@ def _best_run(
     return best, "the days with the most readings"
 
 
-def _coverage(meters: Collection[list[Series]]) -> tuple[Counter[int], set[int]]:
+def _coverage(
+    meters: Collection[list[Series]], zone: ZoneInfo | None
+) -> tuple[Counter[int], set[int]]:
     """The minutes that have a reading on each day, and the days that most meters have in full."""
     covered: Counter[int] = Counter()
     present: Counter[int] = Counter()
@@ -182,7 +188,7 @@ def _coverage(meters: Collection[list[Series]]) -> tuple[Counter[int], set[int]]
         for day, length in own.items():
             covered[day] += min(length, DAY)
             present[day] += 1
-            full[day] += length >= DAY or (length == DAY - 60 and may_go_forward(day))
+            full[day] += length >= DAY or (length == DAY - 60 and clock_change(day, zone) > 0)
     most = max(present.values(), default=0)
     return covered, {day for day, count in full.items() if 2 * count > most}
 
@@ -200,28 +206,70 @@ def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
     def note_on(path: Path, sentence: str) -> None:
         sources[sentence][str(path)] = None
 
-    files = [read_file(path, settings, partial(note_on, path)) for path in distinct]
+    files = [MeterFile(path, settings, partial(note_on, path)).read() for path in distinct]
     notes = [
         sentence if len(names) == len(files) else f"{', '.join(names)}: {sentence}"
         for sentence, names in sources.items()
     ]
     if len(distinct) < len(paths):
         notes.append("A file that was named twice was read once.")
-    meters, dated = join_files(files, notes.append), files[0].dated
+    for layout in settings.layouts:
+        if all(file.layout != layout.name for file in files):
+            raise InputError(
+                f"--layout: no file has all the headings of {quoted(layout.name)}, "
+                f"{some_of(layout.headings)}. Correct them, or take that key out."
+            )
+    imports: dict[str, list[Series]] = defaultdict(list)
+    exports: dict[str, list[Series]] = defaultdict(list)
+    for name, series in join_files(files, notes.append).items():
+        for each in series:
+            (exports if each.flow == "export" else imports)[name].append(each)
     with located(str(distinct[0]) if len(files) == 1 else some_of([file.name for file in files])):
-        days = choose_days(meters.values(), dated, settings, notes.append)
-        period = choose_period(meters.values(), settings.interval, notes.append)
-        return _assemble(meters, days, period, day_name(days[0], dated), notes)
+        if not imports:
+            raise InputError(
+                "this holds only export or generation. Add the file of the import, or if these "
+                "readings are the import, name their column with --value-column."
+            )
+        if producers := [name for name in exports if name not in imports]:
+            notes.append(f"These only export, and so are no homes: {some_of(producers)}.")
+        days = choose_days(imports.values(), files[0], settings, notes.append)
+        everything = [*imports.values(), *exports.values()]
+        period = choose_period(everything, settings.interval, notes.append)
+        return _assemble(imports, exports, days, period, files, notes)
+
+
+def _grid(name: str, series: list[Series], days: range) -> Grid:
+    grid = lay_out(series, days)
+    if 2 * grid.conflicts > len(grid.kwh):
+        raise InputError(
+            f"the files have different readings for {quoted(name)} at most times. If they are of "
+            "different members, add --id-column none. Otherwise leave one out."
+        )
+    return grid
 
 
 def _assemble(
-    meters: dict[str, list[Series]], days: range, period: int, first_day: str, notes: list[str]
+    meters: dict[str, list[Series]],
+    exports: dict[str, list[Series]],
+    days: range,
+    period: int,
+    files: list[FileSeries],
+    notes: list[str],
 ) -> Readings:
-    table = np.empty((len(meters), len(days) * DAY // period))
+    table, first_day = (
+        np.empty((len(meters), len(days) * DAY // period)),
+        day_name(days[0], files[0].dated),
+    )
     ids: list[str] = []
     left_out, flagged, sums, log = {}, {}, [], RepairLog()
+    sent = {name: _grid(name, series, days) for name, series in exports.items()}
+    sent = {name: g.positive(-1 if g.as_read.sum() < 0 else 1) for name, g in sent.items()}
     for name, series in meters.items():
-        grid = lay_out(series, days)
+        grid = _grid(name, series, days)
+        if np.any(grid.kwh < 0) and is_signed(grid, series[0].flow == "net"):
+            notes.append("Negative readings were taken as export.")
+            sent.setdefault(name, grid.positive(-1))
+            grid = grid.positive()
         sums += _sum_and_remainder(grid.as_read.tolist())
         if reason := why_unusable(grid):
             left_out[name] = reason
@@ -229,7 +277,7 @@ def _assemble(
         kwh = repaired(grid)
         table[len(ids)] = kwh.reshape(-1, period // grid.minutes).sum(axis=1)
         ids.append(name)
-        log.add(name, grid, days)
+        log.add(name, grid, days, files[0].zone)
         if doubt := doubts(grid, kwh):
             flagged[name] = doubt
     if not ids:
@@ -243,9 +291,16 @@ def _assemble(
     return Readings(
         ids=ids,
         kwh=table[: len(ids)],
+        exports={
+            name: repaired(grid).reshape(-1, period // grid.minutes).sum(axis=1)
+            for name, grid in sent.items()
+            if np.any(grid.kwh > 0)
+        },
         period_minutes=period,
         first_day=first_day,
         total_kwh=math.fsum(sums),
+        export_kwh=math.fsum(math.fsum(grid.as_read.tolist()) for grid in sent.values()),
+        layouts={file.name: file.layout for file in files},
         left_out=left_out,
         flagged=flagged,
         notes=list(dict.fromkeys(notes + log.sentences())),

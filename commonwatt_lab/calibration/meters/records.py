@@ -7,6 +7,8 @@ dates starts at minute 0.
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,48 +18,62 @@ from commonwatt.series import Floats
 DAY = 1440
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-Note = Callable[[str], None]  # reports an assumption or a repair
+Note = Callable[[str], object]  # reports an assumption or a repair
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Track:
-    """One meter's numbers as a table has them. Tracks may share one array of stamps."""
+    """One channel of one meter, as its file has it. Tracks may share one array of stamps."""
 
     id: str  # empty where the file names no meter
     stamps: Ints
     values: Floats  # NaN where a reading is missing
-    label: str  # the heading or cell that may state the unit
+    heading: str
+    kind: str = ""  # what its rows say that they hold
+    column: int = 0
+    lengths: Ints | None = None  # of the readings, if the file states them
+    units: Ints | None = None  # of the cells, if any has its own
+    flow: str = "import"  # or export, or net
+    part: str = ""  # a member's different parts of one flow are added up
+
+    @property
+    def label(self) -> str:
+        """All that the file says of these readings."""
+        return " | ".join(filter(None, (self.heading, self.kind)))
 
 
 @dataclass(frozen=True)
 class Tracks:
-    """All that a table holds."""
+    """All that a file holds."""
 
     tracks: list[Track]
-    dated: bool
+    dated: bool = True
     timed: bool = True  # if not, the stamps only count readings: 0, 1, 2, ...
-    at_end: bool | None = None  # whether stamps mark the end of a reading, if the table tells
-    titles: str = ""  # the text above the header
+    at_end: bool | None = None  # whether stamps mark the end of a reading, if the file tells
+    in_utc: bool = False  # for want of a time zone
+    are_close: bool = False  # less than a minute apart
 
 
-@dataclass(frozen=True)
-class Series:
-    """Readings of one meter from one file, all of one length."""
+class Series(NamedTuple):
+    """Readings of one track, all of one length."""
 
     id: str
+    flow: str
+    part: str
     starts: Ints
     kwh: Floats  # NaN where a reading is missing
     minutes: int
     second_pass: Bools | None = None  # marks the repeated hour when clocks go back
 
 
-@dataclass(frozen=True)
-class FileSeries:
+class FileSeries(NamedTuple):
     """All the series of one file."""
 
     name: str
+    layout: str
     series: list[Series]
     dated: bool
+    zone: ZoneInfo | None
 
 
 @dataclass(frozen=True)
@@ -65,10 +81,13 @@ class Readings:
     """The result of reading: one table for all meters, and what was done to get it."""
 
     ids: list[str]  # the usable meters, in the files' order
-    kwh: Floats  # by meter and period: finite, not negative, whole days from midnight
+    kwh: Floats  # the import, by meter and period: finite, not negative, whole days from midnight
+    exports: dict[str, Floats]  # likewise, of those that have any
     period_minutes: int
     first_day: str  # an ISO date, or "day N" for data with no dates
     total_kwh: float  # of the chosen days as read, before anything is repaired or left out
+    export_kwh: float
+    layouts: dict[str, str]  # by file
     left_out: dict[str, str]  # why each meter is not in `ids`
     flagged: dict[str, str]  # what is doubtful about meters that are kept
     notes: list[str]  # assumptions and repairs

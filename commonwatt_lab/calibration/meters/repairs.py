@@ -2,14 +2,16 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from commonwatt.formatting import counted, some_of
 from commonwatt.series import Floats
-from commonwatt_lab.calibration.meters.records import DAY, Series
-from commonwatt_lab.calibration.meters.timing import may_go_forward
+from commonwatt_lab.calibration.meters.clocks import clock_change
+from commonwatt_lab.calibration.meters.records import DAY, Ints, Series
+from commonwatt_lab.calibration.meters.shapes import at_night, is_far_from_0, looks_solar, only_rise
 from commonwatt_lab.formatting import rough
 
 _SHORT_GAP_MINUTES = 60
@@ -26,16 +28,26 @@ class Grid:
     conflicts: int  # that differ from it
     clocks_went_back: bool
 
+    @property
+    def times(self) -> Ints:
+        """The minute at which each step starts."""
+        return self.minutes * np.arange(len(self.kwh))
+
+    def positive(self, sign: int = 1) -> "Grid":
+        """One side of signed readings."""
+        kwh, as_read = (np.maximum(sign * each, 0) for each in (self.kwh, self.as_read))
+        return replace(self, kwh=kwh, as_read=as_read)
+
 
 def lay_out(meter: list[Series], days: range) -> Grid:
-    """Put a meter's series on one grid."""
+    """Put the series of one meter and flow on one grid, and add up its parts."""
     minutes = math.gcd(*(series.minutes for series in meter if len(series.kwh))) or DAY
     size = len(days) * DAY // minutes
-    all_slots, all_values = [], []
+    all_slots, all_values, names = [], [], sorted({series.part for series in meter})
     for series in meter:
         offsets = series.starts - days.start * DAY
         used = (offsets >= 0) & (offsets < len(days) * DAY) & ~np.isnan(series.kwh)
-        first_slots = offsets[used] // minutes
+        first_slots = offsets[used] // minutes + 2 * size * names.index(series.part)
         if series.second_pass is not None:  # a grid of its own, since these are no duplicates
             first_slots += size * series.second_pass[used]
         parts = max(series.minutes // minutes, 1)
@@ -49,18 +61,33 @@ def lay_out(meter: list[Series], days: range) -> Grid:
     is_last = np.diff(slots, append=-1) != 0
     earlier = np.flatnonzero(~is_last)
     conflicts = int(np.sum(np.abs(values[earlier] - values[earlier + 1]) > 1e-9))
-    passes = np.full(2 * size, np.nan)
+    passes = np.full(2 * size * len(names), np.nan)
     passes[slots[is_last]] = values[is_last]
-    first, second = passes[:size], passes[size:]
+    first, second = (passes.reshape(-1, 2, size)[:, each] for each in (0, 1))
     kwh = (np.where(np.isnan(first), second, first) + np.where(np.isnan(second), first, second)) / 2
-    went_back = bool(np.any(slots >= size))
+    # Tariffs take turns, so a gap is where fewer parts are known than usually.
+    known = np.sum(~np.isnan(kwh), axis=0)
+    usual = np.bincount(known, minlength=2)[1:].argmax() + 1
+    kwh = np.where(known >= usual, np.nansum(kwh, axis=0), np.nan)
+    went_back = not np.isnan(second).all()
     return Grid(kwh, minutes, values[is_last], len(earlier) - conflicts, conflicts, went_back)
 
 
-def clocks_went_forward(grid: Grid, days: range) -> bool:
+def is_signed(grid: Grid, is_said: bool) -> bool:
+    """Whether negative readings are export: it `is_said`, or they last. But not all night."""
+    negative = grid.kwh < 0
+    return bool((is_said or np.any(negative[1:] & negative[:-1])) and not _negative_at_night(grid))
+
+
+def _negative_at_night(grid: Grid) -> bool:
+    night = grid.kwh[at_night(grid.times)]
+    return bool(2 * np.sum(night < 0) > len(night))
+
+
+def clocks_went_forward(grid: Grid, days: range, zone: ZoneInfo | None) -> bool:
     """Whether a grid lacks just the hour that daylight saving skips."""
     for day, readings in zip(days, grid.kwh.reshape(len(days), -1), strict=True):
-        if may_go_forward(day):
+        if clock_change(day, zone) > 0:
             gap = np.flatnonzero(np.isnan(readings[: 240 // grid.minutes]))
             if len(gap) * grid.minutes == 60 and gap[-1] - gap[0] == len(gap) - 1:
                 return True
@@ -113,9 +140,9 @@ def why_unusable(grid: Grid) -> str | None:
         return f"mostly missing ({missing:,} of {len(grid.kwh):,} readings)"
     if not read.any():
         return None  # an empty home is still a member
-    if 2 * np.sum(read < 0) > len(read) or not np.any(grid.kwh > 0):
+    if 2 * np.sum(read < 0) > len(read) or not np.any(grid.kwh > 0) or _negative_at_night(grid):
         return f"mostly negative ({np.sum(read < 0):,} of {len(read):,} readings)"
-    if _only_rises(grid.kwh) and read.min() > 20 * np.ptp(read) / len(read):
+    if only_rise(grid.kwh) and is_far_from_0(read):
         return "a running total, not the energy of each interval"
     return None
 
@@ -132,8 +159,10 @@ def doubts(grid: Grid, kwh: Floats) -> str:
         found.append("all zero")
     elif daily < LEAST_KWH_A_DAY:
         found.append(f"implausibly small ({daily:.2g} kWh a day)")
-    if _only_rises(grid.kwh):
+    if only_rise(grid.kwh):
         found.append("readings only rise, as a running total does")
+    if looks_solar(grid.times, kwh):
+        found.append("looks like solar output: nothing at night, and most around noon")
     if negative := int(np.sum(grid.kwh < 0)):
         found.append(f"{counted(negative, 'negative reading')} set to 0")
     if grid.conflicts:
@@ -149,7 +178,7 @@ class RepairLog:
     def __init__(self) -> None:
         self._counts: dict[str, dict[str, int]] = defaultdict(dict)
 
-    def add(self, meter: str, grid: Grid, days: range) -> None:
+    def add(self, meter: str, grid: Grid, days: range, zone: ZoneInfo | None) -> None:
         """Count one meter's repairs."""
         counts = {
             "duplicates": grid.duplicates,
@@ -157,7 +186,7 @@ class RepairLog:
             "negative": int(np.sum(grid.kwh < 0)),
             "gaps": int(np.isnan(grid.kwh).sum()),
             "back": grid.clocks_went_back,
-            "forward": clocks_went_forward(grid, days),
+            "forward": clocks_went_forward(grid, days, zone),
         }
         for kind, count in counts.items():
             if count:
@@ -173,8 +202,3 @@ class RepairLog:
             for kind, sentence in _REPAIRS.items()
             if (meters := self._counts[kind])
         ]
-
-
-def _only_rises(kwh: Floats) -> bool:
-    steps = np.diff(kwh[~np.isnan(kwh)])
-    return len(steps) >= 12 and bool(steps.min() >= 0 and 4 * np.sum(steps > 0) > len(steps))

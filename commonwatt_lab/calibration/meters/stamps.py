@@ -13,27 +13,29 @@ import numpy as np
 
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.calibration.meters.records import DAY, Ints, Note
+from commonwatt_lab.calibration.meters.words import MONTHS, unaccented
 
 _ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_PART = r"([0-9]{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
-_DATE = re.compile(rf"{_PART}(?:[-/ ]|[.,] ?){_PART}(?:[-/ ]|[.,] ?){_PART}\.?")
+_PART = r"([0-9]{1,4}|[a-z]{3,12})(?:st|nd|rd|th)?"
+_GAP = r"(?:[-/ ]|[.,] ?| de )"
+_DATE = re.compile(
+    rf"(?:[a-z-]+\.?,? )??{_PART}{_GAP}{_PART}{_GAP}{_PART}[.,]?"
+)  # after any weekday
 
 
 @lru_cache(maxsize=4096)
 def possible_days(text: str) -> dict[str, int]:
     """The ordinal of the day under each order in which the text is a date."""
-    match = _DATE.fullmatch(_WEEKDAY.sub("", text.lower()))
+    match = _DATE.fullmatch(unaccented(text.lower()))
     if not match:
         return {}
     days = {}
     for order in _ORDERS:
         day, month, year = (match[order.index(part) + 1] for part in "dmy")
-        month_format = "%m" if month.isdigit() else "%b"
+        named = (str(n) for n in range(12, 0, -1) if MONTHS[n - 1].fullmatch(month))
         year_format = "%y" if len(year) == 2 else "%Y"
         with suppress(ValueError):
-            spelled = f"{day} {month if month.isdigit() else month[:3]} {year}"
-            found = datetime.strptime(spelled, f"%d {month_format} {year_format}")
+            found = datetime.strptime(f"{day} {next(named, month)} {year}", f"%d %m {year_format}")
             if 1900 <= found.year < 2200:
                 days[order] = found.toordinal()
     # 2024-01-02 and 2 Jan 2024 mean the same whichever order the file's other dates have.
@@ -79,6 +81,9 @@ _CLOCK = re.compile(
     r"(?:[:.](?P<second>[0-5][0-9](?:[.,][0-9]+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
     r"(?P<zone>z|utc|gmt|[a-z]{1,3}t)?\s*(?P<offset>[-+–][0-9]{1,2}(?::?[0-9]{2})?)?"
 )
+_RANGE = re.compile(
+    r" (?:-|–|to|bis|tot|till?|à|a) (?=\S*\d)|(?:(?<=^\d\d:\d\d)|(?<=^\d:\d\d))[-–](?=\d)"
+)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?(z)?)?", re.ASCII)
 
 
@@ -87,7 +92,7 @@ class Stamp(NamedTuple):
 
     date: str  # as written, or empty
     second: int | None  # of the day
-    utc: bool = False
+    offset: int | None = None  # minutes ahead of UTC
 
 
 def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
@@ -95,9 +100,9 @@ def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
 
     `numbers_too` is for cells known to be times, since 20240131 could also be an id.
     """
-    if len(cell) > 80:
+    if not 4 <= len(cell) <= 100:
         return None
-    text = " ".join(cell.lower().split()).split(" - ")[0]  # a range stands for its start
+    text = _RANGE.split(" ".join(cell.lower().split()))[0]  # a range stands for its start
     if numbers_too or "t" in text:
         text = _spelled_out(text)
     match = _CLOCK.fullmatch(text)
@@ -108,10 +113,21 @@ def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
         hour = hour % 12 + 12 * (match["half"] == "p")
     second = 3600 * hour + 60 * int(match["minute"])
     second += round(float((match["second"] or "0").replace(",", ".")))
-    utc = match["offset"] in ("+00:00", "+0000", "+00") or (
-        match["zone"] in ("z", "utc") and not match["offset"]
-    )
-    return Stamp(match["date"] or "", second, utc) if second <= 60 * DAY else None
+    offset = 0 if match["zone"] in ("z", "utc", "gmt") else None
+    if shift := match["offset"]:
+        digits = shift[1:].replace(":", "")
+        hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)
+        offset = (60 * hours + minutes) * (1 if shift[0] == "+" else -1)
+    return Stamp(match["date"] or "", second, offset) if second <= 60 * DAY else None
+
+
+def minutes_in(cell: str, bare: bool = True) -> int | None:
+    """A duration, such as PT15M or 1 hour. A `bare` number is minutes, or from 300 up seconds."""
+    found = re.fullmatch(r"(?:pt)?(\d{0,5}) ?(h|hours?|m|mins?|minutes?|s|)", cell.lower())
+    if not found or not (found[2] or (bare and found[1])):
+        return None
+    count = int(found[1] or 1)
+    return {"h": 60 * count, "m": count, "s": count // 60}[found[2][:1] or "ms"[count >= 300]]
 
 
 def _spelled_out(text: str) -> str:
@@ -127,27 +143,53 @@ def _spelled_out(text: str) -> str:
 
 
 class Stamps(dict[tuple[str, ...], int]):
-    """stamps[cells] numbers each distinct stamp. Dates can be settled only when all are known."""
+    """stamps[cells] numbers each distinct stamp. Dates can be settled only when all are known.
 
-    def __init__(self) -> None:
+    So many cells are the `times`, so many more the `ends`, and any further one is a duration.
+    If it `is_numbered`, the time of day is a count, which is kept as that many minutes.
+    """
+
+    def __init__(self, times: int = 1, ends: int = 0, is_numbered: bool = False) -> None:
         super().__init__()
+        self._times, self._ends, self._is_numbered = times, times + ends, is_numbered
         self._dates: dict[str, int] = {}
-        self._date_numbers, self._seconds = array("q"), array("q")
-        self._all_utc = True
+        self._date_numbers, self._seconds, self._lengths = array("q"), array("q"), array("q")
+        self._offsets: list[int | None] = []
+        self.has_ends = self.are_close = False
 
     def __missing__(self, cells: tuple[str, ...]) -> int:
-        parts = [split_stamp(cell, numbers_too=True) for cell in cells]
-        day, clock = parts[0], parts[-1]
+        own, ends = cells[: self._times], cells[self._times : self._ends]
+        day = split_stamp(own[0], numbers_too=True)
+        clock = day if len(own) == 1 else split_stamp(own[-1], numbers_too=True)
+        if self._is_numbered:
+            clock = Stamp("", 60 * int(own[-1])) if re.fullmatch("[0-9]{1,3}", own[-1]) else None
         if not day or not clock or (self and bool(day.date) != self.dated):
             raise InputError(
-                f"{quoted(' '.join(cells))} is not a date and time. "
+                f"{quoted(' '.join(own))} is not a date and time. "
                 "Write it like 2024-01-31 18:30, or remove the row."
             )
+        second = clock.second or 0  # spreadsheets leave out 00:00
+        length = minutes_in(cells[-1]) if len(cells) > self._ends else None
+        ends = ends or tuple(_RANGE.split(" ".join(own[-1].lower().split()))[1:])
+        if ends and (end := split_stamp(ends[-1], numbers_too=True)):
+            self.has_ends, length = True, round(((end.second or 0) - second) / 60)
+            length += length % 5 == 4  # 00:00 to 00:59
+            length = length + DAY if length <= 0 or end.date not in ("", day.date) else length
         self._date_numbers.append(self._dates.setdefault(day.date, len(self._dates)))
-        self._seconds.append(clock.second or 0)  # spreadsheets leave out 00:00
-        self._all_utc &= clock.utc
+        self._seconds.append(second)
+        self._lengths.append(length or 0)
+        self._offsets.append(clock.offset)
         self[cells] = number = len(self)
         return number
+
+    def lengths(self) -> Ints | None:
+        """The minutes of each stamp's reading, or 0, if any is stated."""
+        return np.array(self._lengths) if any(self._lengths) else None
+
+    def offsets(self) -> Ints | None:
+        """From UTC, if all have one. Many different ones are ends, as in 04:00-05:00."""
+        distinct = set(self._offsets)
+        return None if None in distinct or len(distinct) > 4 else np.array(self._offsets)
 
     @property
     def dated(self) -> bool:
@@ -164,8 +206,5 @@ class Stamps(dict[tuple[str, ...], int]):
         days = settle_days(self._dates, date_order, note) if self.dated else {"": 0}
         ordinals = np.array([days[text] for text in self._dates], dtype=np.int64)
         seconds = 60 * DAY * ordinals[np.array(self._date_numbers)] + np.array(self._seconds)
-        if len(seconds) > 10 and np.median(np.diff(np.sort(seconds))) in range(5, 56):
-            raise InputError("readings are less than a minute apart. Export them by the minute.")
-        if self._all_utc:
-            note("Times are in UTC, so days run from midnight UTC and not from local midnight.")
+        self.are_close = len(seconds) > 10 and np.median(np.diff(np.sort(seconds))) in range(1, 56)
         return np.asarray((seconds + 30) // 60, dtype=np.int64)

@@ -1,44 +1,169 @@
 """A file's table: its titles, its header, and its rows without totals and remarks."""
 
 from collections import Counter
-from collections.abc import Iterator
-from itertools import chain, islice, repeat
+from collections.abc import Callable, Collection, Iterator
+from itertools import accumulate, chain, islice
 
 from commonwatt.errors import InputError, quoted
-from commonwatt.formatting import counted
-from commonwatt_lab.calibration.meters import headings
+from commonwatt.formatting import counted, some_of
+from commonwatt_lab.calibration.meters import words
 from commonwatt_lab.calibration.meters.cells import is_missing, is_number
+from commonwatt_lab.calibration.meters.layout import match
 from commonwatt_lab.calibration.meters.records import Note
 from commonwatt_lab.calibration.meters.stamps import split_stamp
+from commonwatt_lab.calibration.meters.words import Role
 from commonwatt_lab.tabular.tables import Row
 
+_SAMPLE_ROWS = 120
 _LEADING_COLUMNS = 36  # enough to tell a row of readings from a title or a header
+_TOTALS = frozenset(words.LISTS["total"])
 
 
-def width_of(cells: list[str]) -> int:
-    """A row's length, without the empty cells at its end."""
+class MeterTable:
+    """A table's header, a sample of its rows, and then all of them as a stream.
+
+    `header_lines` are the first and the last line of the header, if a layout states them.
+    """
+
+    def __init__(self, rows: Iterator[Row], header_lines: tuple[int, ...], note: Note) -> None:
+        if not (head := list(islice(rows, _SAMPLE_ROWS))):
+            raise InputError("the file is empty. Export the readings again.")
+        cells = [row for _, row in head]
+        first = sum(line <= header_lines[-1] for line, _ in head) if header_lines else None
+        first = _first_data_row(cells) if first is None else first
+        self.sample = [row for row in cells[first:] if not _is_remark(row, len(row))]
+        if not self.sample:
+            raise InputError("there are no readings below the header. Export them again.")
+        top = sum(line < header_lines[0] for line, _ in head) if header_lines else None
+        top = _header_start(cells[:first], _usual_width(self.sample)) if top is None else top
+        self._written, self.header_line = cells[top:first], head[first - 1][0] * (top < first)
+        self.titles = [[cell for cell in row if cell] for row in cells[:top]]
+        self.width = max(
+            _usual_width(self.sample), *map(_width_of, self._written[-2:] or self.sample)
+        )
+        self.header = _joined(self._written, self.width)
+        self.blank = list(range(self.width))  # the columns with nothing in the rows read so far
+        self._rows, self._note = chain(head[first:], rows), note
+
+    def column(self, at: int, most: int | None = None) -> list[str]:
+        """The first cells of a column that are not missing."""
+        cells = (row[at] for row in self.sample if at < len(row) and not is_missing(row[at]))
+        return list(islice(cells, most))
+
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        """Whether most of a column's first cells pass a test."""
+        cells = self.column(column, 15)
+        return 2 * sum(map(bool, map(test, cells))) > len(cells)
+
+    def name(self, column: int) -> str:
+        """A column's heading or, if it has none, its position."""
+        return self.header[column] or f"column {column + 1}"
+
+    def listed(self, columns: Collection[int], shown: int = 8) -> str:
+        """These columns' names, for a message."""
+        return some_of(list(map(self.name, columns)), shown)
+
+    def find(self, pattern: str) -> list[int]:
+        """The columns whose headings fit a pattern, or else the one at that position."""
+        everything, wanted = range(self.width), pattern.strip()
+        return (
+            [at for at in everything if self.name(at).casefold() == wanted.casefold()]
+            or [at for at in everything if match(wanted, self.name(at)) is not None]
+            or [at for at in everything if wanted == str(at + 1)]
+        )
+
+    def one(self, key: str, pattern: str) -> int:
+        """The column that a flag or a layout's key names."""
+        if len(found := self.find(pattern)) != 1:
+            raise InputError(
+                f"{key}: no single column is called {quoted(pattern)}. "
+                f"Give its position, or one of: {self.listed(range(self.width), 20)}."
+            )
+        return found[0]
+
+    def title(self, name: str) -> str:
+        """What follows this name in the titles, in the same cell or the next."""
+        for first, *rest in self.titles:
+            key, _, value = first.partition(":")
+            if match(name, key.strip()) is not None:
+                return value.strip() or "".join(rest[:1])
+        return ""
+
+    def rows(self) -> Iterator[Row]:
+        """The rows of readings, each as wide as the header."""
+        width, written = self.width, self._written
+        remarks, first_remark = 0, ""
+        for line, cells in self._rows:
+            if cells in written:
+                continue
+            if _is_remark(cells, width):
+                remarks += 1
+                first_remark = first_remark or f"line {line}, {quoted(cells[0], 30)}"
+                continue
+            if len(cells) != width:
+                if any(cells[width:]):
+                    raise InputError(
+                        f"line {line}: there are {_width_of(cells)} cells under {width} headings. "
+                        "Put quotes around cells that hold the separator, or complete the header."
+                    )
+                cells = cells[:width] + [""] * (width - len(cells))
+            if self.blank:
+                self.blank = [column for column in self.blank if is_missing(cells[column])]
+            yield line, cells
+        if remarks:
+            self._note(f"Skipped {counted(remarks, 'row')} of totals or remarks ({first_remark}).")
+
+
+def _width_of(cells: list[str]) -> int:
     return next((index + 1 for index in reversed(range(len(cells))) if cells[index]), 0)
 
 
-def usual_width(rows: list[list[str]]) -> int:
-    """The width that most rows have."""
-    return Counter(map(width_of, rows)).most_common(1)[0][0]
+def _usual_width(rows: list[list[str]]) -> int:
+    return Counter(map(_width_of, rows)).most_common(1)[0][0]
 
 
-def is_row_of_units(header: list[str], cells: list[str]) -> bool:
-    """Whether the row below a header holds its columns' units."""
-    if width_of(header) < max(width_of(cells), 2) or any(map(_is_key_heading, cells)):
+def _header_start(above: list[list[str]], width: int) -> int:
+    """Rows above the last belong to the header only where they tell its columns apart."""
+    top = len(above) - 1
+    if top > 0 and _is_row_of_units(*above[-2:]):
+        top -= 1
+    if top < 0 or 2 * _width_of(above[top]) < width:
+        return len(above)
+    upper, width = top, max(width, _width_of(above[top]))
+    while upper and 1 + bool(above[upper - 1][0]) < _width_of(above[upper - 1]) <= width:
+        upper -= 1
+    headings = [each for each in _joined(above[top:], width) if each]
+    full = [row[1:width] for row in above[upper:top] if all(row[1:width]) and len(row) >= width > 2]
+    roles = {words.role_of(cell) for row in full for cell in row}
+    is_needed = len(set(headings)) < len(headings) or roles & {Role.EXPORT, Role.GENERATION}
+    return upper if is_needed else top
+
+
+def _is_row_of_units(header: list[str], cells: list[str]) -> bool:
+    if _width_of(header) < 2 or any(map(_is_key_heading, cells)):
         return False
-    has_unit = any(cell and not headings.without_unit(cell) for cell in cells)
-    is_below_names = all(header[index] for index, cell in enumerate(cells) if cell)
-    return is_below_names and (has_unit or all(map(is_missing, cells)))
+    has_unit = any(cell and words.is_unit(cell.strip("()[]")) for cell in cells)
+    is_below_names = all(name for name, cell in zip(header, cells, strict=False) if cell)
+    return is_below_names and len(header) >= _width_of(cells) and (has_unit or not any(cells))
 
 
-def first_data_row(rows: list[list[str]]) -> int:
-    """The index of the first row of readings, below any titles and header."""
-    if not rows:
-        raise InputError("the file is empty. Export the readings again.")
-    width = usual_width(rows[len(rows) // 2 :])
+def _joined(rows: list[list[str]], width: int) -> list[str]:
+    """One heading for each column. In upper rows, an empty cell continues a merged one."""
+    rows = [(row + [""] * width)[:width] for row in rows] or [[""] * width]
+    merged = len(rows) - 1 - (len(rows) > 1 and _is_row_of_units(*rows[-2:]))
+    rows[:merged] = [list(accumulate(row, _latest)) for row in rows[:merged]]
+    return [
+        " | ".join(dict.fromkeys(cell for cell in cells if cell.strip("-"))) * any(cells[merged:])
+        for cells in zip(*rows, strict=True)
+    ]
+
+
+def _latest(left: str, own: str) -> str:
+    return own or left
+
+
+def _first_data_row(rows: list[list[str]]) -> int:
+    width = _usual_width(rows[len(rows) // 2 :])
     in_table = _have_stamps(rows) or [_holds_readings(row, width) for row in rows]
     # A title may hold a date and a number too, but then the header comes after it.
     for index, row in enumerate(rows):
@@ -67,8 +192,8 @@ def _have_stamps(rows: list[list[str]]) -> list[bool] | None:
 
 def _holds_readings(cells: list[str], width: int) -> bool:
     leading = cells[:_LEADING_COLUMNS]
-    counts_up = len(headings.numbered_columns(leading)) >= 12
-    is_header = counts_up and (not cells[0] or headings.names_id(cells[0]))
+    counts_up = len(words.numbered_columns(leading)) >= 12
+    is_header = counts_up and (not cells[0] or words.names_id(cells[0]))
     is_title = width > 1 and (not any(cells[1:]) or all(map(is_missing, cells)))
     readings = sum(is_number(cell) or is_missing(cell) for cell in cells[: min(width, 24)])
     return not is_header and not is_title and 2 * readings >= min(width, 24)
@@ -77,7 +202,7 @@ def _holds_readings(cells: list[str], width: int) -> bool:
 def _with_faulty_rows(rows: list[list[str]], first: int, width: int) -> int:
     """A faulty row at the top must be reported, not taken for the header."""
     if width == 1:
-        units = [index for index in range(first) if not headings.without_unit(rows[index][0])]
+        units = [index for index in range(first) if not words.without_unit(rows[index][0])]
         return units[-1] + 1 if units else first
     for index in reversed(range(first)):
         row = rows[index]
@@ -87,77 +212,16 @@ def _with_faulty_rows(rows: list[list[str]], first: int, width: int) -> int:
 
 
 def _is_key_heading(cell: str) -> bool:
-    return headings.names_id(cell) or headings.names_time(cell)
-
-
-_SAMPLE_ROWS = 120
-
-
-class MeterTable:
-    """A table's header, a sample of its rows, and then all of them as a stream."""
-
-    def __init__(self, rows: Iterator[Row], note: Note) -> None:
-        head = list(islice(rows, _SAMPLE_ROWS))
-        cells = [row for _, row in head]
-        first = first_data_row(cells)
-        self.sample = cells[first:]
-        above = cells[:first]
-        units = above.pop() if len(above) > 1 and is_row_of_units(*above[-2:]) else []
-        self.has_header = bool(above) and 2 * width_of(above[-1]) >= usual_width(self.sample)
-        self.header_line = head[first - 1][0] if self.has_header else 0
-        self._written = above.pop() if self.has_header else []
-        self.header = [
-            f"{name} ({unit.strip('()[]')})" if name and headings.units_in(unit) else name
-            for name, unit in zip(self._written, chain(units, repeat("")), strict=False)
-        ][: max(width_of(self._written), usual_width(self.sample))]
-        self.header = self.header or [""] * max(map(width_of, self.sample))
-        self.titles = " ".join(chain.from_iterable(above))
-        self.width = len(self.header)
-        self.blank = list(range(self.width))  # the columns with nothing in the rows read so far
-        self._rows, self._note = chain(head[first:], rows), note
-
-    def column(self, index: int) -> list[str]:
-        """The first cells of a column that are not missing."""
-        return [
-            row[index] for row in self.sample if index < len(row) and not is_missing(row[index])
-        ]
-
-    def name(self, index: int) -> str:
-        """A column's heading or, if it has none, its position."""
-        return self.header[index] or f"column {index + 1}"
-
-    def rows(self) -> Iterator[Row]:
-        """The rows of readings, each as wide as the header."""
-        width, written = self.width, self._written
-        remarks, first_remark = 0, ""
-        for line, cells in self._rows:
-            if cells == written:
-                continue
-            if _is_remark(cells, width):
-                remarks += 1
-                first_remark = first_remark or f"line {line}, {quoted(cells[0], 30)}"
-                continue
-            if len(cells) != width:
-                if any(cells[width:]):
-                    raise InputError(
-                        f"line {line}: there are {width_of(cells)} cells under {width} headings. "
-                        "Put quotes around cells that hold the separator, or complete the header."
-                    )
-                cells = cells[:width] + [""] * (width - len(cells))
-            if self.blank:
-                self.blank = [column for column in self.blank if is_missing(cells[column])]
-            yield line, cells
-        if remarks:
-            self._note(f"Skipped {counted(remarks, 'row')} of totals or remarks ({first_remark}).")
+    return words.names_id(cell) or words.names_time(cell)
 
 
 def _is_remark(cells: list[str], width: int) -> bool:
     first = cells[0]
-    if first.lower().rstrip(":") in headings.TOTALS:
+    if first.lower().rstrip(":") in _TOTALS:
         return True
     if any(cells[1:]):
         return False
     # A lone cell may also be a mistyped reading, or a meter or a time with no readings.
     is_sentence = width > 1 and " " in first and not first[0].isdigit()
     is_sentence = is_sentence and not split_stamp(first) and not is_number(first)
-    return first.startswith("# ") or (is_sentence and not headings.names_meter(first))
+    return first.startswith("# ") or (is_sentence and "meter" not in words.kinds(first))

@@ -88,7 +88,10 @@ def test_a_cell_keeps_its_own_unit(read, heading, cells, unit, kwh, note):
     [
         (down("time,kWh", ["500 Wh", "2"]), "'kWh' have no unit, .* in Wh or kWh. Add --unit"),
         (down("time,Ann", ["500 Wh", "1 kWh", "2"]), "could be in Wh or kWh. Add --unit"),
-        (down("time,Ann,Bob", ["1 kWh"], ["500"]), "'Bob' have no unit. Add --unit"),
+        (
+            down("time,Ann,Bob", ["1 kWh"], ["500"]),
+            "If each is a member's import, add --value-column all",
+        ),
         (down("time,Ann", ["1 kWh", "1 kWh", "5 mW"]), "line 4: '5 mW' is not a number"),
         (down("time,Ann", ["21.5 °C"]), "no readings were found"),
         (layouts(MIXED, ["0.3 m³"] * 48)["row per day"], "line 3: '0.3 m³' is not a number"),
@@ -108,7 +111,7 @@ def test_other_quantities_are_named_and_are_no_home(read, cell):
     rows = down("time,Ann,Bob,Cellar", ["1 kWh"], ["2 kWh"], [cell])
     found = read(rows)
     assert (found.ids, found.total_kwh) == (["Ann", "Bob"], 144)
-    assert "Readings were taken from 'Ann', 'Bob', not 'Cellar'." in found.notes
+    assert "Not used: 'Cellar'." in found.notes
 
 
 def test_measurements_are_no_ids_but_flats_are(read):
@@ -124,11 +127,11 @@ def test_every_unused_column_is_named(read):
     rows = down(",".join(["time", "kWh", *prices]), *[["1"]] * 11)
     assert "'Price I', 'Price J'." in " ".join(read(rows).notes)
     chosen = read(down("time,Ann,Bob", ["1 kWh"], ["2 kWh"]), value_column="Ann")
-    assert "Readings were taken from 'Ann', not 'Bob'." in chosen.notes
+    assert "Not used: 'Bob'." in chosen.notes
 
 
 def test_a_column_that_begins_late_is_named(read):
     rows = [[f"2024-01-{day} {clock}", "1", "", ""] for day in (15, 16, 17) for clock in CLOCKS]
     rows[-1][2] = "2"
     found = read([["time", "kWh", "Annex", "Empty"], *rows])
-    assert "Readings were taken from 'kWh', not 'Annex'." in found.notes
+    assert "Not used: 'Annex'." in found.notes

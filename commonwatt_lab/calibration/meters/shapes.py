@@ -1,0 +1,51 @@
+"""What the readings themselves show."""
+
+import numpy as np
+
+from commonwatt.series import Floats
+from commonwatt_lab.calibration.meters.records import DAY, Bools, Ints, Track
+
+
+def at_night(minutes: Ints) -> Bools:
+    """From 22:00 to 04:00."""
+    return np.asarray((minutes + 120) % DAY < 360)
+
+
+def looks_solar(minutes: Ints, values: Floats) -> bool:
+    """Whether there is next to nothing at night, and a rise and fall around noon."""
+    size = np.abs(np.nan_to_num(values))
+    night, noon = size[at_night(minutes)], size[abs(minutes % DAY - 780) <= 180]
+    is_dark = len(night) > 0 and 200 * night.mean() <= noon.mean() if len(noon) else False
+    return bool(is_dark and 2 * noon.sum() > size.sum() and len(np.unique(noon)) > 3)
+
+
+def only_rise(values: Floats) -> bool:
+    """Whether readings rise as a running total does, which may start again now and then."""
+    values = values[~np.isnan(values)]
+    steps = np.diff(values)
+    rises = int(np.sum(steps > 0))
+    if len(steps) < 12 or not _hardly_fall(steps):
+        return False
+    return 4 * rises > len(steps) or bool(rises > 2 and values.min() > 5 * np.ptp(values))
+
+
+def _hardly_fall(steps: Floats) -> bool:
+    return bool(12 * np.sum(steps < 0) <= np.sum(steps > 0))
+
+
+def are_totals(tracks: list[Track]) -> bool:
+    """Whether all of these are running totals. An even ramp from about 0 could be a load."""
+    is_proven = False
+    for track in tracks:
+        values = track.values[np.argsort(track.stamps, kind="stable")]
+        steps = np.diff(values := values[~np.isnan(values)])
+        if not _hardly_fall(steps):
+            return False
+        if not is_proven and only_rise(values):
+            is_proven = np.ptp(steps[steps > 0]) > 0.05 * steps.max() or is_far_from_0(values)
+    return bool(is_proven)
+
+
+def is_far_from_0(values: Floats) -> bool:
+    """Whether rising values began over twenty of their steps ago."""
+    return bool(values.min() > 20 * np.ptp(values) / len(values))
