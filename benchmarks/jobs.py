@@ -1,10 +1,14 @@
-"""Times a simulated study with one job and with two, in turns: python benchmarks/jobs.py [PAIRS]"""
+"""Times a simulated study with one job and with two, in turns: python benchmarks/jobs.py [PAIRS]
+
+Two cores may share their hardware. So the limit is timed too: two whole studies side by side.
+"""
 
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from measuring import COMMAND
@@ -27,10 +31,14 @@ def timed(jobs):
         return time.monotonic() - began, Path(out, "results.csv").read_bytes()
 
 
-ratios = []
+ratios, limits = [], []
 for _ in range(int(sys.argv[1]) if sys.argv[1:] else 5):
     (one, table), (two, same) = timed(1), timed(2)
     assert table == same
+    with ThreadPoolExecutor() as pool:
+        limits.append(2 * one / max(seconds for seconds, _ in pool.map(timed, (1, 1))))
     ratios.append(one / two)
-    print(f"{one:.1f} s with one job, {two:.1f} s with two: {one / two:.2f} times as fast")
-print(f"median {statistics.median(ratios):.2f}")
+    print(
+        f"{one:.1f} s with one job, {two:.1f} s with two: {one / two:.2f} times as fast, of {limits[-1]:.2f}"
+    )
+print(f"median {statistics.median(ratios):.2f}, of at most {statistics.median(limits):.2f}")

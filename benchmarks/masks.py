@@ -3,6 +3,7 @@
 Plain and masked runs over MQTT take turns. Then one customer's own work is timed as N grows.
 """
 
+import logging
 import statistics
 import sys
 import time
@@ -55,6 +56,7 @@ def own_work_us(count):
     return (min(timed(each)) * 1e4 for each in (agree, lambda: hide(pack([1.0], 0.1))))
 
 
+logging.disable()
 pairs = int(sys.argv[1]) if sys.argv[1:] else 5
 compare(pairs, 100)
 compare(pairs, 1000, hosts=2)

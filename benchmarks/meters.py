@@ -1,10 +1,13 @@
-"""How reading meter files scales: python benchmarks/meters.py [METERS]
+"""How reading meter files scales: python benchmarks/meters.py [METERS [FOLDER]]
 
 Each layout is written for a week of METERS homes, and of ten times as many. Each file is read in a
 process of its own. Time is processor time. Memory is the peak resident size, and how much reading
 added to it, since the start-up flatters the first ratio. Linux only.
+With FOLDER, the checkout of another version, that reads each larger file too, in three pairs.
 """
 
+import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -79,7 +82,14 @@ def measure(path, warm_up):
     print(time.process_time() - start, peak_mib(), peak_mib() - before)
 
 
-def compare(folder, layout, suffix, meters):
+def seconds_for(path, warm_up, checkout):
+    command = [sys.executable, __file__, path, warm_up]
+    return float(
+        subprocess.check_output(command, env=os.environ | {"PYTHONPATH": checkout}).split()[0]
+    )
+
+
+def compare(folder, layout, suffix, meters, other):
     paths = [folder / f"{count}{suffix}" for count in (2, meters, 10 * meters)]
     for path in paths:
         kwh = np.random.default_rng(0).gamma(2, 0.1, (int(path.stem), 672)).round(3)
@@ -88,27 +98,32 @@ def compare(folder, layout, suffix, meters):
         map(float, subprocess.check_output([sys.executable, __file__, path, paths[0]]).split())
         for path in paths[1:]
     )
+    pairs = [
+        [seconds_for(paths[2], paths[0], each) for each in (".", other)]
+        for _ in range(3 * bool(other))
+    ]
+    against = f"{statistics.median(own / theirs for own, theirs in pairs):.2f}" if pairs else ""
     size1, size10 = (path.stat().st_size / 1e6 for path in paths[1:])
     print(
         f"| {layout.__name__.replace('_', ' ')}, {suffix} | {size1:.1f} → {size10:.1f} "
         f"| {time1:.2f} → {time10:.2f} | {time10 / time1:.1f} "
         f"| {peak1:.0f} → {peak10:.0f} | {peak10 / peak1:.1f} "
-        f"| {mib1:.1f} → {mib10:.1f} | {mib10 / max(mib1, 0.1):.1f} |",
+        f"| {mib1:.1f} → {mib10:.1f} | {mib10 / max(mib1, 0.1):.1f} | {against} |",
         flush=True,
     )
 
 
-def main(meters):
-    print("| Layout | MB | Seconds | Ratio | Peak MiB | Ratio | Added MiB | Ratio |")
-    print("| --- " * 8 + "|")
+def main(meters=200, other=None):
+    print("| Layout | MB | Seconds | Ratio | Peak MiB | Ratio | Added MiB | Ratio | Against it |")
+    print("| --- " * 9 + "|")
     with tempfile.TemporaryDirectory() as folder:
         for layout in (long, row_per_meter, column_per_meter, row_per_day, nem12):
-            compare(Path(folder), layout, ".csv", meters)
-        compare(Path(folder), row_per_meter, ".xlsx", meters // 3)
+            compare(Path(folder), layout, ".csv", int(meters), other)
+        compare(Path(folder), row_per_meter, ".xlsx", int(meters) // 3, other)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
+    if sys.argv[1:] and not sys.argv[1].isdigit():
         measure(*sys.argv[1:])
     else:
-        main(int(sys.argv[1]) if sys.argv[1:] else 200)
+        main(*sys.argv[1:])

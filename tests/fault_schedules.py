@@ -275,7 +275,8 @@ def check_settlements(trial, records):
         for_nothing = [each["payment"] for each in record["customers"] if each["q"] < 1e-12]
         assert all(each <= standing + 1e-9 for each in for_nothing), "billed for nothing"
         if trial.settings.cost == SCARCE:
-            assert bool(record["warnings"]) == (g > 1), "a shortage went unmentioned"
+            is_told = any("capacity" in each for each in record["warnings"])
+            assert is_told == (g > 1), "a shortage went unmentioned"
             continue
         credits = 0.0  # the surplus rule's add up to N times the variance of the demands
         if trial.settings.game is Game.INCENTIVE and count > 1:

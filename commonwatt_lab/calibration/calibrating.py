@@ -156,6 +156,12 @@ def calibrate(
             write_whole(
                 out / EXPORTS, _loads_text(list(sent), {"export": np.array([*sent.values()])})
             )
+        elif (
+            overwrite
+            and (out / EXPORTS).is_file()
+            and b"id,export_1" in (out / EXPORTS).read_bytes()[:14]
+        ):
+            (out / EXPORTS).unlink()  # an earlier calibration's
         if given.generators:
             (out / given.generators_copy).write_bytes(given.generators.read_bytes())
         lines = _lines(readings, fitted, given, "before" in tables, remarks)
@@ -248,7 +254,7 @@ def _check_readings(readings: Readings) -> None:
 
 
 def _loads_text(ids: Sequence[str], tables: dict[str, Floats]) -> Iterator[str]:
-    periods = range(1, tables["load"].shape[1] + 1)
+    periods = range(1, next(iter(tables.values())).shape[1] + 1)
     yield "\ufeff" * (not all(map(str.isascii, ids)))
     yield ",".join(["id", *(f"{name}_{period}" for name in tables for period in periods)]) + "\n"
     for name, loads in zip(ids, np.hstack(list(tables.values())), strict=True):

@@ -36,7 +36,7 @@ def rows_in(
         for cells in reader:
             if reader.line_num >= line + most_lines:
                 raise csv.Error
-            if any(trimmed := [cell.strip() for cell in cells]):
+            if any(trimmed := list(map(str.strip, cells))):
                 yield line, trimmed
             line = reader.line_num + 1
     except csv.Error:

@@ -118,7 +118,7 @@ def scales_of(found: Tracks, titles: list[list[str]], layout: Layout, note: Note
     text = " ".join(cell for row in titles for cell in row)
     # A lone W in a title may be an initial or a wing, so it counts only where a unit is announced.
     is_announced = re.search(r"(\b[Ii]n |[Uu]nit[ée]?s?:? |[(\[])W\b", text) or any(
-        "W" in r for r in titles
+        "W" in map(str.upper, row) for row in titles
     )
     titled = units_in(re.sub(r"\d \S+", "", text)) - (set() if is_announced else {"W"})
     units = {label: _unit(label, own, titled, layout.unit, note) for label, own in by_label.items()}

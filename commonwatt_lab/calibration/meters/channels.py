@@ -3,7 +3,6 @@
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ class Channel:
     owner: str = ""  # if its label names a member
     part: str = ""
     is_stated: bool = False
+    patterns: list[str] = field(default_factory=list)  # those of the layout that it fits
 
 
 def channels_in(found: Tracks, columns: Columns) -> list[Channel]:
@@ -66,6 +66,8 @@ def _classify(channel: Channel, columns: Columns, by_rows: bool, titled: Role | 
         role = Role.UNKNOWN  # whatever the heading says, other rows have said more
     elif titled and not is_chosen and role is Role.USE:
         role = titled if titled is Role.OTHER or "use" not in found else role
+    if role is Role.OTHER and not (track.kind or titled or layout.imports or columns.is_across):
+        role = Role.DEVICE  # such a column is read only if it could be a member's, by its name
     if layout.values == "all" and role not in _OUT and role_of(track.kind) is not Role.OTHER:
         role = Role.OTHER if words.is_only("total", words.without_unit(text)) else Role.USE
         channel.is_stated, channel.owner = True, words.without_unit(channel.name) or channel.name
@@ -83,6 +85,7 @@ def _classify(channel: Channel, columns: Columns, by_rows: bool, titled: Role | 
                 if not layout.channel and role_of(track.kind) in (Role.OTHER, *_OUT):
                     role = Role.OTHER if role_of(track.kind) is Role.OTHER else Role.EXPORT
                 channel.role, channel.owner, channel.is_stated = role, name, True
+                channel.patterns.append(pattern)
                 channel.part = f"{track.column} {words.without_unit(target)}"
 
 
@@ -101,6 +104,9 @@ def choose(channels: list[Channel], found: Tracks, columns: Columns) -> list[Cha
         inward = named if len(named) + len(totals) == len(inward) else inward
     if not known:
         raise _doubt(f"none of {_names(channels) or 'its columns'} is known to be electricity")
+    numbered = {_shape(each.name) for each in inward if each.owner and not each.part}
+    for each in (each for each in inward if not each.owner and _shape(each.name) in numbered):
+        each.owner, each.part = words.plain(words.without_unit(each.name)), ""  # L1, L2, L3, L4
     owners: dict[str, list[Channel]] = defaultdict(list)
     for each in inward:
         owners[each.owner].append(each)
@@ -121,6 +127,10 @@ def choose(channels: list[Channel], found: Tracks, columns: Columns) -> list[Cha
                 _assign(each, name, is_alone=len(flow) == 1)
         used += inward + outward
     return used
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "#", name)
 
 
 def _doubt(cause: str, flags: str = "") -> InputError:
@@ -152,12 +162,13 @@ def _are_members(owners: dict[str, list[Channel]], found: Tracks, columns: Colum
     if len(owners) <= 3 and _take_turns(channels):
         return False
     shapes = Counter(re.sub(r"\d+|\b\w\b", "#", each) for each in owners)
-    if len(shapes) == 1:
+    if len(shapes) == 1 and (len(owners) > 3 or "meter" in kinds(min(owners))):
         return True
+    if any(_is_solar([each], found) for each in channels):
+        return False
     with_unit = {columns.has_unit(each.tracks[0].column) for each in channels}
     is_odd = with_unit != {True} and (len(with_unit) > 1 or max(shapes.values()) > 1)
-    is_solar = any(_is_solar([each], found) for each in channels)
-    return roles == {Role.UNKNOWN} and not is_odd and not is_solar
+    return len(shapes) == 1 or (roles == {Role.UNKNOWN} and not is_odd)
 
 
 def _imports(channels: list[Channel], has_export: bool) -> list[Channel]:
@@ -180,18 +191,23 @@ def _one_flow(channels: list[Channel], found: Tracks) -> list[Channel]:
         return wholes
     is_said = all(e.role is not Role.UNKNOWN or "phase" in kinds(e.name) for e in parts)
     is_alike = len({(each.owner, each.role) for each in parts}) == 1
-    if not wholes and is_alike and (is_said or _take_turns(parts)):
+    is_by_rows = len({each.tracks[0].column for each in parts}) == 1
+    if not wholes and is_alike and (is_said or is_by_rows or _take_turns(parts)):
         return parts
     # A flag is offered only where it could give the whole answer.
     flags, roles = "", {each.role for each in channels}
-    is_plain = len(parts) < 2 and not any(_is_solar([each], found) for each in channels)
+    is_plain = (len(parts) < 2 or roles == {Role.UNKNOWN}) and not any(
+        _is_solar([each], found) for each in channels
+    )
     if (
         is_plain
         and len({e.tracks[0].column for e in channels}) > 1
         and not _take_turns(channels[:4])
     ):
         flags = "If one column holds all that is imported, name it with --value-column. "
-        if not channels[0].tracks[0].id and Role.DEVICE not in roles:
+        if not channels[0].tracks[0].id and all(
+            words.owner_in(e.name, "device") for e in _with(channels, (Role.DEVICE,))
+        ):
             flags += "If each is a member's import, add --value-column all. "
         flags += "If each row is one, name the column of ids with --id-column. " * (not found.timed)
     flags *= not roles & set(_OUT)
@@ -200,7 +216,8 @@ def _one_flow(channels: list[Channel], found: Tracks) -> list[Channel]:
 
 def _side_by_side(channels: list[Channel]) -> Floats:
     """The first meter's readings, with a row for each channel and a column for each time."""
-    tracks = [each.tracks[0] for each in channels]
+    first = channels[0].tracks[0].id
+    tracks = [track for each in channels for track in each.tracks if track.id == first]
     times = np.unique(np.concatenate([each.stamps for each in tracks]))
     table = np.zeros((len(tracks), len(times)))
     for row, track in zip(table, tracks, strict=True):
@@ -211,13 +228,13 @@ def _side_by_side(channels: list[Channel]) -> Floats:
 def _take_turns(channels: list[Channel]) -> bool:
     """As tariffs do, and import and export."""
     busy = _side_by_side(channels) != 0
-    both = max(int(np.sum(one & other)) for one, other in combinations(busy, 2))
+    both = np.sum(busy.sum(axis=0) > 1)
     return bool(busy.any(axis=1).sum() > 1 and 5 * both < busy.any(axis=0).sum())
 
 
 def _add_up_to(parts: list[Channel], whole: Channel) -> bool:
     total, *rest = _side_by_side([whole, *parts])
-    return bool(np.abs(total - sum(rest)).sum() <= 0.02 * np.abs(total).sum())
+    return bool(rest) and bool(np.abs(total - sum(rest)).sum() <= 0.02 * np.abs(total).sum())
 
 
 def _is_solar(channels: list[Channel], found: Tracks) -> bool:
@@ -229,10 +246,12 @@ def _member(owner: str, channels: list[Channel], is_wide: bool, columns: Columns
     if not channels or columns.layout.meter == "none":
         return owner * is_wide
     name = words.without_unit(channels[0].name)
-    if channels[0].is_stated or (is_wide and channels[0].part):
+    if channels[0].is_stated and (is_wide or columns.layout.values != "all"):
         return owner
+    if is_wide and (len(channels) > 1 or channels[0].role is not Role.UNKNOWN):
+        return name if len(channels) == 1 and channels[0].role is Role.USE else owner
     is_id = name.isdigit() or ("meter" in kinds(name) and re.search(r"\d|\b[A-Z]$", name))
-    return name if is_wide or (is_id and channels[0].role is Role.UNKNOWN) else ""
+    return name if is_wide or (is_id and role_of(name) is Role.UNKNOWN) else ""
 
 
 def _assign(channel: Channel, member: str, is_alone: bool) -> None:

@@ -39,6 +39,8 @@ def clock_change(day: int, zone: ZoneInfo | None) -> int:
 
 def second_pass(starts: Ints, minutes: int, zone: ZoneInfo | None) -> Bools | None:
     """Marks the later readings of an hour that stands twice because clocks went back."""
+    if np.all(starts[1:] > starts[:-1]):
+        return None
     order = np.argsort(starts, kind="stable")
     repeats = order[1:][np.diff(starts[order]) == 0]
     marked, days = np.zeros(len(starts), dtype=np.bool_), starts[repeats] // DAY

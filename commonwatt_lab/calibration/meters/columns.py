@@ -127,7 +127,7 @@ class Columns:
         stamps = {split_stamp(cell, numbers_too=True) for cell in self.table.column(self.times[0])}
         # Sorted by time, the first rows of a long table may all be of one midnight.
         is_narrow = len(words.numbered_columns(self.table.header)) < _LEAST_RUN
-        has_counter = any(map(words.names_counter, self.table.header))
+        has_counter = any(map(words.names_counter, self.table.header[:24]))
         is_one = is_narrow and len(stamps) == 1 and self.table.width < 24
         is_one = is_one and (
             not has_counter or None not in {each and each.second for each in stamps}
@@ -166,9 +166,12 @@ class Columns:
             return bool(roles & _FLOWS or is_whole)
         if words.is_only("kind", heading) and roles != {Role.UNKNOWN}:
             return True
-        is_remark = role_of(heading) is Role.OTHER
-        is_part = found & {"tariff", "phase"} and not any(map(words.owner_in, cells))
-        return not is_remark and bool(roles & _FLOWS or found & {"use", "electricity"} or is_part)
+        if role_of(heading) in (Role.OTHER, Role.DEVICE):
+            return False
+        bare = frozenset().union(*(kinds(each) for each in cells if not words.owner_in(each)))
+        is_part = bare & {"tariff", "phase"} and (at or kinds(heading) & {"tariff", "kind"})
+        is_load = bare & {"use", "electricity", "net"} or found >= {"use", "fuel"}
+        return bool(roles & (_FLOWS - {Role.NET}) or is_load or is_part)
 
     def _runs_across(self, run: list[int]) -> bool:
         if not run:
@@ -188,7 +191,9 @@ class Columns:
         found = [at for at in numeric if roles[at] is not Role.OTHER]
         stated = [] if layout.channel else [*(layout.imports or ()), *(layout.exports or ())]
         if layout.values == "all" and not self.meters:
-            self.values = [at for at in numeric if at in set(found) or self._may_be_named(at)]
+            self.values = [
+                at for at in numeric if roles[at] is not Role.OTHER or self._may_be_named(at)
+            ]
             return
         if layout.values is not None:
             self.chosen = table.one("--value-column", layout.values)
@@ -198,22 +203,30 @@ class Columns:
         elif proven := [at for at in found if roles[at] is not Role.UNKNOWN]:
             # Beside a known load, plain numbers under an unknown heading are something else.
             if self.meters or any(map(self.has_unit, proven)):
-                found = [at for at in found if at in set(proven) or self.has_unit(at)]
+                found = [at for at in found if roles[at] is not Role.UNKNOWN or self.has_unit(at)]
         elif self.meters:
             filled = [at for at in found if table.column(at, 1)]
             found = list(filter(self.has_unit, found)) or filled or found
+        elif len(found) > 1:  # they may be members, of whom none must be lost
+            found += [at for at in numeric if roles[at] is Role.OTHER and self._may_be_named(at)]
         found += [at for at in numeric if roles[at] in (Role.EXPORT, Role.GENERATION)]
         self.values = sorted({*found, *(at for each in stated for at in table.find(each))})
 
     def _role(self, at: int) -> Role:
         heading = self.table.header[at]
+        is_time = words.names_time(heading) and not words.owner_in(heading, "time", "label")
         is_label = words.is_only("label", heading) or words.names_counter(heading)
-        return Role.OTHER if is_label or words.names_time(heading) else role_of(heading)
+        return (
+            Role.OTHER
+            if is_label or (is_time and role_of(heading) is Role.UNKNOWN)
+            else role_of(heading)
+        )
 
     def _may_be_named(self, at: int) -> bool:
-        """A member may be called Price."""
+        """A member may be called Anna Price."""
         heading = self.table.header[at]
-        return self.has_unit(at) and not kinds(heading) & {"fuel", "solar"}
+        is_named = words.owner_in(heading, "other", "solar") and not words.has_other_unit(heading)
+        return bool(is_named and words.units_in(heading))
 
     def _is_text(self, at: int) -> bool:
         return self.table.mostly(at, lambda cell: not (is_number(cell) or _is_measured(cell)))

@@ -36,6 +36,8 @@ def read_tracks(columns: Columns, numbers: Numbers, interval: int | None, note: 
     """All of a table's readings, as they are written."""
     stamps = Stamps(len(columns.times), len(columns.ends), columns.is_numbered)
     groups = _group_rows(columns, stamps, numbers)
+    if not groups:
+        raise InputError("no row fits the layout's where. Correct that key, or take it out.")
     if len({each.meter for each in groups}) == 1 and _MASKED_ID.fullmatch(groups[0].meter):
         groups = [each._replace(meter="") for each in groups]
     if columns.is_across:

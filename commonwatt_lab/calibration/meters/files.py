@@ -5,7 +5,7 @@ import stat
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -101,17 +101,13 @@ class MeterFile:
         given = (each for each in self._settings.layouts if not each.headings or self._fits(each))
         self._layout = self._settings.over(layout := next(given, Layout()))
         separator, self._rows = open_rows(self._path, self._start, self._layout, self._note)
-        with closing(self._rows()) as rows:
-            is_nem12 = is_nem(list(islice(rows, 10)))
-        if is_nem12:
-            self._layout = replace(self._layout, name="NEM12", stamps=None)
         self._may_be_known = layout not in self._settings.layouts
         numbers = Numbers(self._layout.decimal, separator)
-        found = self._pass(numbers, is_nem12)
+        found = self._pass(numbers)
         if not numbers.settle():
-            found = self._pass(numbers, is_nem12)
+            found = self._pass(numbers)
         if numbers.has_units:  # a pass of its own, so that other files do not pay for it
-            codes = self._pass(UnitCodes(None, separator), is_nem12)
+            codes = self._pass(UnitCodes(None, separator))
             for track, own in zip(found.tracks, codes.tracks, strict=True):
                 track.units = np.nan_to_num(own.values).astype(np.int64)
         return self._chosen(found, self._columns) if self._columns else found
@@ -125,9 +121,12 @@ class MeterFile:
             return _is_recognised(layout, MeterTable(rows, layout.header, len))
         return False
 
-    def _pass(self, numbers: Numbers, is_nem12: bool) -> Tracks:
-        with closing(self._rows()) as rows:
-            if is_nem12:
+    def _pass(self, numbers: Numbers) -> Tracks:
+        with closing(self._rows()) as opened:
+            head = list(islice(opened, 10))
+            rows = chain(head, opened)
+            if is_nem(head):
+                self._layout = replace(self._layout, name="NEM12", stamps=None)
                 return read_nem12(rows, numbers, self._settings.channel, self._note)
             table = MeterTable(rows, self._layout.header, self._note)
             known = (each for each in known_layouts() if _is_recognised(each, table))
@@ -139,6 +138,8 @@ class MeterFile:
 
     def _chosen(self, found: Tracks, columns: Columns) -> Tracks:
         table, self._channels = columns.table, channels_in(found, columns)
+        if not self._may_be_known:
+            self._check_names()
         used = choose(self._channels, found, columns)
         names: dict[bool, dict[str, None]] = {False: {}, True: {}}
         for each in used:
@@ -156,6 +157,18 @@ class MeterFile:
         if unused:  # all are named, as any could be a home
             self._note(f"Not used: {some_of(dict.fromkeys(unused), len(unused))}.")
         return joined(used, found)
+
+    def _check_names(self) -> None:
+        """A slip in a user's layout must not lose a column unseen. But some members lack one."""
+        named = [*(self._layout.imports or ()), *(self._layout.exports or ())]
+        absent = [each for each in named if all(each not in c.patterns for c in self._channels)]
+        if absent and len(absent) == len(named):
+            raise InputError(
+                f"the layout names {some_of(absent)}, which the file lacks. "
+                f"Correct it, or {DESCRIBE}"
+            )
+        if absent:
+            self._note(f"The layout also names {some_of(absent)}, which the file lacks.")
 
     def _draft(self, columns: Columns) -> dict[str, tuple[object, str]]:
         table, layout = columns.table, self._layout

@@ -111,12 +111,15 @@ def _tracks(entries: dict[str, list[_Entry]], zone: ZoneInfo | None, note: Note)
             note("Readings of other things than electric energy were not used.")
             continue
         starts, durations, values = np.array(rows).T
+        values = values * 10.0 ** int(said.get("powerOfTenMultiplier") or 0)
+        if np.any(abs(values) > 1e15) or not 0 <= starts.min() <= starts.max() < 7e9:
+            raise ValueError("a value or a time is out of range")
         stamps = _EPOCH + np.rint(starts / 60).astype(np.int64)
         name = min((link for each in points for link in each.links["self"]), default="")
         track = Track(
             name.rpartition("/")[2] if len(entries["UsagePoint"]) > 1 else "",
             in_zone(stamps, zone, note) if zone else stamps,
-            values * 10.0 ** int(said.get("powerOfTenMultiplier") or 0),
+            values,
             unit,
             lengths=np.rint(durations / 60).astype(np.int64),
             flow=flow,

@@ -71,20 +71,20 @@ def _add_day(
     from aemo_mdff_reader import parse
 
     per_day = DAY // max(int(details[8]), 1) if details else 0
-    values = [repr(numbers[cell]) for cell in cells[2 : 2 + per_day]]
+    values = list(map(numbers.__getitem__, cells[2 : 2 + per_day]))
     if numbers.has_units:
         raise InputError("a reading has a unit. Remove it: NEM12 states it in the 200 record.")
     quality = cells[2 + per_day : 3 + per_day]  # later fields are unused, and often malformed
-    readings = list(parse([*[details[:9]] * bool(details), [*cells[:2], *values, *quality]]))
+    first = next(
+        parse([*[details[:9]] * bool(details), [*cells[:2], *["0"] * len(values), *quality]])
+    )
     if quality and is_number(quality[0]):
         raise ValueError(f"more than {per_day} readings in a day")
-    first = readings[0]
     if not units_in(first.uom):
         raise InputError(f"{quoted(first.uom)} is not a unit of energy. Choose another --channel.")
-    scale = math.nan if first.quality_method == "N" else 1
     days, kwh = found[first.nmi, first.nmi_suffix.upper(), first.uom, first.interval_length]
     days.append(first.interval_date.toordinal())
-    kwh.extend([reading.value * scale for reading in readings])
+    kwh.extend([math.nan] * per_day if first.quality_method == "N" else values)
     return kwh, per_day
 
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from datetime import date
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice, pairwise
 from pathlib import Path
 from unicodedata import normalize
@@ -181,16 +181,19 @@ def _coverage(
         own: Counter[int] = Counter()
         for minutes in {series.minutes for series in meter}:
             starts = [each.starts[~np.isnan(each.kwh)] for each in meter if each.minutes == minutes]
-            ordered = np.sort(np.concatenate(starts))
-            distinct = ordered[np.diff(ordered, prepend=-DAY) > 0]
-            days, counts = np.unique(distinct // DAY, return_counts=True)
-            own.update(dict(zip(days.tolist(), (counts * minutes).tolist(), strict=True)))
+            own.update(_minutes_by_day(np.concatenate(starts).tobytes(), minutes))
         for day, length in own.items():
             covered[day] += min(length, DAY)
             present[day] += 1
             full[day] += length >= DAY or (length == DAY - 60 and clock_change(day, zone) > 0)
     most = max(present.values(), default=0)
     return covered, {day for day, count in full.items() if 2 * count > most}
+
+
+@lru_cache(1)  # most meters have the times of the one before
+def _minutes_by_day(starts: bytes, minutes: int) -> dict[int, int]:
+    days, counts = np.unique(np.unique(np.frombuffer(starts, np.int64)) // DAY, return_counts=True)
+    return dict(zip(days.tolist(), (counts * minutes).tolist(), strict=True))
 
 
 def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
@@ -266,7 +269,7 @@ def _assemble(
     sent = {name: g.positive(-1 if g.as_read.sum() < 0 else 1) for name, g in sent.items()}
     for name, series in meters.items():
         grid = _grid(name, series, days)
-        if np.any(grid.kwh < 0) and is_signed(grid, series[0].flow == "net"):
+        if grid.negative and is_signed(grid, series[0].flow == "net"):
             notes.append("Negative readings were taken as export.")
             sent.setdefault(name, grid.positive(-1))
             grid = grid.positive()

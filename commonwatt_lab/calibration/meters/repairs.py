@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -27,6 +28,16 @@ class Grid:
     duplicates: int  # that repeat a reading
     conflicts: int  # that differ from it
     clocks_went_back: bool
+
+    @cached_property
+    def negative(self) -> int:
+        """How many readings are."""
+        return int(np.count_nonzero(self.kwh < 0))
+
+    @cached_property
+    def missing(self) -> int:
+        """How many readings are."""
+        return int(np.count_nonzero(np.isnan(self.kwh)))
 
     @property
     def times(self) -> Ints:
@@ -65,12 +76,14 @@ def lay_out(meter: list[Series], days: range) -> Grid:
     passes[slots[is_last]] = values[is_last]
     first, second = (passes.reshape(-1, 2, size)[:, each] for each in (0, 1))
     kwh = (np.where(np.isnan(first), second, first) + np.where(np.isnan(second), first, second)) / 2
-    # Tariffs take turns, so a gap is where fewer parts are known than usually.
-    known = np.sum(~np.isnan(kwh), axis=0)
-    usual = np.bincount(known, minlength=2)[1:].argmax() + 1
-    kwh = np.where(known >= usual, np.nansum(kwh, axis=0), np.nan)
+    if len(names) > 1:  # tariffs take turns, so a gap is where fewer are known than usually
+        known = np.sum(~np.isnan(kwh), axis=0)
+        usual = np.bincount(known, minlength=2)[1:].argmax() + 1
+        kwh = np.where(known >= usual, np.nansum(kwh, axis=0), np.nan)
     went_back = not np.isnan(second).all()
-    return Grid(kwh, minutes, values[is_last], len(earlier) - conflicts, conflicts, went_back)
+    return Grid(
+        kwh.ravel(), minutes, values[is_last], len(earlier) - conflicts, conflicts, went_back
+    )
 
 
 def is_signed(grid: Grid, is_said: bool) -> bool:
@@ -133,15 +146,17 @@ _NOUNS = {"duplicates": "duplicate", "negative": "negative reading", "gaps": "mi
 
 def why_unusable(grid: Grid) -> str | None:
     """Why a meter must be left out, if it must."""
-    read, missing = grid.as_read, int(np.isnan(grid.kwh).sum())
+    read, missing = grid.as_read, grid.missing
     if not len(read):
         return "no readings in these days"
     if 2 * missing > len(grid.kwh):
         return f"mostly missing ({missing:,} of {len(grid.kwh):,} readings)"
     if not read.any():
         return None  # an empty home is still a member
-    if 2 * np.sum(read < 0) > len(read) or not np.any(grid.kwh > 0) or _negative_at_night(grid):
-        return f"mostly negative ({np.sum(read < 0):,} of {len(read):,} readings)"
+    if (negative := np.count_nonzero(read < 0)) and (
+        2 * negative > len(read) or not np.any(grid.kwh > 0) or _negative_at_night(grid)
+    ):
+        return f"mostly negative ({negative:,} of {len(read):,} readings)"
     if only_rise(grid.kwh) and is_far_from_0(read):
         return "a running total, not the energy of each interval"
     return None
@@ -163,11 +178,11 @@ def doubts(grid: Grid, kwh: Floats) -> str:
         found.append("readings only rise, as a running total does")
     if looks_solar(grid.times, kwh):
         found.append("looks like solar output: nothing at night, and most around noon")
-    if negative := int(np.sum(grid.kwh < 0)):
+    if negative := grid.negative:
         found.append(f"{counted(negative, 'negative reading')} set to 0")
     if grid.conflicts:
         found.append(f"{counted(grid.conflicts, 'conflicting duplicate')}, the last one used")
-    if (missing := int(np.isnan(grid.kwh).sum())) > _NOTABLE_SHARE_FILLED * len(kwh):
+    if (missing := grid.missing) > _NOTABLE_SHARE_FILLED * len(kwh):
         found.append(f"{missing:,} of {len(kwh):,} readings missing and filled")
     return "; ".join(found)
 
@@ -183,8 +198,8 @@ class RepairLog:
         counts = {
             "duplicates": grid.duplicates,
             "conflicts": grid.conflicts,
-            "negative": int(np.sum(grid.kwh < 0)),
-            "gaps": int(np.isnan(grid.kwh).sum()),
+            "negative": grid.negative,
+            "gaps": grid.missing,
             "back": grid.clocks_went_back,
             "forward": clocks_went_forward(grid, days, zone),
         }

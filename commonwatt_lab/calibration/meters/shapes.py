@@ -13,24 +13,24 @@ def at_night(minutes: Ints) -> Bools:
 
 def looks_solar(minutes: Ints, values: Floats) -> bool:
     """Whether there is next to nothing at night, and a rise and fall around noon."""
-    size = np.abs(np.nan_to_num(values))
-    night, noon = size[at_night(minutes)], size[abs(minutes % DAY - 780) <= 180]
-    is_dark = len(night) > 0 and 200 * night.mean() <= noon.mean() if len(noon) else False
-    return bool(is_dark and 2 * noon.sum() > size.sum() and len(np.unique(noon)) > 3)
+    size = np.fmax(np.abs(values), 0)
+    if 300 * size[at_night(minutes)].sum() >= size.sum():
+        return False
+    noon = size[abs(minutes % DAY - 780) <= 180]
+    return bool(at_night(minutes).any() and 2 * noon.sum() > size.sum() and len(set(noon)) > 3)
 
 
 def only_rise(values: Floats) -> bool:
     """Whether readings rise as a running total does, which may start again now and then."""
     values = values[~np.isnan(values)]
-    steps = np.diff(values)
-    rises = int(np.sum(steps > 0))
-    if len(steps) < 12 or not _hardly_fall(steps):
+    if len(values) <= 12 or not _hardly_fall(steps := values[1:] - values[:-1]):
         return False
-    return 4 * rises > len(steps) or bool(rises > 2 and values.min() > 5 * np.ptp(values))
+    rises = np.count_nonzero(steps > 0)
+    return bool(4 * rises > len(steps) or (rises > 2 and values.min() > 5 * np.ptp(values)))
 
 
 def _hardly_fall(steps: Floats) -> bool:
-    return bool(12 * np.sum(steps < 0) <= np.sum(steps > 0))
+    return bool(12 * np.count_nonzero(steps < 0) <= np.count_nonzero(steps > 0))
 
 
 def are_totals(tracks: list[Track]) -> bool:

@@ -84,6 +84,7 @@ def _text_rows(path: Path, encoding: str, separator: str) -> Rows:
 
 
 def _stored_rows(reader: Callable[[Path], Any], path: Path, name: str | None, note: Note) -> Rows:
+    kind = "file" if reader is _parquet else "workbook"
     try:
         with reader(path) as sheets:
             yield from _as_text(_choose(sheets, name, note))
@@ -91,7 +92,7 @@ def _stored_rows(reader: Callable[[Path], Any], path: Path, name: str | None, no
         raise
     except Exception as error:  # the libraries pass on whatever their parsers raise
         raise InputError(
-            f"the workbook is damaged or has a password ({quoted(str(error))}). Save it as CSV."
+            f"the {kind} is damaged or has a password ({quoted(str(error))}). Save it as CSV."
         ) from None
 
 

@@ -113,7 +113,7 @@ def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
         hour = hour % 12 + 12 * (match["half"] == "p")
     second = 3600 * hour + 60 * int(match["minute"])
     second += round(float((match["second"] or "0").replace(",", ".")))
-    offset = 0 if match["zone"] in ("z", "utc", "gmt") else None
+    offset = 0 if match["zone"] in ("z", "utc") else None
     if shift := match["offset"]:
         digits = shift[1:].replace(":", "")
         hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)

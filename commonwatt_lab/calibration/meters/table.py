@@ -52,7 +52,7 @@ class MeterTable:
 
     def mostly(self, column: int, test: Callable[[str], object]) -> bool:
         """Whether most of a column's first cells pass a test."""
-        cells = self.column(column, 15)
+        cells = self.column(column, 9)
         return 2 * sum(map(bool, map(test, cells))) > len(cells)
 
     def name(self, column: int) -> str:
@@ -136,7 +136,8 @@ def _header_start(above: list[list[str]], width: int) -> int:
     full = [row[1:width] for row in above[upper:top] if all(row[1:width]) and len(row) >= width > 2]
     roles = {words.role_of(cell) for row in full for cell in row}
     is_needed = len(set(headings)) < len(headings) or roles & {Role.EXPORT, Role.GENERATION}
-    return upper if is_needed else top
+    spans = any(not row[0] and len(set(row)) > 2 for row in above[upper:top])  # merged cells
+    return upper if is_needed or spans else top
 
 
 def _is_row_of_units(header: list[str], cells: list[str]) -> bool:
@@ -219,7 +220,7 @@ def _is_remark(cells: list[str], width: int) -> bool:
     first = cells[0]
     if first.lower().rstrip(":") in _TOTALS:
         return True
-    if any(cells[1:]):
+    if (cells[-1] and len(cells) > 1) or any(cells[1:]):
         return False
     # A lone cell may also be a mistyped reading, or a meter or a time with no readings.
     is_sentence = width > 1 and " " in first and not first[0].isdigit()

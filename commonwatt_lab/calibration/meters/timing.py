@@ -160,10 +160,9 @@ def _stretches(
 
 def _lengths_by_day(stamps: Ints, step: int, at_end: bool) -> Ints:
     """A new meter may read more often than the old one."""
-    distinct = np.unique(stamps)
-    steps = np.diff(distinct)
-    if np.all(steps == step):
+    if np.all(np.diff(stamps) == step):
         return np.full(1, step)
+    steps = np.diff(distinct := np.unique(stamps))
     days, firsts, counts = np.unique(
         (distinct - at_end) // DAY, return_index=True, return_counts=True
     )

@@ -87,7 +87,7 @@ def role_of(text: str) -> Role:
     """What a text says that its readings are."""
     found = kinds(text)
     for role, holds in (
-        (Role.OTHER, "other" in found or _FOREIGN.search(text)),
+        (Role.OTHER, "other" in found or has_other_unit(text)),
         (Role.DEVICE, "device" in found),
         (Role.OTHER, "fuel" in found),
         (Role.NET, found >= {"import", "export"}),
@@ -103,10 +103,10 @@ def role_of(text: str) -> Role:
     return Role.UNKNOWN
 
 
-def owner_in(text: str) -> str:
-    """What is left of a text without the words for flows, tariffs and units: a name, if any."""
+def owner_in(text: str, *more: str) -> str:
+    """What is left of a text without its words for flows, tariffs, units and `more` lists."""
     words, found = plain(without_unit(text)), kinds(text)
-    for kind in (each for each in _NO_NAME if each in found):
+    for kind in (each for each in (*_NO_NAME, *more) if each in found):
         words = _KINDS[kind].sub("", words)
     return " ".join(words.split())
 
@@ -124,9 +124,10 @@ def names_time(heading: str) -> bool:
 def names_counter(heading: str) -> bool:
     """Whether a heading names a count of readings, as "Hour" and "Interval number" do."""
     is_load = kinds(heading) & _LOADS or units_in(heading)
-    return heading == "#" or (not is_load and bool(_KINDS["counter"].match(plain(heading))))
+    return heading in ("#", "t") or (not is_load and bool(_KINDS["counter"].match(plain(heading))))
 
 
+@lru_cache(4096)
 def units_in(text: str) -> set[str]:
     """Our units that a text names."""
     return {
@@ -135,11 +136,17 @@ def units_in(text: str) -> set[str]:
     }
 
 
+def has_other_unit(text: str) -> bool:
+    """Whether a text names a unit that is not ours, such as m³."""
+    return bool(_FOREIGN.search(text))
+
+
 def is_unit(cell: str) -> bool:
     """Whether a cell is just a unit, ours or another."""
     return not without_unit(cell) or bool(_FOREIGN.fullmatch(cell))
 
 
+@lru_cache(4096)
 def without_unit(heading: str) -> str:
     """The heading without its unit, and without the brackets around that."""
     rest = _UNIT.sub("", heading)
