@@ -65,6 +65,7 @@ nav:
       - reference/scenarios.md
       - reference/keys.md
       - reference/meters.md
+      - reference/layouts.md
       - reference/recordings.md
       - reference/model.md
       - reference/dynamics.md
