@@ -106,9 +106,9 @@ def test_other_readings_saved_in_other_ways(
 
 
 def test_stored_layout():
-    name, layout = "enedis_from_midnight.csv", ROOT / "tests/stored/layout-1/layout.toml"
+    name, layout = "enedis_from_midnight.csv", ROOT / "tests/stored/layout-1/meters.layout"
     found = read_meters([EXPORTS / name], MeterOptions(layout=[layout]))
-    assert list(found.layouts.values()) == ["layout"]
+    assert list(found.layouts.values()) == ["meters"]
     assert_expected(found, name)
 
 
