@@ -128,11 +128,12 @@ def _print_calibration(done: dict[str, Any]) -> None:
     say(f"{counted(done['customers'], 'home')}, {periods} from {done['first_day']}")
     for line in understood(done, (sys.stdout.encoding or "").lower().startswith("utf")):
         say(line)
-    sections = {"In reading": done["notes"], "Assumed": done["assumptions"]}
+    sections = {}
     for title, key in (("Left out", "left_out"), ("Kept, but check", "flagged")):
         named = [f"{quoted(name)}: {why}" for name, why in done[key].items()]
         more = f"and {len(named) - _METERS_SHOWN:,} more; --json names them all"
         sections[title] = named[:_METERS_SHOWN] + [more] * (len(named) > _METERS_SHOWN)
+    sections |= {"In reading": done["notes"], "Assumed": done["assumptions"]}
     for title, lines in sections.items():
         for line in ["", title, *(f"- {each}" for each in lines)] if lines else ():
             say(line)

@@ -161,7 +161,7 @@ def _checked(path: Path, lines: list[int], numbers: Floats, unit: str) -> Genera
         for row in np.flatnonzero(rows)[:1]:
             raise InputError(f"{path}, line {lines[row]}: {fault}")
     if not most.any():
-        raise InputError(f"{path}: no unit can generate. Give one a pmax.")
+        raise InputError(f"{path}: no unit can generate. Give one a pmax, or in PyPSA a p_nom.")
     return Generators(least, most, c2, c1, c0, _IN_WATTS[unit])
 
 

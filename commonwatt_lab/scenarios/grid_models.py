@@ -39,7 +39,7 @@ def is_pypsa(text: str) -> bool:
 
 def read_matpower(text: str, path: Path) -> tuple[list[int], Floats]:
     """The units in service. One with a piecewise linear cost becomes a unit for each piece."""
-    text = re.sub(r"%.*", "", text)
+    text = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text))
     if changed := re.search(r"\bmpc\.gen(cost)?\s*\([^=\n]*\)\s*=", text):
         raise InputError(
             f"{path}, line {text.count(chr(10), 0, changed.start()) + 1}: this code changes the "

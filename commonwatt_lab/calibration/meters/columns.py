@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from commonwatt.errors import InputError, quoted
 from commonwatt_lab.calibration.meters import words
@@ -29,6 +30,7 @@ class Columns:
     channels: list[int] = field(default_factory=list)  # their cells say what a row holds
     values: list[int] = field(default_factory=list)
     chosen: int | None = None  # the one of them that was named
+    named_like_others: set[int] = field(default_factory=set)  # as a member called Anna Price is
     is_across: bool = False  # whether each of them is a time
 
     def find(self) -> None:
@@ -62,19 +64,34 @@ class Columns:
         jobs = self.times, self.ends, self.durations, self.meters, self.channels, self.values
         return sorted(set(range(self.table.width)).difference(*jobs))
 
+    @cached_property
+    def mentions_generation(self) -> bool:
+        """Whether any heading does."""
+        return any(kinds(each) & {"solar", "generation"} for each in self.table.header)
+
     def has_unit(self, at: int) -> bool:
         """Whether a column's own heading or cells have a unit of electricity."""
         return bool(words.units_in(self.table.header[at])) or self.table.mostly(at, is_measurement)
 
     def _find_times(self, among: list[int]) -> None:
         table, layout = self.table, self.layout
-        named = [table.one("--time-column", each) for each in layout.time]
+        named = [table.one("time (--time-column)", each) for each in layout.time]
         stamps = {at: found for at in among if (found := self._stamps(at, at in named))}
         if named and named[0] not in stamps:
             raise InputError(
-                f"--time-column: {table.listed(named[:1])} holds no dates or times. "
+                f"time (--time-column): {table.listed(named[:1])} holds no dates or times. "
                 "Name another column, or write them like 2024-01-31 18:30."
             )
+        own = {
+            at: each
+            for at, each in stamps.items()
+            if at in named or "bookkeeping" not in kinds(table.header[at])
+        }
+        stamps = own if any(each[0].date for each in own.values()) else stamps
+        for at in [at for at in stamps if at not in named and any(s.second for s in stamps[at])]:
+            # A second column of the same times.
+            if any(stamps[other] == stamps[at] for other in stamps if other < at or other in named):
+                del stamps[at]
         dates = [at for at in stamps if any(stamp.date for stamp in stamps[at])]
         clocks = [at for at in stamps if at not in dates]
         full = [at for at in dates if len({stamp.second for stamp in stamps[at]}) > 1]
@@ -83,11 +100,16 @@ class Columns:
         elif full and set(named) <= set(full):
             self.times = self._one_of(full, named)
         else:
+            pairs = zip(dates, clocks, strict=False) if len(dates) == len(clocks) else ()
+            named += [at for pair in pairs if set(pair) & set(named) for at in pair]
             self.times = self._one_of(dates, named) + self._one_of(clocks, named)
         if len(self.times) == 1 and not self._has_clock():
             counts = [at for at in among if words.names_counter(table.header[at])]
+            counts = [at for at in counts if "length" not in words.plain(table.header[at])]
             self.times += self._one_of([at for at in counts if table.mostly(at, str.isdigit)], [])
-        self.is_numbered = len(self.times) == 2 and table.mostly(self.times[1], str.isdigit)
+        self.is_numbered = len(self.times) == 2 and table.mostly(
+            self.times[1], re.compile("[0-9]{1,3}").fullmatch
+        )
         ends = [at for at in (*clocks, *full) if "end" in kinds(table.header[at])]
         ends = ends[:1] if len(ends) == 1 and ends[0] not in self.times else []
         self.ends = [table.one("end", each) for each in layout.end] or ends
@@ -98,9 +120,7 @@ class Columns:
 
     def _stamps(self, at: int, is_named: bool) -> list[Stamp]:
         heading = self.table.header[at]
-        numbers_too = is_named or words.names_time(heading)
-        if "bookkeeping" in kinds(heading) and not is_named:
-            return []
+        numbers_too = is_named or words.names_time(heading) or words.names_counter(heading)
         if not self.table.mostly(at, lambda cell: split_stamp(cell, numbers_too)):
             return []
         return [stamp for c in self.table.column(at) if (stamp := split_stamp(c, numbers_too))]
@@ -117,7 +137,7 @@ class Columns:
         if len(columns) > 1:
             raise InputError(
                 f"any of {self.table.listed(columns)} could be the time of a reading. "
-                "Choose one with --time-column."
+                f"Choose one with --time-column, by its heading or position, or {DESCRIBE}"
             )
         return columns
 
@@ -137,10 +157,14 @@ class Columns:
     def _find_meters_and_channels(self, among: list[int], may_lead: bool) -> None:
         table, layout = self.table, self.layout
         if layout.meter not in (None, "none"):
-            self.meters = [table.one("--id-column", layout.meter)]
+            self.meters = [table.one("meter (--id-column)", layout.meter)]
         named = [table.one("channel", each) for each in layout.channel or ()]
         texts = [at for at in among if at not in self.meters + named and self._is_text(at)]
         units = [at for at in texts if table.mostly(at, words.is_unit)]
+        # Elsewhere a lone W is a status.
+        units = [
+            at for at in units if table.column(at, 1) != ["W"] or "unit" in kinds(table.header[at])
+        ]
         found = [at for at in texts if at not in units and self._names_channels(at)]
         self.channels = (found if layout.channel is None else named) + units
         if layout.meter is not None or table.width == 1:
@@ -148,6 +172,11 @@ class Columns:
         ids = [at for at in among if words.names_id(table.header[at]) and at not in self.channels]
         ids = [at for at in ids if not table.mostly(at, _is_reading)]  # "Meter" may head readings
         self.meters = [at for at in ids if "connection" in kinds(table.header[at])] or ids
+        rows = {tuple("".join(row[at : at + 1]) for at in self.meters) for row in table.sample}
+        if len(self.meters) > 1 and all(
+            len(set(each)) == len(rows) for each in zip(*rows, strict=True)
+        ):
+            self.meters = [min(self.meters, key=lambda at: words.plain(table.header[at]) == "name")]
         if len(self.meters) > 1:
             raise InputError(
                 f"any of {table.listed(self.meters)} could name the member. Choose one with "
@@ -170,8 +199,15 @@ class Columns:
             return False
         bare = frozenset().union(*(kinds(each) for each in cells if not words.owner_in(each)))
         is_part = bare & {"tariff", "phase"} and (at or kinds(heading) & {"tariff", "kind"})
+        is_part = is_part and self._times_repeat()
         is_load = bare & {"use", "electricity", "net"} or found >= {"use", "fuel"}
         return bool(roles & (_FLOWS - {Role.NET}) or is_load or is_part)
+
+    def _times_repeat(self) -> bool:
+        times = {
+            "".join(c for at, c in enumerate(row) if at in self.times) for row in self.table.sample
+        }
+        return 4 * len(times) < 3 * len(self.table.sample)
 
     def _runs_across(self, run: list[int]) -> bool:
         if not run:
@@ -196,7 +232,7 @@ class Columns:
             ]
             return
         if layout.values is not None:
-            self.chosen = table.one("--value-column", layout.values)
+            self.chosen = table.one("values (--value-column)", layout.values)
             found = [self.chosen]
         elif layout.imports is not None and not layout.channel:
             found = []
@@ -208,7 +244,9 @@ class Columns:
             filled = [at for at in found if table.column(at, 1)]
             found = list(filter(self.has_unit, found)) or filled or found
         elif len(found) > 1:  # they may be members, of whom none must be lost
-            found += [at for at in numeric if roles[at] is Role.OTHER and self._may_be_named(at)]
+            others = (at for at in numeric if roles[at] is Role.OTHER)
+            self.named_like_others = set(filter(self._may_be_named, others))
+            found += self.named_like_others
         found += [at for at in numeric if roles[at] in (Role.EXPORT, Role.GENERATION)]
         self.values = sorted({*found, *(at for each in stated for at in table.find(each))})
 
@@ -223,7 +261,6 @@ class Columns:
         )
 
     def _may_be_named(self, at: int) -> bool:
-        """A member may be called Anna Price."""
         heading = self.table.header[at]
         is_named = words.owner_in(heading, "other", "solar") and not words.has_other_unit(heading)
         return bool(is_named and words.units_in(heading))

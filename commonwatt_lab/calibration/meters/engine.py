@@ -58,10 +58,26 @@ def read_tracks(columns: Columns, numbers: Numbers, interval: int | None, note: 
             )
             found = _numbered(minutes[rows] // DAY, offsets, step, columns, note)
         else:
-            found = minutes[rows] if stamps.dated else _on_successive_days(minutes[rows])
+            found = (_with_closing_midnights if stamps.dated else _on_successive_days)(
+                minutes[rows]
+            )
+        # A block may say only there which way it flows.
+        said = [
+            header[at] for at in columns.times if words.kinds(header[at]) & {"import", "export"}
+        ]
         own = None if lengths is None else lengths[rows]
         for index, at in enumerate(columns.values):
-            tracks.append(Track(name, found, block[:, index], header[at], kind, at, own))
+            tracks.append(
+                Track(
+                    name,
+                    found,
+                    block[:, index],
+                    header[at],
+                    " | ".join(filter(None, [kind, *said])),
+                    at,
+                    own,
+                )
+            )
     return Tracks(
         tracks, bool(stamps) and stamps.dated, bool(stamps), at_end, in_utc, stamps.are_close
     )
@@ -131,7 +147,10 @@ def _local_minutes(stamps: Stamps, columns: Columns, note: Note) -> tuple[Ints, 
     layout, heading = columns.layout, " ".join(columns.table.header[at] for at in columns.times)
     minutes, offsets = stamps.minutes(layout.date_order, note), stamps.offsets()
     said = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?([-+]\d\d?)?", heading.lower())
-    if offsets is None and (said or layout.utc):
+    table = columns.table
+    remarks = [*table.sample[0][:40], *(cell for row in table.titles for cell in row)]
+    is_remarked = any(re.fullmatch(r"\D*\bUTC\b\D*", each) for each in remarks)
+    if offsets is None and (said or is_remarked or layout.utc):
         offsets = np.full(len(minutes), 60 * int((said and said[1]) or 0))
     if offsets is None or not stamps.dated or columns.is_numbered:
         return minutes, False
@@ -161,6 +180,15 @@ def _positions(lines: Ints, header_line: int, width: int, interval: int | None, 
 def _on_successive_days(minutes: Ints) -> Ints:
     """With times but no dates, a day begins whenever the clock starts over."""
     return np.asarray(minutes + DAY * np.cumsum(np.diff(minutes, prepend=minutes[0]) < -DAY // 2))
+
+
+def _with_closing_midnights(minutes: Ints) -> Ints:
+    """A day's only 00:00, if it follows that day's last hour, stands for 24:00."""
+    back = np.flatnonzero((np.diff(minutes) <= 60 - DAY) & (minutes[1:] % DAY == 0)) + 1
+    back = back[minutes[back] // DAY == minutes[back - 1] // DAY]
+    if len(back) and np.isin(minutes, minutes[back]).sum() == len(back):
+        minutes[back] += DAY
+    return minutes
 
 
 def _across(columns: Columns, groups: list[_Group], dates: Stamps, note: Note) -> Tracks:

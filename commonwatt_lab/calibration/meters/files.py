@@ -13,7 +13,7 @@ import numpy as np
 from commonwatt.errors import InputError, located
 from commonwatt.formatting import some_of
 from commonwatt_lab.calibration.meters.cells import Numbers, UnitCodes, is_number, scales_of
-from commonwatt_lab.calibration.meters.channels import Channel, channels_in, choose, joined
+from commonwatt_lab.calibration.meters.channels import Channel, channels_in, joined
 from commonwatt_lab.calibration.meters.columns import Columns
 from commonwatt_lab.calibration.meters.engine import read_tracks
 from commonwatt_lab.calibration.meters.green_button import read_green_button
@@ -25,6 +25,7 @@ from commonwatt_lab.calibration.meters.layout import (
     known_layouts,
     match,
 )
+from commonwatt_lab.calibration.meters.members import choose
 from commonwatt_lab.calibration.meters.nem12 import is_nem, read_nem12
 from commonwatt_lab.calibration.meters.options import MeterSettings
 from commonwatt_lab.calibration.meters.records import FileSeries, Note, Tracks
@@ -94,7 +95,9 @@ class MeterFile:
         with self._path.open("rb") as file:
             self._start = file.read(2000)
         if re.match(
-            rb"\W*<(\?xml|(\w+:)?feed\b|!doctype|html)", self._start.replace(b"\0", b""), re.I
+            rb"\W*<(\?xml|(\w+:)?(feed|entry)\b|!doctype|html)",
+            self._start.replace(b"\0", b""),
+            re.I,
         ):
             self._layout = replace(self._layout, name="Green Button", unit=None)
             return read_green_button(self._path, self._layout.timezone, self._note)
@@ -137,15 +140,16 @@ class MeterFile:
             return read_tracks(self._columns, numbers, self._settings.interval, self._note)
 
     def _chosen(self, found: Tracks, columns: Columns) -> Tracks:
-        table, self._channels = columns.table, channels_in(found, columns)
+        table, self._channels = columns.table, channels_in(found, columns, self._path.stem)
         if not self._may_be_known:
             self._check_names()
-        used = choose(self._channels, found, columns)
+        used = choose(self._channels, columns)
         names: dict[bool, dict[str, None]] = {False: {}, True: {}}
         for each in used:
             names[each.tracks[0].flow == "export"][each.name] = None
         unused = [table.name(at) for at in columns.unused() if at not in table.blank]
-        unused += [each.name for each in self._channels if each not in set(used)]
+        left = set(self._channels) - set(used)
+        unused += [each.name for each in self._channels if each in left]
         parts = {
             "Import from {}": some_of(names[False], 8),
             "export from {}": some_of(names[True], 8),
@@ -161,7 +165,7 @@ class MeterFile:
     def _check_names(self) -> None:
         """A slip in a user's layout must not lose a column unseen. But some members lack one."""
         named = [*(self._layout.imports or ()), *(self._layout.exports or ())]
-        absent = [each for each in named if all(each not in c.patterns for c in self._channels)]
+        absent = [each for each in named if all(each not in c.stated_by for c in self._channels)]
         if absent and len(absent) == len(named):
             raise InputError(
                 f"the layout names {some_of(absent)}, which the file lacks. "
@@ -174,10 +178,10 @@ class MeterFile:
         table, layout = columns.table, self._layout
 
         def named(positions: Sequence[int]) -> list[str]:
-            headings = [table.header[at] for at in positions]
+            headings = [table.header[at] for at in positions[:30]]
             return [
                 name if name and table.find(name) == [at] else str(at + 1)
-                for at, name in zip(positions, headings, strict=True)
+                for at, name in zip(positions, headings, strict=False)
             ]
 
         rest = [at for at in sorted(columns.unused() + columns.values) if table.column(at, 1)]
@@ -195,14 +199,17 @@ class MeterFile:
             "meter": (next(iter(named(columns.meters)), None), "the column of the members' ids"),
             "channel": (
                 named(columns.channels) if by_rows else None,
-                f"a column that says what a row holds, such as {as_toml(named(texts)[:8])}",
+                f"which of {as_toml(named(texts)[:8])} says what a row holds",
             ),
             "values": (
                 None,
-                f"with a channel, the column of readings: {as_toml(named(numeric)[:8])}",
+                f"with a channel, which one of {as_toml(named(numeric)[:8])} has the readings",
             ),
             "import": ([], f"what to add up, from {as_toml(choices[:30])}, or the channel's cells"),
-            "export": (exports, "likewise"),
+            "export": (
+                exports * (len(exports) == 1),
+                'likewise. With a column for each member, write "{meter} export"',
+            ),
             "unit": (layout.unit, 'such as "kWh" or "W", if the file does not say'),
             "factor": (None, "multiplies the readings, such as 1000 or -1"),
         }

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, datetime
+from itertools import count
 from pathlib import Path
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,6 +18,7 @@ from commonwatt_lab.calibration.meters.records import DAY, Note, Track, Tracks
 _UNITS, _FLOWS = {"72": "Wh", "38": "W"}, {"1": "import", "19": "export", "4": "net"}
 _ZONES = "Eastern", "Central", "Mountain", "Arizona", "Pacific", "Alaska", "Hawaii"
 _CANADIAN_ZONES = "Atlantic", "Newfoundland", "Saskatchewan"
+_NESTING = "UsagePoint", "MeterReading", "IntervalBlock"
 _EPOCH = DAY * date(1970, 1, 1).toordinal()
 
 
@@ -42,8 +43,14 @@ def read_green_button(path: Path, zone: ZoneInfo | None, note: Note) -> Tracks:
         zone = zone or next(filter(None, map(_zone_of, entries["LocalTimeParameters"])), None)
         tracks = list(_tracks(entries, zone, note))
     except (ValueError, SyntaxError, LookupError, OverflowError, TypeError) as error:
-        cause = quoted(str(error), 100)
-        raise InputError(f"not valid Green Button XML ({cause}). Export it again.") from None
+        cause = (
+            "a part is missing"
+            if isinstance(error, LookupError | TypeError)
+            else quoted(str(error), 100)
+        )
+        raise InputError(
+            f"not valid Green Button XML ({cause}). Export it again, or as CSV."
+        ) from None
     if not tracks:
         raise InputError("this XML has no Green Button readings of electricity. Export CSV.")
     return Tracks(tracks, at_end=False, in_utc=zone is None)
@@ -53,6 +60,7 @@ def _entries(path: Path) -> Iterator[_Entry]:
     from defusedxml.ElementTree import iterparse
 
     readings: list[tuple[int, int, float]] = []
+    place, numbers = list[str](), count(1)
     with path.open("rb") as file:
         for _, element in iterparse(file):
             element.tag = element.tag.rpartition("}")[2]
@@ -67,6 +75,9 @@ def _entries(path: Path) -> Iterator[_Entry]:
                 for link in element.iterfind("link"):
                     links[link.get("rel", "")].add(link.get("href", "").rstrip("/"))
                 fields = {each.tag: (each.text or "").strip() for each in content.iter()}
+                if not links and content.tag in _NESTING:  # then it belongs to those before it
+                    place = [*place[: _NESTING.index(content.tag)], str(next(numbers))]
+                    links["self"].add("/".join(place))
                 yield _Entry(content.tag, links, fields, readings)
                 readings = []
                 element.clear()
@@ -86,23 +97,12 @@ def _zone_of(times: _Entry) -> ZoneInfo | None:
 
 
 def _tracks(entries: dict[str, list[_Entry]], zone: ZoneInfo | None, note: Note) -> Iterator[Track]:
-    def of(kind: str, is_linked: Any) -> list[_Entry]:
-        """Some files have no links, and just one of each kind."""
-        return (
-            entries[kind]
-            if len(entries["MeterReading"]) < 2
-            else list(filter(is_linked, entries[kind]))
-        )
-
     best: dict[tuple[str, str], tuple[tuple[bool, float], Track]] = {}
-    for meter in entries["MeterReading"] or [_Entry("", defaultdict(set), {})]:
-        (said,) = (
-            each.fields
-            for each in of("ReadingType", meter.leads_to)
-            if len(entries["ReadingType"]) == 1 or meter.leads_to(each)
-        )
-        points = of("UsagePoint", lambda each, meter=meter: each.leads_to(meter))
-        rows = [row for block in of("IntervalBlock", meter.leads_to) for row in block.readings]
+    for number, meter in enumerate(entries["MeterReading"]):
+        # Without links, the types are in the order of their meters.
+        types = [*filter(meter.leads_to, entries["ReadingType"]), *entries["ReadingType"][number:]]
+        said, points = types[0].fields, [e for e in entries["UsagePoint"] if e.leads_to(meter)]
+        rows = [row for e in entries["IntervalBlock"] if meter.leads_to(e) for row in e.readings]
         unit, flow = _UNITS.get(said.get("uom", "")), _FLOWS.get(said.get("flowDirection", "1"))
         is_electric = all(each.fields.get("kind", "0") == "0" for each in points)
         if not (

@@ -37,7 +37,7 @@ from commonwatt_lab.calibration.meters.repairs import (
 from commonwatt_lab.calibration.meters.timing import SHORTEST_PERIOD
 
 
-def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
+def join_files(files: list[FileSeries], keep_apart: bool, note: Note) -> dict[str, list[Series]]:
     """Each meter's series from all the files, by its id."""
     for file in files:
         if file.dated != files[0].dated:
@@ -46,7 +46,7 @@ def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
                 f"{undated.name}: has no dates, so it cannot be lined up with {dated.name}. "
                 "Add dates, or read the files separately."
             )
-    names = _names_for_unnamed(files, note)
+    names = _names_for_unnamed(files, keep_apart, note)
     meters: dict[str, list[Series]] = {}
     ends: dict[str, int] = {}
     for file in files:
@@ -62,14 +62,16 @@ def join_files(files: list[FileSeries], note: Note) -> dict[str, list[Series]]:
     return meters
 
 
-def _names_for_unnamed(files: list[FileSeries], note: Note) -> dict[str, str]:
+def _names_for_unnamed(files: list[FileSeries], keep_apart: bool, note: Note) -> dict[str, str]:
     """A file that names no meter lends its own name."""
     unnamed = [file for file in files if not all(each.id for each in file.series)]
     stems = {file.name: Path(file.name).stem for file in unnamed}
-    if len(unnamed) > 1 and unnamed[0].dated:
+    if len(unnamed) > 1 and unnamed[0].dated and not keep_apart:
+        parts = [{s.part for s in file.series if s.flow != "export"} for file in unnamed]
+        by_part = all(len(each) <= 1 and "" not in each for each in parts)  # a file for each tariff
         spans = defaultdict(list)
         for file in unnamed:
-            for channel in {(each.flow == "export", each.part) for each in file.series}:
+            for channel in {(each.flow == "export", each.part * by_part) for each in file.series}:
                 spans[channel].append(_span(file.series))
         if all(_follows(*pair) for each in spans.values() for pair in pairwise(sorted(each))):
             note(f"{some_of(stems)} complement one another, and were read as one meter.")
@@ -224,7 +226,7 @@ def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
             )
     imports: dict[str, list[Series]] = defaultdict(list)
     exports: dict[str, list[Series]] = defaultdict(list)
-    for name, series in join_files(files, notes.append).items():
+    for name, series in join_files(files, options.id_column == "none", notes.append).items():
         for each in series:
             (exports if each.flow == "export" else imports)[name].append(each)
     with located(str(distinct[0]) if len(files) == 1 else some_of([file.name for file in files])):
@@ -283,6 +285,13 @@ def _assemble(
         log.add(name, grid, days, files[0].zone)
         if doubt := doubts(grid, kwh):
             flagged[name] = doubt
+    if len(files) > 1:
+        firsts: dict[bytes, str] = {}
+        for name, row in zip(ids, table, strict=False):
+            if (first := firsts.setdefault(row.tobytes(), name)) != name and len(set(row)) > 3:
+                flagged[name] = (
+                    f"the same readings as {quoted(first)}, perhaps from a copy of its file"
+                )
     if not ids:
         reasons = "; ".join(f"{quoted(name)}: {why}" for name, why in islice(left_out.items(), 3))
         raise InputError(

@@ -76,14 +76,16 @@ def lay_out(meter: list[Series], days: range) -> Grid:
     passes[slots[is_last]] = values[is_last]
     first, second = (passes.reshape(-1, 2, size)[:, each] for each in (0, 1))
     kwh = (np.where(np.isnan(first), second, first) + np.where(np.isnan(second), first, second)) / 2
-    if len(names) > 1:  # tariffs take turns, so a gap is where fewer are known than usually
+    as_read = values[is_last]
+    if len(names) > 1:
+        by_part = passes.reshape(len(names), -1)
+        as_read = np.nansum(by_part, axis=0)[~np.isnan(by_part).all(axis=0)]
+        # Tariffs take turns, so a gap is where fewer parts are known than usually.
         known = np.sum(~np.isnan(kwh), axis=0)
         usual = np.bincount(known, minlength=2)[1:].argmax() + 1
         kwh = np.where(known >= usual, np.nansum(kwh, axis=0), np.nan)
     went_back = not np.isnan(second).all()
-    return Grid(
-        kwh.ravel(), minutes, values[is_last], len(earlier) - conflicts, conflicts, went_back
-    )
+    return Grid(kwh.ravel(), minutes, as_read, len(earlier) - conflicts, conflicts, went_back)
 
 
 def is_signed(grid: Grid, is_said: bool) -> bool:
@@ -177,7 +179,7 @@ def doubts(grid: Grid, kwh: Floats) -> str:
     if only_rise(grid.kwh):
         found.append("readings only rise, as a running total does")
     if looks_solar(grid.times, kwh):
-        found.append("looks like solar output: nothing at night, and most around noon")
+        found.append("looks like solar output. If it is, name it as the export in a --layout")
     if negative := grid.negative:
         found.append(f"{counted(negative, 'negative reading')} set to 0")
     if grid.conflicts:

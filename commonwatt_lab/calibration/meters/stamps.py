@@ -102,7 +102,8 @@ def split_stamp(cell: str, numbers_too: bool = False) -> Stamp | None:
     """
     if not 4 <= len(cell) <= 100:
         return None
-    text = _RANGE.split(" ".join(cell.lower().split()))[0]  # a range stands for its start
+    text = _RANGE.split(" ".join(cell.lower().strip('="').split()))[0]  # a range is its start
+    text = re.sub(r"^(\d\d?:\d\d(?: ?[ap]m)?),? (.*\d{4})$", r"\2 \1", text)  # the date last
     if numbers_too or "t" in text:
         text = _spelled_out(text)
     match = _CLOCK.fullmatch(text)
@@ -131,6 +132,8 @@ def minutes_in(cell: str, bare: bool = True) -> int | None:
 
 
 def _spelled_out(text: str) -> str:
+    if whole := re.fullmatch(r"([0-9]{1,2})(?: ?([ap]m)|[-–][0-2][0-9])", text):  # 6 pm, or 18-19
+        return f"{whole[1]}:00{whole[2] or ''}"
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, zone = compact.groups("")
         return f"{year}-{month}-{day}" + f" {hour}:{minute}:{second or '00'}{zone}" * bool(hour)
@@ -161,7 +164,9 @@ class Stamps(dict[tuple[str, ...], int]):
         own, ends = cells[: self._times], cells[self._times : self._ends]
         day = split_stamp(own[0], numbers_too=True)
         clock = day if len(own) == 1 else split_stamp(own[-1], numbers_too=True)
-        if self._is_numbered:
+        if len(own) > 1 and re.fullmatch("[0-9]{4}", own[-1]):
+            clock = split_stamp(f"{own[-1][:2]}:{own[-1][2:]}")
+        elif self._is_numbered:
             clock = Stamp("", 60 * int(own[-1])) if re.fullmatch("[0-9]{1,3}", own[-1]) else None
         if not day or not clock or (self and bool(day.date) != self.dated):
             raise InputError(

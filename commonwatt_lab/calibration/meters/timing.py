@@ -109,7 +109,8 @@ def _marks_end(found: Tracks, step: int, layout: Layout, note: Note) -> bool:
     if at_end is None:
         first = min(int(track.stamps.min()) for track in found.tracks)
         last = max(int(track.stamps.max()) for track in found.tracks)
-        at_end = first % DAY == step and last % DAY == 0
+        is_last_minute = step >= 5 and bool(np.all(found.tracks[0].stamps % step == step - 1))
+        at_end = is_last_minute or (first % DAY == step and last % DAY == 0)
     if not layout.stamps and (at_end or found.at_end is None):
         edge = "end" if at_end else "start"
         note(f"Each time was taken as the {edge} of its reading (see --stamps).")

@@ -21,14 +21,24 @@ _ID = re.compile(
 )
 _LOADS = frozenset(["use", "power", "energy", "quantity", "electricity"])
 _NO_NAME = "tariff", "phase", "import", "export", "generation", "net", "fuel", *_LOADS, "filler"
-_OBIS = re.compile(r"(?<![\d.])(?:(\d)-\d+:)?(\d\d?)\.(?:[4-9]|29)\.(\d)(?![\d.])")
+_OBIS = re.compile(
+    r"(?<![\d.])(?:(?:1-\d+:)?(\d\d?)\.(?:[4-9]|29)\.(\d)(?![\d.])|[4-9]-\d+:\d+\.[\d.]+)"
+)
 _UNIT = re.compile(
     r"(?<![^\W_])(?<![01]00 )(?<![.,][0-9]{3} )(?<![0.,][.,0]1 )"  # not 1000 kWh, nor 0.1 kWh
     r"(?:(k ?|kilo-?|m|mega)(?:watts?|w)|w|(?<=[(\[])watts?|watt(?=[- ]?h))"
     r"(h|[- ]?(?:hours?|stunden?|heures?|uur))?(/h(?!h))?(?![^\W_])",
     re.IGNORECASE,
 )
-_FOREIGN = re.compile(r"[°℃%€$£]|\b(m[³3]|[km]?va(r|rh|h)|[km]va)\b|[(\[](va?|a|l|hz)[)\]]", re.I)
+_FOREIGN = re.compile(
+    r"[°℃%€$£]|\b(m[³3]|[km]?va(r|rh|h)|[km]va)\b|(?<!W )(?<!Wh )[(\[](va?|a|l|hz)[)\]]", re.I
+)
+_SIGNS = {
+    r"(?<![^\W_])(?:[AP]\+|\+[AP])(?![^\W_])": " import ",
+    r"(?<![^\W_])(?:[AP]-|-[AP])(?![^\W_])": " export ",
+    r"(?<![^\W_])(?:[RQ][ic]?[-+]|[-+][RQ][ic]?)(?![^\W_])": " reactive ",
+    r"Wh? \(([ABC])\)": r"W phase \1",
+}
 _LETTERS = str.maketrans("øØłŁ", "oOlL")
 
 
@@ -45,6 +55,9 @@ class Role(Enum):
     UNKNOWN = auto()
 
 
+OUTWARD = frozenset([Role.EXPORT, Role.GENERATION])
+
+
 def unaccented(text: str) -> str:
     """The same text in as many characters, with no accents."""
     if text.isascii():
@@ -53,18 +66,20 @@ def unaccented(text: str) -> str:
 
 
 def _from_obis(code: re.Match[str]) -> str:
-    phase, quantity = divmod(int(code[2]), 20)
+    if not code[1]:
+        return " gas "  # or heat, or water
+    phase, quantity = divmod(int(code[1]), 20)
     flow = {1: "import", 2: "export", 16: "net"}.get(quantity, "reactive")
-    parts = f" tariff {code[3]}" * (code[3] != "0") + f" l {phase}" * bool(phase)
-    return f" {flow}{parts} " if code[1] in (None, "1") else " gas "
+    parts = f" tariff {code[2]}" * (code[2] != "0") + f" l {phase}" * bool(phase)
+    return f" {flow}{parts} "
 
 
 @lru_cache(4096)
 def plain(text: str) -> str:
     """A text's words, as words.toml spells them. OBIS codes and A+ or A- become words too."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unaccented(_OBIS.sub(_from_obis, text[:300])))
-    for signed, word in (r"[AP]\+", "import"), ("[AP]-", "export"), ("[RQ][ic]?[-+]", "reactive"):
-        text = re.sub(rf"\b{signed}(?!\w)", f" {word} ", text)
+    for signed, word in _SIGNS.items():
+        text = re.sub(signed, word, text)
     return " ".join(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
 
 
@@ -109,6 +124,14 @@ def owner_in(text: str, *more: str) -> str:
     for kind in (each for each in (*_NO_NAME, *more) if each in found):
         words = _KINDS[kind].sub("", words)
     return " ".join(words.split())
+
+
+def as_written(words: str, text: str) -> str:
+    """Some of a text's plain words, in their own case and with their accents."""
+    own = (
+        each for each in re.findall(r"[^\W_]+", text) if {*plain(each).split()} <= {*words.split()}
+    )
+    return " ".join(own) or words
 
 
 def names_id(heading: str) -> bool:

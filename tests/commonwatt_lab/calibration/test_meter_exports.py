@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shlex
+from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -103,6 +104,37 @@ def test_other_readings_saved_in_other_ways(
     encoding = "utf-8" if name == "tepco.csv" else encoding
     path.write_bytes(out.getvalue().encode(encoding, "replace"))
     assert_expected(read_meters([path], MeterOptions(**flags)), name, scale)
+
+
+def test_green_button_with_no_links(tmp_path):
+    text = re.sub("<link [^>]*>", "", (EXPORTS / "green_button.xml").read_text())
+    (tmp_path / "feed.xml").write_text(text)
+    assert_expected(read_meters([tmp_path / "feed.xml"], MeterOptions()), "green_button.xml")
+
+
+def test_file_named_gas_is_no_home(tmp_path):
+    (tmp_path / "gas.csv").write_bytes((EXPORTS / "plain.csv").read_bytes())
+    with pytest.raises(InputError, match="leave this file out"):
+        read_meters([EXPORTS / "plain.csv", tmp_path / "gas.csv"], MeterOptions())
+
+
+@settings(max_examples=300)
+@given(name=st.sampled_from([*TEXTS, "green_button.xml"]), random=st.randoms(use_true_random=True))
+def test_damaged_files_raise_only_input_errors(tmp_path_factory, name, random):
+    pieces = re.split(rb"([,;\n<>])", (EXPORTS / name).read_bytes())
+    for _ in range(random.randint(1, 4)):
+        at = random.randrange(random.choice([min(80, len(pieces)), len(pieces)]))
+        pieces[at : at + random.choice([1, 1, 9, 10**5])] = [
+            random.choice([*pieces, b"", b"-1", b"9" * 12])
+        ]
+    path = tmp_path_factory.mktemp("exports") / name
+    path.write_bytes(b"".join(pieces))
+    with suppress(InputError):
+        found = read_meters([path], MeterOptions(**flags_of(name)))
+        assert all(
+            np.isfinite(each).all() and each.min() >= 0
+            for each in [found.kwh, *found.exports.values()]
+        )
 
 
 def test_stored_layout():

@@ -100,6 +100,12 @@ WITH_EXPORT = [
         "{d};{c};Prélèvement;{x};m³",
     ),
     ("sensor,time,kWh", "grid_import,{t},{i}", "grid_export,{t},{e}", "gas,{t},{x}"),
+    (
+        "Du (date);De (heure);Au (date);À (heure);Soutiré kWh;Exporté kWh",
+        "{d};{c};{u:.10};{z};{i};{e}",
+    ),
+    ("Datum;+A [kW];Status;Datum;-A [kW];Status", "{t};{i};W;{t};{e};W"),
+    ("time,Home (kWh),Powerwall (kWh),From Grid (kWh),To Grid (kWh)", "{t},{use},{x},{i},{e}"),
     (",Ann,\ntime,Import,Export\n,kWh,kWh", "{t},{i},{e}"),
     ("Direction,Consumption,Feed-in\nUnit,kWh,kWh\nPoint,A 1,A 2", "{t},{i},{e}"),
 ]
@@ -118,6 +124,12 @@ WITHOUT_EXPORT = [
     ("Fuel,time,kWh", "Electricity,{t},{i}", "Gas,{t},{x}"),
     ("Meter,Rate,time,kWh", "7,{tariff},{t},{i}"),
     ("NMI,Meter ID,End time,Duration,Watts (W)", "1,2,{u},PT1H,{wh}"),
+    ("Updated Time,Consumption (kWh)", "{t},{i}"),
+    ("Account Number,Meter Number,time,kWh,kW", "1,2,{t},{i},{kw}"),
+    ("time,kWh", '="{t:.14}59",{i}'),
+    ("Date,Time,kWh", "{d},{z},{i}"),
+    ("Date,Hour,kWh", "{d},{c:.2}-{z:.2},{i}"),
+    ("time,1-0:1.8.0 (kWh),7-0:3.0.0 (kWh)", "{t},{i},{x}"),
     ("utc,local time,created,kWh", "{utc},{t},{u},{i}"),
 ]
 REFUSED = [
@@ -137,6 +149,11 @@ REFUSED = [
     ("id,time,code,kWh", "7,{t},X1,{i}", "7,{t},Y1,{e}"),
     ("time,type,kWh", "{t},Consumption,{i}", "{t},Xyz,{e}"),
     ("time,kWh", "{utc},{i}"),
+    ("All times are in UTC\ntime,kWh", "{utc:.16},{i}"),
+    ("time,zone,kWh", "{utc:.16},UTC,{i}"),
+    ("time,Consumption (kWh),PV (kWh),Feed-in (kWh)", "{t},{use},{g},{e}"),
+    ("time,kind,value,unit", "{t},Afname,{x},m³", "{t},Afname,{x},kWh"),
+    ("time,import_1 (kWh),import_2 (kWh)", "{t},{hi},{lo}"),
     ("timestamp,kWh", "{unix},{i}"),
 ]
 
@@ -183,11 +200,24 @@ def test_what_is_said_of_a_home_loses_no_home(read, heading, one, other):
     assert read(text).ids == ["a", "b"]
 
 
-def test_signed_readings(read):
+@pytest.mark.parametrize(
+    "layout",
+    [
+        ("time,kWh", "{t},{net}"),
+        ("time,L1 (kWh),L2 (kWh)", "{t},{i},{minus}"),
+        ("time,Usage (kWh),Generation (kWh),Grid (kWh)", "{t},{use},{g},{net}"),
+    ],
+)
+def test_signed_readings(read, layout):
     taken, sent, _ = home()
-    found = read(export("time,kWh", "{t},{net}"))
+    found = read(export(*layout))
     np.testing.assert_allclose(1000 * found.kwh, [np.maximum(taken - sent, 0)])
-    assert 1000 * (found.total_kwh - found.export_kwh) == pytest.approx(sum(taken - sent))
+    assert 1000 * found.export_kwh == pytest.approx(np.maximum(sent - taken, 0).sum())
+
+
+def test_tariff_with_an_odd_name_loses_no_rows(read):
+    text = export("time,Rate,Usage (kWh)", "{t},{tariff},{i}")
+    assert_right(read(text.replace("Off peak", "Solar Sponge")), False)
 
 
 def test_load_that_looks_like_solar_output_is_flagged(read):
@@ -212,6 +242,8 @@ def test_a_members_files_are_one_member_and_two_members_are_two(read):
     taken, sent = export("time,Bezug kWh", "{t},{i}"), export("time,Einspeisung kWh", "{t},{e}")
     assert_right(read(sent, taken), True)
     assert_right(read(export("time,HT kWh", "{t},{hi}"), export("time,NT kWh", "{t},{lo}")), False)
+    assert len(read(export("time,HT kWh,NT kWh", "{t},{hi},{lo}"), taken).ids) == 2
+    assert "the same readings as 'file0'" in read(taken, taken).flagged["file1"]
     masked, same = (
         [export("id,time,kWh", f"{name},{{t}},{{i}}", seed=s) for s in (0, 1)] for name in "07"
     )
