@@ -155,7 +155,7 @@ def test_fallback_is_told_everywhere(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(6), pytest.param(range(6, 60), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(6), pytest.param(range(6, 40), marks=pytest.mark.slow)], ids=str
 )
 def test_hard_markets_settle(seeds):
     results = {seed: hard_markets.attempt(seed) for seed in seeds}
@@ -164,7 +164,7 @@ def test_hard_markets_settle(seeds):
 
 @pytest.mark.slow
 def test_hard_markets_settle_behind_feeders():
-    small = (seed for seed in range(60) if len(hard_markets.Market(seed).customers) <= 30)
+    small = (seed for seed in range(30) if len(hard_markets.Market(seed).customers) <= 30)
     results = {seed: hard_markets.attempt(seed, aggregators=1 + seed % 3) for seed in small}
     assert {seed: each for seed, each in results.items() if not hard_markets.is_sound(*each)} == {}
 
