@@ -69,6 +69,16 @@ class Columns:
         """Whether any heading does."""
         return any(kinds(each) & {"solar", "generation"} for each in self.table.header)
 
+    @cached_property
+    def utc_offset(self) -> int | None:
+        """The minutes by which times that have no offset are ahead of UTC, if that is stated."""
+        table, heading = self.table, " ".join(self.table.header[at] for at in self.times).lower()
+        if said := re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?([-+]\d\d?)?", heading):
+            return 60 * int(said[1] or 0)
+        remarks = [*table.sample[0][:40], *(cell for row in table.titles for cell in row)]
+        is_remarked = any(re.fullmatch(r"\D*\bUTC\b\D*", each) for each in remarks)
+        return 0 if is_remarked or self.layout.utc else None
+
     def has_unit(self, at: int) -> bool:
         """Whether a column's own heading or cells have a unit of electricity."""
         return bool(words.units_in(self.table.header[at])) or self.table.mostly(at, is_measurement)

@@ -2,7 +2,8 @@
 
 import re
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
@@ -11,7 +12,7 @@ import numpy as np
 from commonwatt.errors import InputError
 from commonwatt.series import Floats
 from commonwatt_lab.calibration.meters import words
-from commonwatt_lab.calibration.meters.cells import Numbers, is_missing, is_number
+from commonwatt_lab.calibration.meters.cells import Numbers, is_missing
 from commonwatt_lab.calibration.meters.clocks import clock_change, in_zone
 from commonwatt_lab.calibration.meters.columns import Columns
 from commonwatt_lab.calibration.meters.layout import match
@@ -40,79 +41,77 @@ def read_tracks(columns: Columns, numbers: Numbers, interval: int | None, note: 
         raise InputError("no row fits the layout's where. Correct that key, or take it out.")
     if len({each.meter for each in groups}) == 1 and _MASKED_ID.fullmatch(groups[0].meter):
         groups = [each._replace(meter="") for each in groups]
-    if columns.is_across:
-        return _across(columns, groups, stamps, note)
+    found = (
+        _across(columns, groups, stamps, note)
+        if columns.is_across
+        else _down(columns, groups, stamps, interval, note)
+    )
+    return replace(found, are_close=stamps.are_close)
+
+
+def _down(
+    columns: Columns, groups: list[_Group], stamps: Stamps, interval: int | None, note: Note
+) -> Tracks:
+    """A table with a row for each time."""
     table, layout, tracks = columns.table, columns.layout, list[Track]()
-    minutes, in_utc = _local_minutes(stamps, columns, note) if stamps else (None, False)
-    lengths, at_end = stamps.lengths(), _marks_end(columns, stamps)
-    counts = minutes % DAY if minutes is not None and columns.is_numbered else None
+    minutes = stamps.minutes(layout.date_order, note) if stamps else np.zeros(0, dtype=np.int64)
+    lengths, at_end, offsets = stamps.lengths(), _marks_end(columns, stamps), stamps.offsets()
+    if columns.is_numbered:
+        days, counts = np.divmod(minutes, DAY)
+        first = min(int(counts.min()), 1)
+        step, at_end = _minutes_by_count(int(counts.max()) + 1 - first), False
+        minutes = _numbered(
+            days, step * (counts - (first or layout.stamps == "end")), step, columns, note
+        )
+    minutes, in_utc = (
+        _on_local_clocks(minutes, offsets, columns, note)
+        if stamps and stamps.dated
+        else (minutes, False)
+    )
     for name, kind, header, places, readings in groups:
         block: Floats = np.frombuffer(readings).reshape(len(places), -1)
-        found = rows = np.frombuffer(places, dtype=np.int64)
-        if minutes is None:
-            found = _positions(rows, table.header_line, table.width, interval, note)
-        elif counts is not None:
-            step, at_end = _minutes_by_count(int(counts.max() - counts.min()) + 1), False
-            offsets = step * (
-                counts[rows] - counts.min() - (layout.stamps == "end" and 0 in counts)
-            )
-            found = _numbered(minutes[rows] // DAY, offsets, step, columns, note)
+        rows = np.frombuffer(places, dtype=np.int64)
+        if not stamps:
+            times = _positions(rows, table.header_line, table.width, interval, note)
+        elif stamps.dated:
+            times = _with_closing_midnights(minutes[rows])
         else:
-            found = (_with_closing_midnights if stamps.dated else _on_successive_days)(
-                minutes[rows]
-            )
-        # A block may say only there which way it flows.
-        said = [
+            times = _on_successive_days(minutes[rows])
+        # A block may say only in the heading of its times which way it flows.
+        flows = [
             header[at] for at in columns.times if words.kinds(header[at]) & {"import", "export"}
         ]
-        own = None if lengths is None else lengths[rows]
+        said, own = (
+            " | ".join(filter(None, [kind, *flows])),
+            None if lengths is None else lengths[rows],
+        )
         for index, at in enumerate(columns.values):
-            tracks.append(
-                Track(
-                    name,
-                    found,
-                    block[:, index],
-                    header[at],
-                    " | ".join(filter(None, [kind, *said])),
-                    at,
-                    own,
-                )
-            )
-    return Tracks(
-        tracks, bool(stamps) and stamps.dated, bool(stamps), at_end, in_utc, stamps.are_close
-    )
+            tracks.append(Track(name, times, block[:, index], header[at], said, at, own))
+    return Tracks(tracks, bool(stamps) and stamps.dated, bool(stamps), at_end, in_utc)
 
 
 def _getter(columns: list[int]) -> Callable[[list[str]], Cells]:
     if len(columns) > 1:
         return itemgetter(*columns)
-    return (lambda cells, at=columns[0]: (cells[at],)) if columns else lambda _: ()  # type: ignore[misc]
+    at = columns[0] if columns else None
+    return lambda cells: () if at is None else (cells[at],)
 
 
 def _group_rows(columns: Columns, stamps: Stamps, numbers: Numbers) -> list[_Group]:
     table, filters = columns.table, columns.layout.where
     keys = [*columns.meters, *columns.channels, *(table.one("where", each) for each in filters)]
     times = columns.times + columns.ends + columns.durations
-    key_of, time_of, values_of, number = (
-        *map(_getter, (keys, times, columns.values)),
-        numbers.__getitem__,
-    )
-    header = table.header
+    key_of, time_of, values_of = map(_getter, (keys, times, columns.values))
+    header, number = table.header, numbers.__getitem__
     groups: dict[Cells, _Group | None] = {}
     blocks = {tuple(header): groups}
     for line, cells in table.rows():
         try:
             try:
                 place = stamps[time_of(cells)] if times else line
-            except InputError:
-                is_header = all(
-                    each[:1].isalpha() and not is_number(each) for each in values_of(cells)
-                )
-                if (
-                    not is_header
-                    or key_of(cells) != key_of(header)
-                    or not time_of(cells)[0][:1].isalpha()
-                ):
+            except InputError:  # unless this is the header of another block
+                texts = time_of(cells)[0], *values_of(cells)
+                if key_of(cells) != key_of(header) or not all(t[:1].isalpha() for t in texts):
                     raise
                 header, groups = cells, blocks.setdefault(tuple(cells), {})
                 continue
@@ -142,21 +141,14 @@ def _new_group(columns: Columns, key: Cells, header: list[str]) -> _Group | None
     )
 
 
-def _local_minutes(stamps: Stamps, columns: Columns, note: Note) -> tuple[Ints, bool]:
-    """The stamps on the members' own clocks, or else in UTC if the second value says so."""
-    layout, heading = columns.layout, " ".join(columns.table.header[at] for at in columns.times)
-    minutes, offsets = stamps.minutes(layout.date_order, note), stamps.offsets()
-    said = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?([-+]\d\d?)?", heading.lower())
-    table = columns.table
-    remarks = [*table.sample[0][:40], *(cell for row in table.titles for cell in row)]
-    is_remarked = any(re.fullmatch(r"\D*\bUTC\b\D*", each) for each in remarks)
-    if offsets is None and (said or is_remarked or layout.utc):
-        offsets = np.full(len(minutes), 60 * int((said and said[1]) or 0))
-    if offsets is None or not stamps.dated or columns.is_numbered:
-        return minutes, False
-    if layout.timezone:
-        return in_zone(minutes - offsets, layout.timezone, note), False
-    return minutes, not offsets.any()
+def _on_local_clocks(
+    minutes: Ints, offsets: Ints | None, columns: Columns, note: Note
+) -> tuple[Ints, bool]:
+    """The times on the members' own clocks, or else in UTC if the second value says so."""
+    ahead, zone = columns.utc_offset if offsets is None else offsets, columns.layout.timezone
+    if ahead is not None and zone:
+        return in_zone(minutes - ahead, zone, note), False
+    return minutes, ahead is not None and not np.any(ahead)
 
 
 def _marks_end(columns: Columns, stamps: Stamps) -> bool | None:
@@ -198,37 +190,40 @@ def _across(columns: Columns, groups: list[_Group], dates: Stamps, note: Note) -
         raise InputError("no column names the meters. Choose one with --id-column.")
     if not dates.dated:
         raise InputError("the rows have times but no dates. Give each a date like 2024-01-31.")
-    headings, in_utc, step = [table.header[at] for at in columns.values], False, 1
+    headings, step = [table.header[at] for at in columns.values], 1
     if split_stamp(headings[0]):
         order = [header[each,] for each in headings]
-        offsets, in_utc = _local_minutes(header, columns, note)
-        offsets = offsets[order]
+        offsets = header.minutes(layout.date_order, note)[order]
         if not header.dated and np.median(np.diff(offsets)) > 0:  # 00:00 after 23:30 ends the day
             offsets = _on_successive_days(offsets)
     else:
         step = _minutes_by_count(len(headings)) if dates else 1
         offsets = step * np.arange(len(headings))
-    is_dated = bool(header) and header.dated
+    is_dated, in_utc, tracks = bool(header) and header.dated, False, []
+    at_end = None if is_dated else bool(header and offsets.min() % DAY and not offsets.max() % DAY)
+    if is_dated:
+        ahead = header.offsets()
+        offsets, in_utc = _on_local_clocks(
+            offsets, ahead if ahead is None else ahead[order], columns, note
+        )
     days = dates.minutes(layout.date_order, note) // DAY if dates and not is_dated else None
     # The unit may stand in the corner, as in "Meter / kWh".
     unit = " ".join(sorted(words.units_in(headings[0]) or words.units_in(table.header[0])))
-
-    def tracks() -> Iterator[Track]:
-        for name, kind, _, places, readings in groups:
-            values, stamps = np.frombuffer(readings), offsets
-            stamps = offsets if len(places) == 1 else np.tile(offsets, len(places))
-            if days is not None:
-                own = np.repeat(days[np.array(places)], len(offsets))
-                if header:
-                    stamps = DAY * own + stamps
-                elif (kept := ~np.isnan(values) | (stamps == 0)).any():
-                    stamps = _numbered(own[kept], stamps[kept], step, columns, note)
-                    values = values[kept]
-            yield Track(name, stamps, values, unit, kind)
-
-    at_end = bool(header and offsets.min() % DAY and not offsets.max() % DAY)
-    said = layout.stamps == "end" if layout.stamps else None if is_dated else at_end
-    return Tracks(list(tracks()), is_dated or bool(dates), bool(header or dates), said, in_utc)
+    for name, kind, _, places, readings in groups:
+        values = np.frombuffer(readings)
+        times = offsets if len(places) == 1 else np.tile(offsets, len(places))
+        if days is not None:
+            own = np.repeat(days[np.array(places)], len(offsets))
+            kept = slice(None) if header else ~np.isnan(values) | (times == 0)
+            times = (
+                DAY * own + times
+                if header
+                else _numbered(own[kept], times[kept], step, columns, note)
+            )
+            (times, in_utc), values = _on_local_clocks(times, None, columns, note), values[kept]
+        tracks.append(Track(name, times, values, unit, kind))
+    at_end = layout.stamps == "end" if layout.stamps else at_end
+    return Tracks(tracks, is_dated or bool(dates), bool(header or dates), at_end, in_utc)
 
 
 def _minutes_by_count(count: int) -> int:

@@ -12,16 +12,15 @@ import numpy as np
 
 from commonwatt.errors import InputError, located
 from commonwatt.formatting import some_of
-from commonwatt_lab.calibration.meters.cells import Numbers, UnitCodes, is_number, scales_of
+from commonwatt_lab.calibration.meters.cells import Numbers, UnitCodes, scales_of
 from commonwatt_lab.calibration.meters.channels import Channel, channels_in, joined
 from commonwatt_lab.calibration.meters.columns import Columns
+from commonwatt_lab.calibration.meters.draft import draft
 from commonwatt_lab.calibration.meters.engine import read_tracks
 from commonwatt_lab.calibration.meters.green_button import read_green_button
 from commonwatt_lab.calibration.meters.layout import (
     DESCRIBE,
     Layout,
-    as_toml,
-    draft,
     known_layouts,
     match,
 )
@@ -32,8 +31,9 @@ from commonwatt_lab.calibration.meters.records import FileSeries, Note, Tracks
 from commonwatt_lab.calibration.meters.sources import MAX_BYTES, open_rows
 from commonwatt_lab.calibration.meters.table import MeterTable
 from commonwatt_lab.calibration.meters.timing import series_of
-from commonwatt_lab.calibration.meters.words import Role
 from commonwatt_lab.scenarios.scenario import MAX_CUSTOMERS
+
+_XML = re.compile(rb"\W*<(\?xml|(\w+:)?(feed|entry)\b|!doctype|html)", re.IGNORECASE)
 
 
 def check_files(paths: Sequence[Path]) -> None:
@@ -88,17 +88,13 @@ class MeterFile:
                 )
         except InputError as error:
             if self._columns and DESCRIBE in str(error):
-                error.listing = list(draft(self._draft(self._columns)))
+                error.listing = draft(self._columns, self._channels)
             raise
 
     def _tracks(self) -> Tracks:
         with self._path.open("rb") as file:
             self._start = file.read(2000)
-        if re.match(
-            rb"\W*<(\?xml|(\w+:)?(feed|entry)\b|!doctype|html)",
-            self._start.replace(b"\0", b""),
-            re.I,
-        ):
+        if _XML.match(self._start.replace(b"\0", b"")):
             self._layout = replace(self._layout, name="Green Button", unit=None)
             return read_green_button(self._path, self._layout.timezone, self._note)
         given = (each for each in self._settings.layouts if not each.headings or self._fits(each))
@@ -173,51 +169,6 @@ class MeterFile:
             )
         if absent:
             self._note(f"The layout also names {some_of(absent)}, which the file lacks.")
-
-    def _draft(self, columns: Columns) -> dict[str, tuple[object, str]]:
-        table, layout = columns.table, self._layout
-
-        def named(positions: Sequence[int]) -> list[str]:
-            headings = [table.header[at] for at in positions[:30]]
-            return [
-                name if name and table.find(name) == [at] else str(at + 1)
-                for at, name in zip(positions, headings, strict=False)
-            ]
-
-        rest = [at for at in sorted(columns.unused() + columns.values) if table.column(at, 1)]
-        numeric = [] if columns.is_across else [at for at in rest if table.mostly(at, is_number)]
-        texts = [at for at in rest if not table.mostly(at, is_number)]
-        kinds = {each.tracks[0].kind: each for each in self._channels}
-        by_rows = len(kinds) > 1
-        choices = list(kinds) if by_rows else named(numeric)
-        outward = [each.tracks[0] for each in self._channels if each.role is Role.EXPORT]
-        exports = [each.kind for each in outward] if by_rows else named([t.column for t in outward])
-        keys: dict[str, tuple[object, str]] = {
-            "headings": ([each for each in table.header if each][:4], "which files it is for"),
-            "time": (named(columns.times) or None, "one column, or a date and a time or number"),
-            "stamps": (layout.stamps, '"start" or "end": which one a time is of its reading'),
-            "meter": (next(iter(named(columns.meters)), None), "the column of the members' ids"),
-            "channel": (
-                named(columns.channels) if by_rows else None,
-                f"which of {as_toml(named(texts)[:8])} says what a row holds",
-            ),
-            "values": (
-                None,
-                f"with a channel, which one of {as_toml(named(numeric)[:8])} has the readings",
-            ),
-            "import": ([], f"what to add up, from {as_toml(choices[:30])}, or the channel's cells"),
-            "export": (
-                exports * (len(exports) == 1),
-                'likewise. With a column for each member, write "{meter} export"',
-            ),
-            "unit": (layout.unit, 'such as "kWh" or "W", if the file does not say'),
-            "factor": (None, "multiplies the readings, such as 1000 or -1"),
-        }
-        return {
-            key: each
-            for key, each in keys.items()
-            if texts or by_rows or key not in ("channel", "values")
-        }
 
 
 def _is_recognised(layout: Layout, table: MeterTable) -> bool:

@@ -1,7 +1,7 @@
 """A layout: what is known of how a file is arranged, from a TOML file and from flags."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
@@ -143,18 +143,3 @@ def load_layout(name: str | Path) -> Layout:
 def known_layouts() -> list[Layout]:
     """Those that come with commonwatt."""
     return [load_layout(path) for path in sorted(KNOWN.glob("*.toml"))]
-
-
-def draft(keys: Mapping[str, tuple[object, str]]) -> Iterator[str]:
-    """The lines of a layout, from each key's value and remark. None leaves the key to the user."""
-    yield "format = 1"
-    for key, (value, remark) in keys.items():
-        line = f"# {key} = ..." if value is None else f"{key} = {as_toml(value)}"
-        yield f"{line}    # {remark}" if remark else line
-
-
-def as_toml(value: object) -> str:
-    """A name or a list of names, on one line."""
-    if isinstance(value, list):
-        return f"[{', '.join(map(as_toml, value))}]"
-    return '"' + re.sub(r'(["\\])', r"\\\1", " ".join(str(value).split())) + '"'

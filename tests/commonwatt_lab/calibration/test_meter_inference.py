@@ -286,6 +286,20 @@ def test_days_on_which_the_clocks_change(read, day, hours, form):
     np.testing.assert_allclose(found.kwh[0, 4:], [1] * 14 + [5] + [1] * 5)
 
 
+@pytest.mark.parametrize("form", ["numbered", "across"])
+def test_days_in_utc_are_converted_whatever_their_form(read, form):
+    days = [(f"2024-06-{day}", [5 if hour == 16 else 1 for hour in range(24)]) for day in (13, 14)]
+    lines = [
+        "date (UTC),hour,kWh",
+        *(f"{d},{n + 1},{v}" for d, own in days for n, v in enumerate(own)),
+    ]
+    if form == "across":
+        lines = ["date (UTC)," + ",".join(f"{hour}:00" for hour in range(24))]
+        lines += [",".join(map(str, [day, *own])) for day, own in days]
+    found = read("\n".join(lines), timezone="Europe/Vienna", day="2024-06-14", unit="kWh")
+    assert found.kwh.tolist() == [[1] * 18 + [5] + [1] * 5]
+
+
 def test_running_totals_with_a_glitch_and_a_reset(read):
     totals = [100 + 2 * n + n % 2 for n in range(13)] + [2 * n + n % 2 for n in range(1, 37)]
     totals[4] = 0
