@@ -21,7 +21,7 @@ _SPELLING = r"(?!mW)([kKmM]?[wW])(?:[ ·⋅*.-]?([hH]))?"  # mW is no spelling o
 _UNIT = re.compile(rf"(?<=[0-9.,\s])[\[(]?{_SPELLING}[\])]?$|^{_SPELLING}\s+(?=[0-9.,+-])")
 _OTHER_UNIT = re.compile(r"^[€$£]|([°º] ?[CF]?|m[³3]|[%€$£V])$")
 _MISSING = frozenset(
-    ",?,-,--,–,—,null,none,nan,na,n/a,#n/a,missing,\\n,unknown,unavailable".split(",")  # noqa: SIM905
+    ",?,-,--,–,—,null,none,nan,na,n/a,#n/a,missing,\\n,unknown,unavailable,no ct".split(",")  # noqa: SIM905
 )
 _LARGEST = 1e15
 _REMEMBERED = 100_000
@@ -115,7 +115,7 @@ def scales_of(found: Tracks, titles: list[list[str]], layout: Layout, note: Note
     by_label: dict[str, list[Track]] = defaultdict(list)
     for track in found.tracks:
         by_label[track.label].append(track)
-    text = " ".join(cell for row in titles for cell in row)
+    text = "; ".join(cell for row in titles for cell in row)
     # A lone W in a title may be an initial or a wing, so it counts only where a unit is announced.
     is_announced = re.search(r"(\b[Ii]n |[Uu]nit[ée]?s?:? |[(\[])W\b", text) or any(
         "W" in map(str.upper, row) for row in titles

@@ -68,6 +68,8 @@ def _role_of_file(titles: list[list[str]], name: str, channels: list[Channel]) -
     said = kinds(name) & {"electricity"} | {kind for cell in cells for kind in kinds(cell)}
     if ("fuel" in said or "gas" in words.plain(name).split()) and "electricity" not in said:
         return Role.OTHER
+    if {role_of(c) for row in titles for c in row if words.has_obis(c)} == {Role.EXPORT}:
+        return Role.EXPORT
     roles = {role_of(cell) for cell in cells if "export" not in cell.lower()}
     if roles & OUTWARD and not said & {"use", "import"}:
         return Role.GENERATION
@@ -101,6 +103,8 @@ def _apply(layout: Layout, channel: Channel) -> None:
         channel.role = Role.OTHER
     for patterns, role in (layout.imports, Role.IMPORT), (layout.exports, Role.EXPORT):
         for pattern in patterns or ():
+            if "*" in pattern and words.has_other_unit(target):
+                continue
             is_position = not layout.channel and pattern == str(track.column + 1)
             if (owner := "" if is_position else match(pattern, target)) is not None:
                 rows_overrule = not layout.channel and of_rows in (Role.OTHER, *OUTWARD)

@@ -128,7 +128,7 @@ def _group_rows(columns: Columns, stamps: Stamps, numbers: Numbers) -> list[_Gro
 def _new_group(columns: Columns, key: Cells, header: list[str]) -> _Group | None:
     layout, cells = columns.layout, iter(key)
     name = next(cells) if columns.meters else None
-    kind = " | ".join(cell for _ in columns.channels if not is_missing(cell := next(cells)))
+    kind = " | ".join({cell: 0 for _ in columns.channels if not is_missing(cell := next(cells))})
     for patterns, cell in zip(layout.where.values(), cells, strict=True):
         if all(match(pattern, cell) is None for pattern in patterns):
             return None

@@ -1,5 +1,6 @@
 """Which of a table's channels are whose import and export. Any doubt is a refusal."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection
 
@@ -73,7 +74,8 @@ def _are_members(owners: dict[str, Channels], exporters: set[str], columns: Colu
     are_meters = all("meter" in kinds(each) for each in owners)
     if not columns.times:  # each row could be a member just as well
         return are_meters
-    if len(owners) <= 3 and not are_meters and _take_turns(channels):
+    are_steps = all(re.fullmatch("(15|30|60)( ?min[a-z]*)?", each) for each in owners)
+    if len(owners) <= 3 and not are_meters and (are_steps or _take_turns(channels)):
         return False
     shapes = Counter(map(shape_of, owners))
     if len(shapes) == 1 and (len(owners) > 3 or are_meters):
@@ -133,12 +135,27 @@ def _one_flow(channels: Channels, columns: Columns) -> Channels:
     if len(channels) < 2 or all(each.stated_by for each in channels):
         return channels
     if not are_totals([each.tracks[0] for each in channels]):  # leave out a register beside them
-        channels = [each for each in channels if not are_totals(each.tracks[:1])]
-    channels = [each for each in channels if not _is_power_of_another(each, channels[:4])]
+        steps = [each for each in channels if not are_totals(each.tracks[:1])]
+        is_power = all("power" in kinds(each.name) for each in steps)  # perhaps of single moments
+        channels = channels if is_power else steps
+        channels = [each for each in channels if "register" not in kinds(each.name)] or channels
+    if len({each.role for each in channels}) == 1:  # the same flow before and after netting
+        channels = [each for each in channels if "net" not in kinds(each.name)] or channels
+    channels = [e for e in channels if not any(_repeats(e, other) for other in channels[:4])]
     parts, wholes = [e for e in channels if e.part], [e for e in channels if not e.part]
-    # Rows of one column and role are one whole. Should they overlap, that is refused later.
+    if not wholes and len(parts) > 2:  # a single tariff may be the sum of the others
+        table = _side_by_side(parts)
+        sums = [
+            each
+            for each, row in zip(parts, table, strict=True)
+            if _is_close(2 * row, table.sum(axis=0))
+        ]
+        parts = sums if len(sums) == 1 and "tariff" in kinds(sums[0].name) else parts
     is_one = len({(each.role, each.column) for each in wholes}) == 1
-    if is_one and (len(wholes) == 1 or wholes[0].role is not Role.UNKNOWN):
+    if is_one and len(wholes) > 1:  # rows such as measured and estimated ones, which take turns
+        overlap = np.count_nonzero(_side_by_side(wholes), axis=0) > 1
+        is_one = wholes[0].role is not Role.UNKNOWN and not overlap.any()
+    if is_one:
         total, *rest = _side_by_side(wholes[:1] + parts)
         if not parts or _is_close(total, np.sum(rest, axis=0)):
             return wholes
@@ -184,12 +201,12 @@ def _with(channels: Channels, roles: Collection[Role]) -> Channels:
 def _side_by_side(channels: Channels) -> Floats:
     """The first meter's readings, with a row for each channel and a column for each time."""
     first = channels[0].tracks[0].id
-    tracks = {at: t for at, each in enumerate(channels) for t in each.tracks if t.id == first}
-    times = np.unique(np.concatenate([each.stamps for each in tracks.values()]))
+    tracks = [(at, t) for at, each in enumerate(channels) for t in each.tracks if t.id == first]
+    times = np.unique(np.concatenate([each.stamps for _, each in tracks]))
     table = np.zeros((len(channels), len(times)))
-    for at, track in tracks.items():
+    for at, track in tracks:
         table[at, np.searchsorted(times, track.stamps)] = np.nan_to_num(track.values)
-    return np.diff(table) if are_totals(list(tracks.values())) else table
+    return np.diff(table) if are_totals([each for _, each in tracks]) else table
 
 
 def _is_close(one: Floats, other: Floats) -> bool:
@@ -209,14 +226,16 @@ def _is_gross(pair: Channels) -> bool:
     return not pair[0].stated_by and bool(table.min(axis=0).sum() > 0.1 * table[0].sum())
 
 
-def _is_power_of_another(channel: Channel, others: Channels) -> bool:
-    track = channel.tracks[0]
-    if words.units_in(track.label) != {"kW"} or len(track.stamps) < 2:
+def _repeats(channel: Channel, other: Channel) -> bool:
+    """Whether a channel is just another one's energy, as power or at longer steps."""
+    own, theirs = (words.units_in(each.tracks[0].label) for each in (channel, other))
+    if channel is other or channel.part or other.part or channel.role is not other.role:
         return False
-    hours = np.median(np.diff(np.unique(track.stamps))) / 60
-    energies = (e for e in others if words.units_in(e.tracks[0].label) == {"kWh"})
-    pairs = (_side_by_side([each, channel]) for each in energies if each.role is channel.role)
-    return any(_is_close(energy, power * hours) for energy, power in pairs)
+    (values, energy), stamps = _side_by_side([channel, other]), np.unique(channel.tracks[0].stamps)
+    if (own, theirs) == ({"kW"}, {"kWh"}) and len(stamps) > 1:
+        return _is_close(energy, values * np.median(np.diff(stamps)) / 60)
+    is_coarser = 0 < 2 * np.count_nonzero(values) <= np.count_nonzero(energy)
+    return bool(own == theirs and is_coarser and np.isclose(values.sum(), energy.sum(), rtol=2e-3))
 
 
 def _name(owner: str, channels: Channels, is_wide: bool, columns: Columns) -> str:
@@ -225,7 +244,11 @@ def _name(owner: str, channels: Channels, is_wide: bool, columns: Columns) -> st
         return owner
     name = words.without_unit(channels[0].name)
     if is_wide:
-        is_bare = len(channels) == 1 and channels[0].role in (Role.UNKNOWN, Role.USE)
+        is_bare = (
+            len(channels) == 1
+            and " | " not in name
+            and channels[0].role in (Role.UNKNOWN, Role.USE)
+        )
         return name if is_bare else words.as_written(owner, name)
     is_id = name.isdigit() or ("meter" in kinds(name) and "#" in shape_of(name))
     return name * (is_id and words.role_of(name) is Role.UNKNOWN and columns.layout.meter != "none")

@@ -57,6 +57,8 @@ class MeterSettings:
         """The layout, with the flags in place of its own keys."""
         if "values" in self._keys and not layout.channel:
             layout = replace(layout, imports=None)
+        if "meter" in self._keys:
+            layout = replace(layout, meter_title=None)
         return replace(layout, **self._keys)
 
 

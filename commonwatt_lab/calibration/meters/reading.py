@@ -35,6 +35,7 @@ from commonwatt_lab.calibration.meters.repairs import (
     why_unusable,
 )
 from commonwatt_lab.calibration.meters.timing import SHORTEST_PERIOD
+from commonwatt_lab.calibration.meters.words import is_only
 
 
 def join_files(files: list[FileSeries], keep_apart: bool, note: Note) -> dict[str, list[Series]]:
@@ -227,6 +228,9 @@ def read_meters(paths: Sequence[Path], options: MeterOptions) -> Readings:
     imports: dict[str, list[Series]] = defaultdict(list)
     exports: dict[str, list[Series]] = defaultdict(list)
     for name, series in join_files(files, options.id_column == "none", notes.append).items():
+        if is_only("total", name) and name not in {path.stem for path in paths}:
+            notes.append(f"{quoted(name)} was taken for a sum of the others, and not used.")
+            continue
         for each in series:
             (exports if each.flow == "export" else imports)[name].append(each)
     with located(str(distinct[0]) if len(files) == 1 else some_of([file.name for file in files])):

@@ -82,7 +82,8 @@ _CLOCK = re.compile(
     r"(?P<zone>z|utc|gmt|[a-z]{1,3}t)?\s*(?P<offset>[-+–][0-9]{1,2}(?::?[0-9]{2})?)?"
 )
 _RANGE = re.compile(
-    r" (?:-|–|to|bis|tot|till?|à|a) (?=\S*\d)|(?:(?<=^\d\d:\d\d)|(?<=^\d:\d\d))[-–](?=\d)"
+    r" (?:-|–|to|bis|tot|till?|à|a) (?=\S*\d)|(?<=:\d\d)-(?=\d\d\.\d\d\.)|"
+    r"(?:(?<=^\d\d:\d\d)|(?<=^\d:\d\d))[-–](?=\d)"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?(z)?)?", re.ASCII)
 

@@ -17,9 +17,10 @@ MONTHS = [re.compile(each) for each in LISTS.pop("months")]
 _ANY = {kind: "|".join(words) for kind, words in LISTS.items()}
 _KINDS = {kind: re.compile(rf"\b(?:{words})\b") for kind, words in _ANY.items()}
 _ID = re.compile(
-    rf"(.* |lcl|v|data)?id|name|({_ANY['meter']}|{_ANY['connection']}) ?(point)? ?({_ANY['id']})?"
+    rf"(.* |lcl|v|data)?id|name|(identifiant |code )?"
+    rf"({_ANY['meter']}|{_ANY['connection']}) ?(point)? ?({_ANY['id']})?"
 )
-_LOADS = frozenset(["use", "power", "energy", "quantity", "electricity"])
+_LOADS = frozenset(["use", "power", "energy", "quantity", "register", "electricity"])
 _NO_NAME = "tariff", "phase", "import", "export", "generation", "net", "fuel", *_LOADS, "filler"
 _OBIS = re.compile(
     r"(?<![\d.])(?:(?:1-\d+:)?(\d\d?)\.(?:[4-9]|29)\.(\d)(?![\d.])|[4-9]-\d+:\d+\.[\d.]+)"
@@ -27,7 +28,7 @@ _OBIS = re.compile(
 _UNIT = re.compile(
     r"(?<![^\W_])(?<![01]00 )(?<![.,][0-9]{3} )(?<![0.,][.,0]1 )"  # not 1000 kWh, nor 0.1 kWh
     r"(?:(k ?|kilo-?|m|mega)(?:watts?|w)|w|(?<=[(\[])watts?|watt(?=[- ]?h))"
-    r"(h|[- ]?(?:hours?|stunden?|heures?|uur))?(/h(?!h))?(?![^\W_])",
+    r"(hs?|[- ]?(?:hours?|stunden?|heures?|uur))?(/h(?!h))?(?![^\W_])",
     re.IGNORECASE,
 )
 _FOREIGN = re.compile(
@@ -37,6 +38,7 @@ _SIGNS = {
     r"(?<![^\W_])(?:[AP]\+|\+[AP])(?![^\W_])": " import ",
     r"(?<![^\W_])(?:[AP]-|-[AP])(?![^\W_])": " export ",
     r"(?<![^\W_])(?:[RQ][ic]?[-+]|[-+][RQ][ic]?)(?![^\W_])": " reactive ",
+    r"\bG\.0[23]\b": " self ",  # in Austria, a member's share of its community's generation
     r"Wh? \(([ABC])\)": r"W phase \1",
 }
 _LETTERS = str.maketrans("øØłŁ", "oOlL")
@@ -132,6 +134,11 @@ def as_written(words: str, text: str) -> str:
         each for each in re.findall(r"[^\W_]+", text) if {*plain(each).split()} <= {*words.split()}
     )
     return " ".join(own) or words
+
+
+def has_obis(text: str) -> bool:
+    """Whether a text has an OBIS code."""
+    return bool(_OBIS.search(text))
 
 
 def names_id(heading: str) -> bool:

@@ -124,6 +124,9 @@ WITHOUT_EXPORT = [
     ("Fuel,time,kWh", "Electricity,{t},{i}", "Gas,{t},{x}"),
     ("Meter,Rate,time,kWh", "7,{tariff},{t},{i}"),
     ("NMI,Meter ID,End time,Duration,Watts (W)", "1,2,{u},PT1H,{wh}"),
+    ("Zeit;Verbrauch Einheitstarif kWh;Verbrauch HT kWh;Verbrauch NT kWh", "{t};{i};{hi};{lo}"),
+    ("time;OBIS;Wert;Einheit", "{t};1-1:1.9.0 G.01;{i};kWh", "{t};1-1:2.9.0 G.03;{l1};kWh"),
+    ("id,time,kWh", "7,{t},{i}", "Total,{t},{i}"),
     ("Updated Time,Consumption (kWh)", "{t},{i}"),
     ("Account Number,Meter Number,time,kWh,kW", "1,2,{t},{i},{kw}"),
     ("time,kWh", '="{t:.14}59",{i}'),
@@ -143,6 +146,7 @@ REFUSED = [
     ("time,Received (kWh),Delivered (kWh)", "{t},{i},{e}"),
     ("time,Einspeisung (kWh)", "{t},{e}"),
     ("time,Gas (kWh)", "{t},{x}"),
+    ("Kennzahl;1-1:2.9.0 P.01\nZeit;Verbrauch (kWh)", "{t};{e}"),
     ("Service Type: Gas\ntime,Usage (kWh)", "{t},{x}"),
     ("Grandeur;Production\nHorodate;Valeur (kWh)", "{t};{e}"),
     ("time,Load (1000 kWh)", "{t},{i}"),
@@ -218,6 +222,40 @@ def test_signed_readings(read, layout):
 def test_tariff_with_an_odd_name_loses_no_rows(read):
     text = export("time,Rate,Usage (kWh)", "{t},{tariff},{i}")
     assert_right(read(text.replace("Off peak", "Solar Sponge")), False)
+
+
+@pytest.mark.parametrize(
+    ("layout", "has_export"),
+    [
+        (("Time Bucket (Europe/Vienna),7-Mains_A (kWhs),7-Mains_B (kWhs)", "{t},{i},No CT"), False),
+        (
+            ("Data;Hora;Consumo registado (kW);Consumo registado (kvar)", "{u:.10};{z};{i};{x}"),
+            False,
+        ),
+        (
+            (
+                "Identifiant PRM;Grandeur métier;Étape métier;Unité;Horodate;Valeur;Nature",
+                "1;CONS;BRUT;kW;{u};{i};R",
+                "1;PROD;BRUT;kW;{u};{e};R",
+            ),
+            True,
+        ),
+    ],
+)
+def test_other_forms_of_known_layouts(read, layout, has_export):
+    found = read(export(*layout))
+    assert "inferred" not in found.layouts.values()
+    assert_right(found, has_export)
+
+
+def test_energy_dashboard_of_home_assistant(read):
+    rows = [("", "iso"), ("t1,grid_consumption", "hi"), ("t2,grid_consumption", "lo")]
+    rows += [("out,grid_return", "e"), ("oven,device_consumption", "l1")]
+    lines = [
+        ",".join([f"{name},kWh" if name else "entity_id,type,unit", *(e[key] for e in fields())])
+        for name, key in rows
+    ]
+    assert_right(read("\n".join(lines)), True)
 
 
 def test_load_that_looks_like_solar_output_is_flagged(read):
