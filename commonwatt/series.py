@@ -24,15 +24,15 @@ def total_of(series: Series) -> float:
 
 
 def turnover(g: Series, price: Series) -> float:
-    """What the demand costs at these prices."""
-    return math.fsum(map(operator.mul, by_periods(g), by_periods(price)))
+    """What the energy is worth at these prices, whichever way it flows."""
+    return math.fsum(map(operator.mul, map(abs, by_periods(g)), by_periods(price)))
 
 
 def mean_price(g: Series, price: Series) -> float:
-    """Weighted by demand, if there is any."""
+    """Weighted by the energy that flows, if there is any."""
     if not isinstance(g, list):
         return total_of(price)
-    return turnover(g, price) / total_of(g) if any(g) else total_of(price) / len(g)
+    return turnover(g, price) / math.fsum(map(abs, g)) if any(g) else total_of(price) / len(g)
 
 
 def demand_scales(demands: Floats, g: float) -> Floats:

@@ -78,8 +78,8 @@ class ScenarioSettings(MarketSettings):
     dynamics: Annotated[
         str,
         Key(
-            "How the equilibrium is sought. Usually best-response, but probe with periods or "
-            "generators, and accelerated with loads.",
+            "How the equilibrium is sought. Usually best-response, but probe with periods, "
+            "generators or solar, and accelerated with loads or batteries.",
             OneOf(Dynamics),
         ),
     ] = ""

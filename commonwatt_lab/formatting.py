@@ -1,15 +1,15 @@
 """Figures and labels that the terminal and the pages put alike."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from commonwatt.errors import quoted
-from commonwatt.formatting import money, percent
+from commonwatt.formatting import counted, money, percent
 
 if TYPE_CHECKING:
-    from commonwatt_lab.results import Day, Exploit, Gaming, RuleGaming
+    from commonwatt_lab.results import Day, Exploit, Gaming, Outcome, RuleGaming, Solution
 
 SIMULATED_NOTE = "Simulated in virtual time: the broker and real computation take none."
 
@@ -61,6 +61,13 @@ def rough(value: float, like: float | None = None) -> str:
     if not size or (like is None and float(value).is_integer()):
         return f"{value:,.0f}"
     return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
+
+
+def games_of(solution: "Solution") -> "dict[str, Outcome]":
+    """A solution's outcomes, by the name of the game."""
+    outcomes = solution.price_taking, solution.strategic, solution.incentive
+    pairs = zip(("price-taking", "strategic", "incentive"), outcomes, strict=True)
+    return {name: outcome for name, outcome in pairs if outcome}
 
 
 def today_in_words(name: str) -> str:
@@ -158,6 +165,57 @@ def day_rows(day: "Day") -> list[list[str]]:
         row("Surplus", "surplus"),
         *(shortage if any(each.beyond_capacity for each in curves) else []),
     ]
+
+
+FLOWS = {
+    "use": "Use",
+    "generation": "Solar generation",
+    "curtailment": "Curtailment",
+    "charge": "Battery charge",
+    "discharge": "Battery discharge",
+    "imported": "Import",
+    "exported": "Export",
+}
+
+
+def flow_rows(flows: Mapping[str, Mapping[str, Any]], unit: str | None = None) -> list[list[str]]:
+    """A table of the community's energies in each of these cases, with its header."""
+    cases = flows.values()
+    size = max(math.fsum(each[name]) for each in cases for name in FLOWS)
+
+    def row(title: str, amounts: Iterable[float]) -> list[str]:
+        return [title + f", {unit}" * bool(unit), *(rough(each, size / 10) for each in amounts)]
+
+    rows = [row(title, (math.fsum(each[name]) for each in cases)) for name, title in FLOWS.items()]
+    if any(beyond := [each["beyond_limit"] for each in cases]):
+        rows.append(row("Import beyond the limit", beyond))
+    shares = (percent(each["self_sufficiency"], 1) or "–" for each in cases)
+    return [["", *flows], *rows, ["Self-sufficiency", *shares]]
+
+
+def limits_in_words(shadow_prices: Sequence[float]) -> list[str]:
+    """A sentence for each limit on the community's connection that binds."""
+    sentences = []
+    for name, sign in ("import", 1), ("export", -1):
+        if prices := [sign * each for each in shadow_prices if sign * each > 0]:
+            when, how = f" in {counted(len(prices), 'period')}", "up to "
+            when, how = (when, how) if len(shadow_prices) > 1 else ("", "")
+            sentences.append(
+                f"The limit on {name} binds{when}. Its shadow price, the worth of one more unit of "
+                f"energy through it, is {how}{max(prices):.4g}."
+            )
+    return sentences
+
+
+def coordination_in_words(summary: Mapping[str, Any]) -> str:
+    """What the optimum adds to today, in a market with solar, batteries or a limit."""
+    gain, today = summary["coordination_gain"], summary["today"]
+    amount = f"{money(gain, summary['after']['cost'])} {summary['currency'] or ''}".strip()
+    against = "each home acting alone under " * (today != "price-taking") + today_in_words(today)
+    caveat = " Today breaks the limit on import, so that is no fair comparison."
+    return f"Coordination adds {amount} to the surplus, against {against}." + caveat * bool(
+        summary["flows"]["today"]["beyond_limit"]
+    )
 
 
 def spread_rows(day: "Day") -> list[list[str]]:

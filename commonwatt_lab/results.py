@@ -10,6 +10,7 @@ from commonwatt.rows import Rows, finite
 from commonwatt.series import Series
 
 RESULT_FORMAT = 1
+_IF_SIGNED = {"signed": True}  # marks a field that is left out of JSON where it is None
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,44 @@ class CustomerResult:
 
 
 @dataclass(frozen=True)
+class HomeFlows:
+    """What one home's demand is made of. Each list has an energy for each period."""
+
+    id: str
+    use: list[float]  # with its loads
+    generation: list[float]  # of its solar, after curtailment
+    curtailment: list[float]
+    charge: list[float]  # into its batteries, at their terminals
+    discharge: list[float]
+    stored: list[float]  # at the period's end
+
+
+@dataclass(frozen=True)
+class Flows:
+    """The same for the whole community, with what crosses its connection.
+
+    A `shadow_price` is above 0 where import is at its limit, and below 0 where export is.
+    """
+
+    use: list[float] = field(repr=False)
+    generation: list[float] = field(repr=False)
+    curtailment: list[float] = field(repr=False)
+    charge: list[float] = field(repr=False)
+    discharge: list[float] = field(repr=False)
+    stored: list[float] = field(repr=False)
+    imported: list[float] = field(repr=False)
+    exported: list[float] = field(repr=False)
+    shadow_price: list[float] = field(repr=False)
+    beyond_limit: float  # the energy imported beyond it, which a fixed tariff cannot prevent
+    self_sufficiency: float | None  # the share of the use that is not imported, if there is any
+
+
+@dataclass(frozen=True)
 class Outcome:
-    """The demands in one game, with the price, the cost and the bills."""
+    """The demands in one game, with the price, the cost and the bills.
+
+    With solar, batteries or a limit, it has the `flows`, and those of the `homes` that produce.
+    """
 
     g: Series
     price: Series
@@ -34,6 +71,10 @@ class Outcome:
     customers: Sequence[CustomerResult] = field(repr=False)
     cost: float
     standing_charge: float  # of each customer
+    flows: Flows | None = field(default=None, kw_only=True, repr=False, metadata=_IF_SIGNED)
+    homes: Sequence[HomeFlows] | None = field(
+        default=None, kw_only=True, repr=False, metadata=_IF_SIGNED
+    )
 
 
 @dataclass(frozen=True)
@@ -127,7 +168,11 @@ class Totals:
 
 @dataclass(frozen=True)
 class Summary:
-    """What a board asks: today against the optimum, under each rule. It is solved centrally."""
+    """What a board asks: today against the optimum, under each rule. It is solved centrally.
+
+    With solar, batteries or a limit, it has the `flows` of "today" and of the "incentive", and the
+    `coordination_gain`: the optimum's surplus less today's.
+    """
 
     today: str
     members: int
@@ -139,6 +184,12 @@ class Summary:
     before: Totals
     after: Totals
     rules: dict[str, RuleSummary]
+    flows: dict[str, Flows] | None = field(
+        default=None, kw_only=True, repr=False, metadata=_IF_SIGNED
+    )
+    coordination_gain: float | None = field(
+        default=None, kw_only=True, repr=False, metadata=_IF_SIGNED
+    )
 
 
 @dataclass(frozen=True)
@@ -207,7 +258,7 @@ class Solution:
     """The equilibria of the three games. A ratio is None where its divisor is not positive."""
 
     price_taking: Outcome
-    strategic: Outcome
+    strategic: Outcome | None  # None with solar, batteries or a limit on the connection
     incentive: Outcome
     incentive_rule: str
     demand_ratio: float | None
@@ -231,7 +282,7 @@ class Reference:
     g: Series
     max_error: float
     surplus_price_taking: float
-    surplus_strategic: float
+    surplus_strategic: float | None
     surplus_incentive: float
 
 
@@ -333,4 +384,5 @@ def to_content(result: Solution | RunResult, listed: bool = False) -> dict[str, 
 
 
 def _fields(result: Any) -> dict[str, Any]:
-    return {each.name: getattr(result, each.name) for each in dataclasses.fields(result)}
+    pairs = ((each, getattr(result, each.name)) for each in dataclasses.fields(result))
+    return {each.name: value for each, value in pairs if value is not None or not each.metadata}

@@ -49,6 +49,7 @@ from commonwatt.protocol.messages import (
 from commonwatt.protocol.node import Delivery, Layer, Node, Notice, Output, Post
 from commonwatt.series import Floats, mean_price, total_of, turnover
 from customer_agent.dynamics.responder import Responder
+from customer_agent.fleet.schedules import Usage
 from customer_agent.preferences import FeederPreferences, Principal
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ class Billed(Notice):
 
     bill: AnyBill
     surplus: float | None  # None if the valuation behind the bill has been replaced
-    own_use: Floats | None = field(default=None, repr=False)  # by period, without the loads
+    usage: Usage | None = field(default=None, repr=False)  # for the lab, never for the utility
 
     is_result = True
 
@@ -265,8 +266,15 @@ class CustomerNode:
 
     def _introduction(self) -> Post:
         count = self._speaks_for
-        coupled = bool(self._preferences and self._preferences.coupled)
-        about = count, count > 0, coupled, True, self._crowd
+        own = self._preferences
+        about = (
+            count,
+            count > 0,
+            bool(own and own.coupled),
+            True,
+            self._crowd,
+            bool(own and own.signed),
+        )
         return Post(Hello(self.id, self._connection, self._revision, *about))
 
     def _statement(self, request: Itemise, demands: Floats) -> list[Output]:
@@ -319,8 +327,8 @@ class CustomerNode:
         if not (self._preferences and (responder := self._responders.get(bill.negotiation))):
             return [Billed(bill, None), receipt]
         worth = self._preferences.worth(responder)
-        own_use = responder.own_use if responder.periods > 1 else None
-        return [Billed(bill, None if worth is None else worth - bill.payment, own_use), receipt]
+        usage = responder.usage if responder.periods > 1 or responder.signed else None
+        return [Billed(bill, None if worth is None else worth - bill.payment, usage), receipt]
 
     def _object(self, reason: str) -> list[Output]:
         self._objection = f"the utility's terms cannot be met: {reason}"
@@ -403,7 +411,7 @@ class Feeder(CustomerNode):
         for index, name in enumerate(ids):
             plain = name.isascii() and name.replace("-", "").isalnum()
             size = per_row + (len(name) + 3 if plain else len(json.dumps(name)) + 1)
-            if (room := room - size) < 0:
+            if (room := room - size) < 0 and index:
                 starts.append(index)
                 room = _PAGE_BYTES - size
         return [*starts, len(ids)]

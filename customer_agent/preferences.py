@@ -11,7 +11,7 @@ from commonwatt.errors import InputError
 from commonwatt.formatting import counted
 from commonwatt.limits import LARGEST_DEMAND, MAX_OWN_STEPS
 from commonwatt.protocol.messages import Terms
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
 from customer_agent.dynamics.aggregate import Aggregate, OwnSteps
 from customer_agent.dynamics.planner import Planner
 from customer_agent.dynamics.responder import ByPeriod, Individual, Responder, Rule
@@ -31,6 +31,10 @@ class Principal(Protocol):
     def coupled(self) -> bool:
         """Whether it has devices that couple the periods."""
 
+    @property
+    def signed(self) -> bool:
+        """Whether its demand may be negative."""
+
     def responder(self, terms: Terms) -> Responder:
         """What answers for it in one negotiation.
 
@@ -48,28 +52,41 @@ class Preferences:
     valuation: Valuation
     rule: Rule | None = None
     max: float | None = None  # as declared, whatever the valuation's peak
-    coupled = False
+    coupled = signed = False
 
     def responder(self, terms: Terms) -> Responder:
         if terms.periods == 1:
             return Individual(self.valuation, self.rule, self.max, terms, cost_of(terms.cost))
-        schedules = Schedules(Fleet.of([self.valuation] * terms.periods), Loads.none(terms.periods))
-        return DayPreferences(schedules, self.rule).responder(terms)
+        fleet = Fleet.of([self.valuation] * terms.periods)
+        return DayPreferences(Schedules(fleet, Equipment.none(terms.periods)), self.rule).responder(
+            terms
+        )
 
     def worth(self, responder: Responder) -> float | None:
-        return sum(map(self.valuation.value, responder.own_use.ravel().tolist()))
+        return sum(map(self.valuation.value, responder.usage["own"].ravel().tolist()))
 
 
-@dataclass(frozen=True)
-class DayPreferences:
-    """One customer's preferences, where they vary by period or include loads."""
-
+class _Scheduled:
     schedules: Schedules
-    rule: Rule | None = None
+
+    def __post_init__(self) -> None:
+        _ = self.schedules.homes  # now, rather than while a round waits
 
     @property
     def coupled(self) -> bool:
-        return bool(self.schedules.loads)
+        return self.schedules.equipment.couples
+
+    @property
+    def signed(self) -> bool:
+        return self.schedules.signed
+
+
+@dataclass(frozen=True)
+class DayPreferences(_Scheduled):
+    """One customer's preferences, where they vary by period or include devices."""
+
+    schedules: Schedules
+    rule: Rule | None = None
 
     def responder(self, terms: Terms) -> Responder:
         def in_period(period: int, fleet: Fleet, cost: Cost) -> Responder:
@@ -81,21 +98,17 @@ class DayPreferences:
         return _responder_for(self.schedules, terms, in_period)
 
     def worth(self, responder: Responder) -> float | None:
-        return float(self.schedules.values(responder.own_use)[0])
+        return float(self.schedules.values(responder.usage["own"])[0])
 
 
 @dataclass(frozen=True)
-class FeederPreferences:
+class FeederPreferences(_Scheduled):
     """The preferences of a feeder's customers. `each` makes one's own, as a host would."""
 
     ids: Sequence[str]
     schedules: Schedules
     each: Callable[[int], Principal]
     rule: None = None
-
-    @property
-    def coupled(self) -> bool:
-        return bool(self.schedules.loads)
 
     def responder(self, terms: Terms) -> Responder:
         if not terms.own_steps:
@@ -121,7 +134,7 @@ def _responder_for(
     schedules: Schedules, terms: Terms, in_period: Callable[[int, Fleet, Cost], Responder]
 ) -> Responder:
     _check_fit(schedules, terms)
-    if terms.periods > 1 and terms.dynamics in EXACT:
+    if (terms.periods > 1 or schedules.signed) and terms.dynamics in EXACT:
         return Planner(schedules, terms)
     costs = costs_by_period(terms.cost, terms.later_costs, terms.periods)
     responders = [in_period(at, schedules.in_period(at), cost) for at, cost in enumerate(costs)]
@@ -134,10 +147,15 @@ def _check_fit(schedules: Schedules, terms: Terms) -> None:
             f"they have {counted(terms.periods, 'period')}, and this customer {schedules.periods}. "
             "Use a scenario with as many."
         )
-    if schedules.loads and terms.dynamics is not Dynamics.ACCELERATED:
+    if schedules.signed and not (terms.signed and terms.dynamics in EXACT):
         raise InputError(
-            f"{terms.dynamics} treats each period apart, so it cannot place this customer's loads. "
-            "Let the market use accelerated."
+            "they allow no negative demand, which solar or a battery needs. Upgrade the utility."
+        )
+    if schedules.equipment.couples and terms.dynamics is not Dynamics.ACCELERATED:
+        what = "loads" if schedules.equipment.loads else "batteries"
+        raise InputError(
+            f"{terms.dynamics} treats each period apart, so it cannot place this customer's "
+            f"{what}. Let the market use accelerated."
         )
 
 

@@ -139,7 +139,7 @@ class Opened(Notice):
 
     def describe(self) -> str:
         rule = f"; {self.stand_in}" * bool(self.stand_in)
-        loads = "; a member has loads, so the dynamic is accelerated" * self.for_loads
+        loads = "; a member has loads or a battery, so the dynamic is accelerated" * self.for_loads
         test = ", as a test that bills nobody" * self.is_test
         return f"negotiating with {counted(self.customers, 'customer')}{rule}{loads}{test}"
 

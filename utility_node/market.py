@@ -33,6 +33,8 @@ from commonwatt.protocol.messages import (
     Receipt,
     Report,
     RollCall,
+    Unreadable,
+    has_negative_demand,
 )
 from commonwatt.protocol.node import Delivery, Output, Post
 from utility_node.events import (
@@ -193,7 +195,9 @@ class Market:
             return []
         member, negotiation = self._roster.members.get(seat), self._negotiation
         outputs: list[Output] = []
-        if member and isinstance(message, _ASKED_FOR):
+        if not (member and member.signed) and has_negative_demand(message):
+            delivery = Delivery(seat, Unreadable(Fault.NEGATIVE), size)
+        elif member and isinstance(message, _ASKED_FOR):
             outputs = self._roster.heard(member, now)
             answer: list[Output] | Fault = Fault.STALE
             if negotiation:

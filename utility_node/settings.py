@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from commonwatt.economics.baselines import Baselines
 from commonwatt.economics.billing import IncentiveRule, standard_h
+from commonwatt.economics.connection import signed_costs
 from commonwatt.economics.cost import Cost, cost_of, costs_by_period
 from commonwatt.economics.rules import (
     EXACT,
@@ -17,7 +18,7 @@ from commonwatt.economics.rules import (
     Privacy,
 )
 from commonwatt.errors import InputError, located
-from commonwatt.protocol.messages import MaskedTerms, Terms
+from commonwatt.protocol.messages import PRICE_AS_TOTAL, MaskedTerms, Terms
 from commonwatt.settings import MarketSettings
 from utility_node.negotiation.retries import USUAL_RETRY_S
 
@@ -43,6 +44,10 @@ class Settings(MarketSettings):
     trace: bool = False
     rate_limit: float | None = None  # of the emulated link to the utility, in messages a second
     baselines: Baselines | None = None  # which no customer is told
+    export_price: float | tuple[float, ...] | None = None
+    max_export: float | tuple[float, ...] | None = None
+    max_import: float | tuple[float, ...] | None = None
+    signed: bool = False  # whether it is known to have members who may export
 
     @property
     def rule(self) -> IncentiveRule:
@@ -62,9 +67,18 @@ class Settings(MarketSettings):
         return self.privacy == Privacy.MASKED
 
     @property
+    def is_signed(self) -> bool:
+        """Whether the total may rest at 0 or on a limit, so that the signals must be prices."""
+        return self.signed or self.max_import is not None
+
+    @property
     def costs(self) -> list[Cost]:
         """One for each period."""
-        return costs_by_period(self.cost, self.later_costs, self.periods)
+        costs = costs_by_period(self.cost, self.later_costs, self.periods)
+        connection = self.export_price, self.max_export, self.max_import
+        return (
+            signed_costs(costs, self.period_minutes / 60, *connection) if self.is_signed else costs
+        )
 
     @property
     def spacing_s(self) -> float:
@@ -90,10 +104,11 @@ class Settings(MarketSettings):
 
     def terms(self, negotiation: str, customers: int, has_feeders: bool = False) -> Terms:
         """What the customers are told. Formulas go in their standard form."""
+        is_bare = self.is_signed and self.periods == 1
         return (MaskedTerms if self.masked else Terms)(
             negotiation=negotiation,
-            cost=cost_of(self.cost).text,
-            game=self.game,
+            cost=cost_of(PRICE_AS_TOTAL if is_bare else self.cost).text,
+            game=Game.INCENTIVE if is_bare else self.game,
             incentive=cast(Any, _NEAREST_IN_TERMS.get(self.incentive, self.incentive).value),
             dynamics=self.dynamics,
             customers=customers,
@@ -106,14 +121,51 @@ class Settings(MarketSettings):
             own_steps=has_feeders and self.needs_own_steps,
             momentum=self.momentum,
             rule=self.incentive.value * (self.incentive in _NEAREST_IN_TERMS),
+            signed=self.is_signed,
         )
 
     def under(self, exact: Dynamics) -> "Settings":
         """The same market under probe or accelerated, with no momentum and the policy all."""
         return replace(self, dynamics=exact, momentum=False, policy=Policy.ALL)
 
-    def check_policy(self) -> None:
+    def check_connection(self) -> None:
+        """Refuse an export price, or a limit, that makes no sense."""
+        if self.export_price is None and self.max_export is not None:
+            raise InputError(
+                "max_export: without an export_price, the community exports nothing. Add one."
+            )
+        if self.export_price is not None:
+            costs = replace(self, signed=True).costs
+            for cost in dict.fromkeys(costs):
+                when = f": in period {costs.index(cost) + 1}" * (len(set(costs)) > 1)
+                with located(f"export_price{when}"):
+                    cost.check()
+
+    def check_signed(self) -> None:
+        """Refuse what has no meaning, or no proof, in a signed market."""
+        what = "solar, batteries or a limit on the community's connection"
+        if self.game is Game.STRATEGIC:
+            raise InputError(
+                f"game: with {what}, the strategic game need not have an equilibrium. Use "
+                "incentive or price-taking."
+            )
+        if self.dynamics not in EXACT and not self.names_no_dynamic:
+            raise InputError(
+                f"dynamics: {self.dynamics} hears only totals, and with {what} those do not tell "
+                "the price. Name no dynamic, and leave momentum and fallback as they are."
+            )
+        if self.policy is not Policy.ALL:
+            raise InputError(
+                f"policy: with {what}, everyone must answer the same price. Use the policy all."
+            )
+        with located("incentive" if self.h is None else "h"):
+            self.rule.check_market(self.costs)
+
+    def check_terms(self) -> None:
         """Refuse what cannot work, or what reused reports would make wrong."""
+        self.check_connection()
+        if self.is_signed:
+            self.check_signed()
         if self.dynamics is Dynamics.ACCELERATED and self.periods == 1:
             raise InputError(
                 "dynamics: accelerated is for several periods. Use probe, or set periods."
@@ -147,12 +199,11 @@ class Settings(MarketSettings):
         """Refuse terms that would not hold for all customers, since anyone may join a live
         market."""
         with located("cost, for a market that anyone may join"):
-            costs = dict.fromkeys(self.costs)
-            for cost in costs:
+            for cost in dict.fromkeys(costs_by_period(self.cost, self.later_costs, self.periods)):
                 cost.check()
         with located("incentive"):
             self.rule.check_market(self.costs)
-        self.check_policy()
+        self.check_terms()
 
 
 def public_settings(dynamic_is_named: bool = True, **keys: Any) -> Settings:
@@ -170,8 +221,8 @@ def public_settings(dynamic_is_named: bool = True, **keys: Any) -> Settings:
         "incentive": Incentive,
         "dynamics": Dynamics,
         "policy": Policy,
-        "later_costs": tuple,
     }
+    keys |= {key: tuple(each) for key, each in keys.items() if isinstance(each, list)}  # from JSON
     typed: dict[str, Any] = keys | {
         key: choice(keys[key]) for key, choice in choices.items() if key in keys
     }

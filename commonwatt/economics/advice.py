@@ -34,6 +34,7 @@ def bill_warnings(
 ) -> list[str]:
     """`others` gives the verdicts under each rule, at the same demands. It is called only if
     there is something to warn of."""
+    cost = abs(cost)  # a community that exports may earn more than it pays
     is_off = abs(own.balance) > max(MOST_IMBALANCE * cost, 1e-12)
     if not (is_off or own.negative_bills):
         return []

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,19 +18,22 @@ from commonwatt.series import Floats, Indices
 class Baselines:
     """Members' baseline demands, with a column for each period, and today's bills for them.
 
-    A bill is NaN for a newcomer, who has no baseline. `totals` also counts those who are absent.
+    A bill is NaN for a newcomer, who has no baseline. `totals` and `energy`, which is import plus
+    export, also count those who are absent.
     """
 
     ids: Sequence[str]
     demands: Floats
     bills: Floats
     totals: Floats
+    energy: float
 
     @classmethod
     def of(cls, ids: Sequence[str], demands: Any, bills: Any) -> "Baselines":
         """Those of all members."""
         table = np.array(demands, dtype=float)
-        return cls(ids, table, np.array(bills, dtype=float), table.sum(axis=0))
+        energy = float(abs(table).sum(axis=0).sum())
+        return cls(ids, table, np.array(bills, dtype=float), table.sum(axis=0), energy)
 
     @classmethod
     def none(cls, periods: int) -> "Baselines":
@@ -63,12 +66,12 @@ class Baselines:
             return self
         places = {name: at for at, name in enumerate(self.ids)}
         rows, extended = [places.get(name, -1) for name in ids], self.with_newcomer()
-        return Baselines(ids, extended.demands[rows], extended.bills[rows], self.totals)
+        return replace(self, ids=ids, demands=extended.demands[rows], bills=extended.bills[rows])
 
     def with_newcomer(self) -> "Baselines":
         """With one more row, of a customer who has no baseline. The ids stay as they are."""
         demands = np.vstack([self.demands, np.zeros_like(self.totals)])
-        return Baselines(self.ids, demands, np.append(self.bills, math.nan), self.totals)
+        return replace(self, demands=demands, bills=np.append(self.bills, math.nan))
 
     def payments(
         self, costs: Sequence[Cost], demands: Floats, only: Indices | None = None
@@ -80,7 +83,7 @@ class Baselines:
         """
         rows = slice(None) if only is None else only
         own, changes = self.demands[rows], demands[rows] - self.demands[rows]
-        rests = 1 - own.sum(axis=1) / (self.totals.sum() or 1.0)  # 1 − w
+        rests = 1 - abs(own).sum(axis=1) / (self.energy or 1.0)  # 1 − w
         standing = math.fsum(cost.standing for cost in costs) / len(demands)
         payments = np.where(np.isnan(self.bills[rows]), standing, self.bills[rows])
         by_period = zip(costs, self.totals.tolist(), demands.T, changes.T, strict=True)
@@ -97,12 +100,12 @@ def _expected_cost(cost: Cost, before: float, unchanged: Floats, rests: Floats) 
     On a convex cost that is never less than C at such a total, which is what the guarantee rests
     on. So that stands in wherever the formula fails: at w = 1, or where the cost is not sound.
     """
-    unchanged = np.maximum(unchanged, 0.0)
+    unchanged = np.maximum(unchanged, cost.lowest)
     stretched, start = before + (unchanged - before) / rests, cost.total(before)
     # As under `surplus`, no credit prices a shortage that never was.
     was_short = before > cost.capacity * (1 + NOTICEABLE)
     price = cost.totals if was_short else cost.totals_without_shortage
-    below_zero = np.where(stretched < 0, stretched * cost.price(0.0), 0.0)
-    expected = start + rests * (price(np.maximum(stretched, 0.0)) + below_zero - start)
+    below_zero = np.where(stretched < cost.lowest, stretched * cost.price(0.0), 0.0)
+    expected = start + rests * (price(np.maximum(stretched, cost.lowest)) + below_zero - start)
     sound = np.isfinite(expected) & (rests > 1e-9)
     return np.fmax(np.where(sound, expected, math.nan), cost.totals(unchanged))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from commonwatt.economics.baselines import Baselines
+from commonwatt.economics.connection import SignedCost, shadow_prices
 from commonwatt.economics.cost import Cost, SupplyCurve
 from commonwatt.economics.rebates import most_customers, rebate_payments
 from commonwatt.economics.rules import Game, Incentive
@@ -52,6 +53,11 @@ class IncentiveRule:
         """The same, for one period."""
         if (self.name is Incentive.CUSTOM) != (self.h is not None):
             raise InputError('h and incentive = "custom" go together. Give both, or neither.')
+        if isinstance(cost, SignedCost) and self.name in (Incentive.BALANCED, Incentive.REBATE):
+            raise InputError(
+                f"what {self.name} promises fails with solar, batteries or a limit on the "
+                "community's connection. Use baseline or surplus."
+            )
         if self.h is not None:
             _compile_h(self.h, cost, max(count or 10, 2))
             standard_h(self.h)
@@ -89,6 +95,12 @@ class IncentiveRule:
             h = None if self.h is None else _compile_h(self.h, cost, count)
         except InputError:  # sound for some N, but not for this one
             return [math.nan] * len(own)
+        if isinstance(cost, SignedCost):
+            rest = g - np.array(own)
+            with np.errstate(all="ignore"):
+                estimates = h.over(rest) if h else cost.prices(rest * stretch)
+                credits = np.where(rest != 0, rest * (estimates - cost.price(g)), 0.0)
+            return [each + 0.0 for each in credits.tolist()]
         price, floor = cost.price(g), cost.price(min(g, cost.capacity)) * (1 - 1e-9)
         if count > _MOST_ONE_BY_ONE:
             rest = np.maximum(g - np.array(own), 0.0)
@@ -136,10 +148,9 @@ def _compile_h(text: str, cost: Cost, count: int) -> Tape:
 
     def total(x: int) -> int:
         nonlocal calls
-        if cost.capacity < math.inf:
-            raise InputError(
-                "h cannot use p or C where the cost is a table of generators. Leave them out."
-            )
+        if cost.capacity < math.inf or isinstance(cost, SignedCost):
+            what = "a table of generators" if cost.lowest == 0 else "extended to export or a limit"
+            raise InputError(f"h cannot use p or C where the cost is {what}. Leave them out.")
         if (calls := calls + 1) > _MOST_COST_CALLS:
             raise InputError(f"h uses p and C more than {_MOST_COST_CALLS} times. Simplify it.")
         return parse(cost.text, "g", graph, at=x)
@@ -163,11 +174,14 @@ class Accounts:
     payments: list[float]
     incentives: list[float]
     standing_charge: float = 0.0  # of each customer
+    sellers: Sequence[int] = ()  # the positions of those who export in some period
+    shadow_prices: Sequence[float] = ()  # by period, in a signed market
 
     @property
     def negative_bills(self) -> int:
-        """How many customers are paid, beyond rounding error."""
-        return int(np.count_nonzero(np.array(self.payments) < -1e-9 * abs(self.cost)))
+        """How many customers are paid, beyond rounding error, though they sell nothing."""
+        payments = np.delete(self.payments, list(self.sellers))
+        return int(np.count_nonzero(payments < -1e-9 * abs(self.cost)))
 
 
 def draw_up(cost: Cost, game: Game, rule: IncentiveRule, demands: Sequence[float]) -> Accounts:
@@ -196,8 +210,22 @@ def draw_up_periods(
 
     `demands` has a row for each customer and a column for each period. Bills add up.
     """
+    accounts = _draw_up_periods(costs, game, rule, demands)
+    if not isinstance(costs[0], SignedCost):
+        return accounts
+    return replace(accounts, sellers=sellers_in(demands), shadow_prices=shadow_prices(costs))
+
+
+def sellers_in(demands: Floats) -> list[int]:
+    """The rows that export in some period."""
+    return list(np.flatnonzero((demands < 0).any(axis=1)).tolist())
+
+
+def _draw_up_periods(
+    costs: Sequence[Cost], game: Game, rule: IncentiveRule, demands: Floats
+) -> Accounts:
     if rule.baselines and game is Game.INCENTIVE:
-        plain = draw_up_periods(costs, Game.PRICE_TAKING, rule, demands)
+        plain = _draw_up_periods(costs, Game.PRICE_TAKING, rule, demands)
         payments = rule.baselines.payments(costs, demands)
         with np.errstate(invalid="ignore"):
             credits = (np.array(plain.payments) - payments).tolist()

@@ -65,6 +65,7 @@ class Cost:
 
     standing = 0.0  # a cost that lies outside the price, and is shared equally
     capacity = math.inf
+    lowest = 0.0  # of the totals that it can price
 
     def __init__(self, text: str) -> None:
         self.text = standard_form(text, "g")

@@ -38,9 +38,14 @@ def pack(demands: Iterable[float], step: float) -> int:
     fraction, exponent = math.frexp(step)
     level = exponent - (fraction == 0.5) + _STEP_BITS
     fields = [*(int(q * _UNIT) for q in demands), 16**level if step and level >= 0 else 0]
-    return int.from_bytes(
-        b"".join(each.to_bytes(FIELD_BYTES, "little") for each in fields), "little"
-    )
+    if min(fields) >= 0:
+        return _joined(fields)
+    return _joined(max(each, 0) for each in fields) - _joined(max(-each, 0) for each in fields)
+
+
+def _joined(fields: Iterable[int]) -> int:
+    packed = b"".join(each.to_bytes(FIELD_BYTES, "little") for each in fields)
+    return int.from_bytes(packed, "little")
 
 
 class Sums(NamedTuple):
@@ -50,19 +55,20 @@ class Sums(NamedTuple):
     step: float  # at least the largest relative step of any member
 
 
-def add_up(reports: Sequence[bytes]) -> Sums | None:
+def add_up(reports: Sequence[bytes], signed: bool = False) -> Sums | None:
     """The sums, or None if no sound reports could have them."""
-    size = len(reports[0])
-    whole = sum(int.from_bytes(each, "little") for each in reports) % 256**size
-    packed = whole.to_bytes(size, "little")
+    size, most = len(reports[0]), len(reports) * int(LARGEST_DEMAND) * _UNIT
+    whole, lift = sum(int.from_bytes(each, "little") for each in reports), most * signed
+    if signed:  # so that no field borrows from the next
+        whole += _joined([lift] * (size // FIELD_BYTES - 1))
+    packed = (whole % 256**size).to_bytes(size, "little")
     *totals, steps = (
         int.from_bytes(packed[at : at + FIELD_BYTES], "little")
         for at in range(0, size, FIELD_BYTES)
     )
-    most = len(reports) * int(LARGEST_DEMAND) * _UNIT
-    if max(totals) > most or steps > len(reports) * 16**_STEP_BITS:
+    if max(totals) > most + lift or steps > len(reports) * 16**_STEP_BITS:
         return None
-    return Sums([each / _UNIT for each in totals], min(steps**0.25 / 2**_STEP_BITS, 1.0))
+    return Sums([(each - lift) / _UNIT for each in totals], min(steps**0.25 / 2**_STEP_BITS, 1.0))
 
 
 def new_key() -> X25519PrivateKey:

@@ -22,7 +22,7 @@ from commonwatt.limits import (
 )
 
 Token = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
-Demand = Annotated[float, Meta(ge=0, le=LARGEST_DEMAND)]
+Demand = Annotated[float, Meta(ge=-LARGEST_DEMAND, le=LARGEST_DEMAND)]  # below 0 only if `signed`
 Count = Annotated[int, Meta(ge=1, le=2**53)]
 Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 CostText = Annotated[str, Meta(max_length=MAX_COSTS_LENGTH)]
@@ -32,6 +32,8 @@ MOST_PAGES_ASKED, MOST_WEIGHTS = 32, 12
 PROTOCOL_VERSION = 1
 MAX_REASON_LENGTH = 300
 MOST_BUSY = 1000  # tags in one signal, which keeps it within the size of a message
+# Customers of one period know no signal that is a price. At this cost, a trial total is its own.
+PRICE_AS_TOTAL = "0.5*g^2"
 UNMASKED = (
     "this customer insists on masked reports, and this market's are plain. Start the market with "
     "--privacy masked, or do not insist."
@@ -65,8 +67,9 @@ class Hello(Message, frozen=True):
 
     A member sends a new `revision` to say that its valuation has changed. A feeder says for how
     many `customers` it answers, and whether it can let them take their `own_steps`. A member
-    is `coupled` if it has loads, which only the dynamic `accelerated` can place. With `masks`, it
-    can mask its reports. With a `crowd`, it insists on that, and on at least so many members.
+    is `coupled` if it has loads or batteries, which only the dynamic `accelerated` can place. With
+    `masks`, it can mask its reports. With a `crowd`, it insists on that, and on at least so many
+    members. It is `signed` if its demand may be negative.
     """
 
     name: ClassVar = "hello"
@@ -78,6 +81,7 @@ class Hello(Message, frozen=True):
     coupled: bool = False
     masks: bool = False
     crowd: Annotated[int, Meta(ge=0, le=MAX_MASKED)] = 0
+    signed: bool = False
 
 
 class Goodbye(Message, frozen=True):
@@ -109,7 +113,8 @@ class Report(RoundMessage, frozen=True):
     """A customer's demand, in answer to one signal.
 
     `compute_ms` is the time from reading the signal to answering it, if the terms ask for timing.
-    `step` is the largest relative step of a feeder's customers, if the terms ask for `own_steps`.
+    `step` is the largest relative step of a feeder's customers, if the terms have `own_steps` or
+    are `signed`.
     """
 
     name: ClassVar = "report"
@@ -202,6 +207,7 @@ class Terms(Message, frozen=True):
     With `own_steps`, each of a feeder's customers follows the dynamic as if it stood alone.
     With `momentum`, a customer may extrapolate its answers to totals.
     `rule` names an incentive that `incentive` has no value for. No answer depends on either.
+    With `signed`, members who have said so may report negative demands.
     """
 
     name: ClassVar = "terms"
@@ -220,6 +226,7 @@ class Terms(Message, frozen=True):
     own_steps: bool = False
     momentum: bool = False
     rule: Annotated[str, Meta(max_length=64)] = ""
+    signed: bool = False
 
 
 class MaskedTerms(Terms, frozen=True):
@@ -393,7 +400,15 @@ class Broadcast(NamedTuple):
     def signal(self, negotiation: str, number: int, busy: tuple[str, ...] = ()) -> AnySignal:
         """As a message. That of a market of one period has numbers in the place of lists."""
         if len(self.calls) == 1:
-            return Signal(negotiation, number, *self.calls[0], busy)
+            kind, value = self.calls[0]
+            kind = SignalKind.TRIAL if kind is SignalKind.CHARGE else kind  # see PRICE_AS_TOTAL
+            return Signal(negotiation, number, kind, value, busy)
+        return self.period_signal(negotiation, number, busy)
+
+    def period_signal(
+        self, negotiation: str, number: int, busy: tuple[str, ...] = ()
+    ) -> PeriodSignal:
+        """As a message with lists."""
         kinds, values = zip(*self.calls, strict=True)
         kinds = kinds[:1] if len(set(kinds)) == 1 else kinds
         step = self.stiffness, tuple(self.weights)
@@ -434,6 +449,13 @@ class Unreadable(Message, frozen=True):
     fault: Fault
     version: str = ""
     unknown: str = ""  # in terms, a name that only a later version knows
+
+
+def has_negative_demand(message: Message) -> bool:
+    """Whether it is a report or a statement that only a signed member may send."""
+    if isinstance(message, Report):
+        return message.q < 0
+    return isinstance(message, PeriodReport | Items) and min(message.q, default=0.0) < 0
 
 
 def diagnose(payload: bytes) -> Unreadable:

@@ -80,6 +80,12 @@ def calibrate(
     generators: OptionalPath = None,
     scale: float | None = None,
     cars: float = 0.0,
+    solar: float = 0.0,
+    batteries: float = 0.0,
+    export_price: float | None = None,
+    feed_in: float | None = None,
+    net_metering: bool = False,
+    ignore_export: bool = False,
     today: str | None = None,
     standing_charge: float | None = None,
     baseline_day: int | date | str | None = None,
@@ -105,16 +111,24 @@ def calibrate(
         "scale": scale,
         "cars": cars,
         "standing_charge": standing_charge,
+        "solar": solar,
+        "batteries": batteries,
+        "export_price": export_price,
+        "feed_in": feed_in,
     }
     for key, value in numbers.items():
         with located(key):
             numbers[key] = (
-                None if value is None and key not in ("elasticity", "cars") else as_number(value)
+                None
+                if value is None and key not in ("elasticity", "cars", "solar", "batteries")
+                else as_number(value)
             )
     given = Assumptions(
         generators=Path(generators) if generators else None,
         today=today,
         currency=currency,
+        net_metering=bool(net_metering),
+        ignore_export=bool(ignore_export),
         **numbers,
     )
     layouts = reading.pop("layout", None) or []

@@ -1,7 +1,7 @@
 """The results of `run` and `solve`, with data frames, plots and a display for notebooks."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,11 @@ from commonwatt.rows import column
 from commonwatt.series import by_periods, total_of
 from commonwatt_lab import results
 from commonwatt_lab.api.frames import DataFrame, new_frame, read_frame
+from commonwatt_lab.formatting import games_of
 from commonwatt_lab.presentation import notebook
 from commonwatt_lab.presentation.reports import run_cards
 from commonwatt_lab.presentation.reports.day_cards import day_cards
+from commonwatt_lab.presentation.reports.flow_cards import flow_cards
 from commonwatt_lab.presentation.reports.recording import Recording, read_recording
 from commonwatt_lab.runs.bills import energies
 from utility_node.storage.logs import EVENTS, ROUNDS, TRACE
@@ -40,6 +42,11 @@ class RunResult(results.RunResult):
         """The demands, with a row for each period, from 1, and a column for each customer."""
         return _demands(self)
 
+    def flows_frame(self) -> DataFrame:
+        """A row for each period of each home that produces: id, period, use, generation,
+        curtailment, charge, discharge and stored."""
+        return _flows(self)
+
     def rounds_frame(self) -> DataFrame:
         """A row for each round, with the columns of rounds.csv."""
         return read_frame(self._log(ROUNDS), ["slowest", "negotiation"])
@@ -58,7 +65,7 @@ class RunResult(results.RunResult):
 
     def plot_day(self) -> "Figure":
         """The load over the periods, in this run and under the three games."""
-        return _plot_day(self.day, {"this run": by_periods(self.g)})
+        return _plot_day(self.day, {"this run": by_periods(self.g)}, self.summary)
 
     def __repr__(self) -> str:
         return (
@@ -116,7 +123,7 @@ class Solution(results.Solution):
 
     def customers_frame(self) -> DataFrame:
         """A row for each game and customer: game, id, q, payment, incentive and surplus."""
-        games = notebook.games_of(self)
+        games = games_of(self)
         bills = list(map(_bills, games.values()))
         columns = {name: np.concatenate([each[name] for each in bills]) for name in bills[0]}
         return new_frame({"game": np.repeat(list(games), len(bills[0]["id"])), **columns})
@@ -125,12 +132,16 @@ class Solution(results.Solution):
         """The optimum, with a row for each period, from 1, and a column for each customer."""
         return _demands(self.incentive)
 
+    def flows_frame(self) -> DataFrame:
+        """The same as a run's, at the optimum."""
+        return _flows(self.incentive)
+
     def plot_day(self) -> "Figure":
         """The load over the periods under the three games, and the changes in bills."""
-        return _plot_day(self.day, {})
+        return _plot_day(self.day, {}, self.summary)
 
     def __repr__(self) -> str:
-        games = notebook.games_of(self).items()
+        games = games_of(self).items()
         totals = ", ".join(f"{total_of(each.g):.7g} {game}" for game, each in games)
         members = counted(len(self.incentive.customers), "customer")
         return f"<Solution: {members}, total demand {totals}>"
@@ -153,7 +164,20 @@ def _demands(outcome: results.Outcome) -> DataFrame:
     return frame.rename_axis(index="period", columns="id")
 
 
-def _plot_day(day: results.Day | None, reached: dict[str, list[float]]) -> "Figure":
+def _flows(outcome: results.Outcome) -> DataFrame:
+    homes, periods = outcome.homes or [], len(by_periods(outcome.g))
+    ids, *names = (each.name for each in fields(results.HomeFlows))
+    places = {
+        ids: np.repeat(np.array(column(homes, ids), dtype=object), periods),
+        "period": np.tile(np.arange(1, periods + 1), len(homes)),
+    }
+    return new_frame(places | {name: np.ravel(column(homes, name)) for name in names})
+
+
+def _plot_day(
+    day: results.Day | None, reached: dict[str, list[float]], summary: results.Summary | None
+) -> "Figure":
     if day is None:
         raise InputError("a day has several periods. Give the scenario some, such as periods=24.")
-    return notebook.plot(day_cards(day, reached), simulated=False)
+    flows = flow_cards(asdict(summary)) if summary and summary.flows else []
+    return notebook.plot(day_cards(day, reached) + flows, simulated=False)

@@ -16,16 +16,17 @@ import tomli_w
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.files import as_cell, printable, write_whole, writing_to
 from commonwatt.formatting import counted, some_of
-from commonwatt.limits import MAX_POPULATION
+from commonwatt.limits import MAX_PERIODS, MAX_POPULATION, MAX_PROGRAMMED
 from commonwatt.series import Floats
 from commonwatt.settings import ScenarioSettings
-from commonwatt_lab.calibration.fitting import Assumptions, Fit, fit
+from commonwatt_lab.calibration.fitting import Assumptions, Fit, fit, valuation_of
 from commonwatt_lab.calibration.meters import MeterOptions, Readings, read_meters
+from commonwatt_lab.calibration.roofs import BATTERY, Roofs, roofs_of
 from commonwatt_lab.results import RESULT_FORMAT
 from commonwatt_lab.scenarios.loads import Clock, loads_for, owners_among
 from customer_agent.customer import check_id
 
-LOADS, EXPORTS = "loads.csv", "exports.csv"
+LOADS, EXPORTS, HOMES = "loads.csv", "exports.csv", "homes.csv"
 _MOST_PROCESSES, _MOST_CONNECTIONS, _WIDTH = 30, 2000, 100
 _CARS = """[[populations.loads]]
 name = "car"
@@ -42,7 +43,12 @@ CARS_ASSUMED = (
 
 
 def _lines(
-    readings: Readings, fit: Fit, given: Assumptions, has_baselines: bool, remarks: Sequence[str]
+    readings: Readings,
+    fit: Fit,
+    roofs: Roofs,
+    given: Assumptions,
+    has_baselines: bool,
+    remarks: Sequence[str],
 ) -> Iterator[str]:
     """The calibrated scenario as TOML, with the remarks as comments at its top."""
     homes, periods = readings.kwh.shape
@@ -55,8 +61,10 @@ def _lines(
         "energy_unit": "kWh",
         "currency": given.currency,
         "note": "The homes' reaction to prices is assumed, not measured."
-        + " The cars are synthetic." * bool(given.cars),
-        "incentive": "baseline" * has_baselines,
+        + " The cars are synthetic." * bool(given.cars)
+        + " Some solar is synthetic." * bool(given.solar)
+        + " The batteries are synthetic." * bool(given.batteries),
+        "incentive": "baseline" * (has_baselines or bool(roofs.columns)),
     }
     yield tomli_w.dumps({key: value for key, value in labels.items() if value}).strip()
     if homes > _MOST_PROCESSES:
@@ -67,19 +75,24 @@ def _lines(
         {"add_loads": True} if has_baselines else {}
     )
     yield from [tomli_w.dumps({"today": today})] * bool(today)
-    full = "full_price" if fit.full_prices else "price"
+    valuation, most = valuation_of("full_price" if fit.full_prices else "price")
     yield '[[populations]]\nname = "home"'
-    yield f'file = "{LOADS}"    # load, in kWh: a row for each home, a column for each period'
-    drop = f"{full}/abs(elasticity)"
-    yield f'valuation = "(price + {drop})*q - {drop}/(2*max(load, 1e-9))*q^2"'
-    most = f"load*(1 + abs(elasticity){'*price/full_price' * bool(fit.full_prices)})"
+    table = HOMES if roofs.columns else LOADS
+    yield f'file = "{table}"    # load, in kWh: a row for each home, a column for each period'
+    yield f'valuation = "{valuation}"'
     yield f'max = "{most}"    # where it wants no more, even for free'
     yield from ['baseline = "before"    # the load on the baseline day'] * has_baselines
+    yield from [f'solar = "{roofs.formula}"    # kWh'] * bool(roofs.formula)
     yield f"\n[populations.parameters]\nelasticity = {-abs(given.elasticity)!r}"
     changes = "cost, the tariff or the cars" if given.today else "cost"
     yield f"# Today's price in each period. If you change the {changes}, calibrate again."
     yield from _listed("price", fit.prices)
     yield from _listed("full_price", fit.full_prices) if fit.full_prices else ()
+    if roofs.sun is not None:
+        yield "# What one synthetic kWp gives in each period."
+        yield from _listed("sun", roofs.sun.tolist())
+    if given.batteries:
+        yield "\n[[populations.batteries]]\n" + tomli_w.dumps(BATTERY).strip()
     if given.cars:
         yield "\n" + _CARS.format(share=given.cars)
     else:
@@ -123,8 +136,17 @@ def calibrate(
     readings = read_meters(meters, options)
     _check_room(meters, [out / EXPORTS] * bool(readings.exports), overwrite)
     _check_readings(readings)
+    metered, readings = readings, readings if given.ignore_export else _with_exporters(readings)
     homes, periods = readings.kwh.shape
     clock, tables = _clock_of(readings), {"load": readings.kwh}
+    roofs = roofs_of(readings, clock, not given.ignore_export, given.solar, given.batteries)
+    given = given.with_producers(bool(roofs.columns))
+    _check_room(meters, [out / HOMES] * bool(roofs.columns), overwrite)
+    if owners_among(homes, given.batteries) * periods > MAX_PROGRAMMED:
+        raise InputError(
+            f"--batteries: with these periods, {MAX_PROGRAMMED // periods:,} homes may have one. "
+            "Use a smaller share, or fewer --days."
+        )
     of_baselines: list[str] = []
     if baseline_day is not None:
         other = replace(options, day=baseline_day, days=str(clock.days))
@@ -133,10 +155,13 @@ def calibrate(
     loads = loads_for(
         readings.ids, described * bool(given.cars), clock, ScenarioSettings.seed, "home"
     )
-    fitted = fit(readings.kwh, clock, loads, given)
+    equipment = replace(roofs.equipment(list(readings.ids), clock), loads=loads)
+    fitted = fit(readings.kwh, clock, equipment, given)
     cars = f"Homes with a car: {owners_among(homes, given.cars):,} of {homes:,}. {CARS_ASSUMED}"
-    assumptions = fitted.assumed + [cars] * bool(given.cars) + of_baselines
-    if readings.exports:
+    assumptions = fitted.assumed + [cars] * bool(given.cars) + roofs.assumed + of_baselines
+    if added := readings.ids[len(metered.ids) :]:
+        assumptions.append(f"These only export, and count as homes with no load: {some_of(added)}.")
+    if readings.exports and given.ignore_export:
         assumptions.append(f"The scenario has only the import. The export is kept in {EXPORTS}.")
     names = ", ".join(path.name for path in meters)
     doubts = [f"Left out: {quoted(name)}: {why}" for name, why in readings.left_out.items()]
@@ -151,7 +176,10 @@ def calibrate(
     ]
     with writing_to(out, InputError):
         out.mkdir(parents=True, exist_ok=True)
-        write_whole(out / LOADS, _loads_text(readings.ids, tables))
+        imports = {name: each[: len(metered.ids)] for name, each in tables.items()}
+        write_whole(out / LOADS, _loads_text(metered.ids, imports))
+        if roofs.columns:
+            write_whole(out / HOMES, _loads_text(readings.ids, tables | roofs.columns))
         if sent := readings.exports:
             write_whole(
                 out / EXPORTS, _loads_text(list(sent), {"export": np.array([*sent.values()])})
@@ -164,7 +192,7 @@ def calibrate(
             (out / EXPORTS).unlink()  # an earlier calibration's
         if given.generators:
             (out / given.generators_copy).write_bytes(given.generators.read_bytes())
-        lines = _lines(readings, fitted, given, "before" in tables, remarks)
+        lines = _lines(readings, fitted, roofs, given, "before" in tables, remarks)
         write_whole(out / SCENARIO, "\n".join(lines))
     return {
         "format": RESULT_FORMAT,
@@ -211,6 +239,14 @@ def _clock_of(readings: Readings) -> Clock:
     return Clock(readings.kwh.shape[1], readings.period_minutes)
 
 
+def _with_exporters(readings: Readings) -> Readings:
+    """With a row of zeros for each meter that has export and no import."""
+    known = {*readings.ids, *readings.left_out}
+    added = [name for name, sent in readings.exports.items() if name not in known and sent.any()]
+    kwh = np.vstack([readings.kwh, np.zeros((len(added), readings.kwh.shape[1]))])
+    return replace(readings, ids=[*readings.ids, *added], kwh=kwh)
+
+
 def _baselines(
     meters: Sequence[Path], options: MeterOptions, readings: Readings
 ) -> tuple[Floats, list[str]]:
@@ -225,7 +261,7 @@ def _baselines(
             "move the scenario with --day."
         )
     rows, nothing = dict(zip(other.ids, other.kwh, strict=True)), np.zeros(other.kwh.shape[1])
-    notes = [f"The baselines are the readings from {other.first_day}, with any cars as today."]
+    notes = [f"The baselines are the readings from {other.first_day}, with any devices as today."]
     if missing := [name for name in readings.ids if name not in rows]:
         notes.append(f"These have no usable readings then, so theirs are 0: {some_of(missing)}.")
     return np.array([rows.get(name, nothing) for name in readings.ids]), notes
@@ -246,6 +282,11 @@ def _check_readings(readings: Readings) -> None:
         raise InputError(
             f"meters times periods are over {MAX_POPULATION:,}, the limit. Use fewer --days."
         )
+    if (periods := readings.kwh.shape[1]) > MAX_PERIODS:
+        raise InputError(
+            f"--days: that makes {periods:,} periods, and the limit is {MAX_PERIODS:,}. Use fewer "
+            "days, or a longer --interval, such as 30min."
+        )
     if not readings.kwh.any():
         raise InputError("every reading in these days is 0. Choose another --day.")
     for name in readings.ids:
@@ -254,9 +295,14 @@ def _check_readings(readings: Readings) -> None:
 
 
 def _loads_text(ids: Sequence[str], tables: dict[str, Floats]) -> Iterator[str]:
-    periods = range(1, next(iter(tables.values())).shape[1] + 1)
+    periods = next(iter(tables.values())).shape[1]
+    headings = [
+        f"{name}_{period + 1}" if table.shape[1] == periods else name
+        for name, table in tables.items()
+        for period in range(table.shape[1])
+    ]
     yield "\ufeff" * (not all(map(str.isascii, ids)))
-    yield ",".join(["id", *(f"{name}_{period}" for name in tables for period in periods)]) + "\n"
+    yield ",".join(["id", *headings]) + "\n"
     for name, loads in zip(ids, np.hstack(list(tables.values())), strict=True):
         cells = [as_cell(name), *(f"{each:.12g}" for each in loads.tolist())]
         csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cells)

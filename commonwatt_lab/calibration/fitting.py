@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from commonwatt.economics.connection import signed_costs
 from commonwatt.economics.cost import cost_of
 from commonwatt.errors import InputError, located
 from commonwatt.series import Floats
@@ -15,9 +16,17 @@ from commonwatt_lab.reference.tariffs import Tariff
 from commonwatt_lab.scenarios.generators import as_generators, read_generators
 from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.today import TODAY_CHECKS, TariffKind, Today
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
+from customer_agent.fleet.crowd import Crowd, Numbered
 
-USUAL_PRICE, _PEAK_SHARE = 0.15, 0.8
+USUAL_PRICE, _PEAK_SHARE, _EXPORT_SHARE, _MOST_REFITS = 0.15, 0.8, 2 / 3, 50
+
+
+def valuation_of(full: str) -> tuple[str, str]:
+    """A home's valuation and its max. `full` names the price with the standing charge."""
+    drop = f"{full}/abs(elasticity)"
+    most = f"load*(1 + abs(elasticity){f'*price/{full}' * (full != 'price')})"
+    return f"(price + {drop})*q - {drop}/(2*max(load, 1e-9))*q^2", most
 
 
 @dataclass(frozen=True)
@@ -32,20 +41,30 @@ class Assumptions:
     today: str | None = None
     standing_charge: float | None = None  # of one home, for one day
     currency: str | None = None
+    solar: float = 0.0
+    batteries: float = 0.0
+    export_price: float | None = None
+    feed_in: float | None = None
+    net_metering: bool = False
+    ignore_export: bool = False
 
     def check(self) -> None:
         """Refuse flags that are out of range, or that exclude each other."""
         with located("--elasticity"):
             Number(1e-4, 10)(abs(self.elasticity))
-        with located("--cars"):
-            as_chance(self.cars)
+        for key in ("cars", "solar", "batteries"):
+            with located(f"--{key}"):
+                as_chance(getattr(self, key))
         for flag, value in (("--price", self.price), ("--scale", self.scale)):
             with located(flag):
                 Number(1e-12, 1e12)(1 if value is None else value)
         with located("--today"):
             TODAY_CHECKS["tariff"](self.today or TariffKind.FLAT)
-        with located("--standing-charge"):
-            Number(0, 1e12)(self.standing_charge or 0)
+        for key in ("standing_charge", "export_price", "feed_in"):
+            with located(f"--{key.replace('_', '-')}"):
+                Number(0, 1e12)(getattr(self, key) or 0)
+        if self.net_metering and self.feed_in is not None:
+            raise InputError("--feed-in: --net-metering is given too. Leave one out.")
         with located("--currency"):
             as_label("-" if self.currency is None else self.currency)
         if self.generators and self.price is not None:
@@ -71,7 +90,20 @@ class Assumptions:
             table |= {key: getattr(Today, key) for key in ("peak_from", "peak_until", "peak_ratio")}
         if self.standing_charge is not None:
             table["standing_charge"] = float(f"{self.standing_charge * days:.12g}")
-        return table
+        if self.feed_in is not None:
+            table["feed_in"] = self.feed_in
+        return table | ({"net_metering": True} if self.net_metering else {})
+
+    def with_producers(self, there_are: bool) -> "Assumptions":
+        """With the tariff that homes with solar or batteries have, if there are any."""
+        if not there_are:
+            return self
+        if self.today == TariffKind.AVERAGE_COST:
+            raise InputError(
+                "--today: with solar or batteries, use flat or time-of-use. To fit the import "
+                "alone, add --ignore-export, and leave out --solar and --batteries."
+            )
+        return replace(self, today=self.today or TariffKind.FLAT.value)
 
 
 @dataclass(frozen=True)
@@ -84,10 +116,10 @@ class Fit:
     assumed: list[str]
 
 
-def fit(kwh: Floats, clock: Clock, cars: Loads, given: Assumptions) -> Fit:
+def fit(kwh: Floats, clock: Clock, equipment: Equipment, given: Assumptions) -> Fit:
     """Fit the cost and today's prices to the readings, which have a row for each home."""
     today, totals = Today(**given.today_table(clock.days)), kwh.sum(axis=0)
-    tariff, what = Tariff(today, (), clock, len(kwh)), "metered"
+    tariff, what, cars = Tariff(today, (), clock, len(kwh)), "metered", equipment.loads
     is_fixed = today.tariff != TariffKind.AVERAGE_COST
     if is_fixed and cars:  # what they take does not depend on the price, so it is known here
         totals, what = totals + tariff.loads_under(cars).opening().sum(axis=0), "homes' and cars'"
@@ -110,7 +142,7 @@ def fit(kwh: Floats, clock: Clock, cars: Loads, given: Assumptions) -> Fit:
         full = prices + cost.standing / np.where(totals > 0, totals, totals.mean())
     else:
         try:
-            prices = tariff.prices(totals)
+            prices = tariff.prices(totals[None])
         except InputError:
             most = (
                 sum(cost.total(g) + cost.standing for g in totals.tolist()) / len(kwh) / clock.days
@@ -120,6 +152,13 @@ def fit(kwh: Floats, clock: Clock, cars: Loads, given: Assumptions) -> Fit:
                 "and day. Use less."
             ) from None
         full = prices + standing / totals.sum()
+    sales: list[str] = []
+    if len(equipment.producers) and full.all():
+        tariff, utility, sales = _with_export(tariff, utility, given)
+        prices = _refitted(kwh, equipment, tariff, prices, full - prices, given.elasticity)
+        full = prices + standing / totals.sum()
+    elif given.export_price is not None:
+        utility = _with_export(tariff, utility, given)[1]
     if not full.all():
         raise InputError("--generators: they supply this load for nothing. Give them costs.")
     spread = ", to the price with the standing charge spread over it" * bool(standing)
@@ -135,10 +174,61 @@ def fit(kwh: Floats, clock: Clock, cars: Loads, given: Assumptions) -> Fit:
         "metered load. Homes do not shift their own use between periods, and use nothing where "
         "they were metered at 0."
     )
+    if sales:
+        fitted += " One that has solar to spare uses more, as far as export earns less than import."
     tariffs = [] if today.is_a_game else [_in_words(tariff, prices, bool(cars))]
     return Fit(
-        utility, prices.tolist(), full.tolist() if standing else None, [assumed, *tariffs, fitted]
+        utility,
+        prices.tolist(),
+        full.tolist() if standing else None,
+        [assumed, *sales, *tariffs, fitted],
     )
+
+
+def _with_export(
+    tariff: Tariff, utility: dict[str, Any], given: Assumptions
+) -> tuple[Tariff, dict[str, Any], list[str]]:
+    first = tariff.costs[0].price(0.0)
+    price = (
+        float(f"{_EXPORT_SHARE * first:.3g}") if given.export_price is None else given.export_price
+    )
+    costs = signed_costs(tariff.costs, tariff.clock.hours, price, None, None)
+    with located("--export-price"):
+        costs[0].check()
+    today = replace(tariff.today, feed_in=price if given.feed_in is None else given.feed_in)
+    paid = "what import costs" if today.net_metering else f"{today.feed_in:g} per kWh"
+    guess = ", a guess that --export-price replaces" * (given.export_price is None)
+    assumed = (
+        f"The cooperative sells its export at {price:g} per kWh{guess}. Today it pays members "
+        f"{paid} for theirs, and a battery serves only its own home."
+    )
+    return replace(tariff, today=today, costs=costs), utility | {"export_price": price}, [assumed]
+
+
+def _refitted(
+    kwh: Floats,
+    equipment: Equipment,
+    tariff: Tariff,
+    prices: Floats,
+    spread: Floats,
+    elasticity: float,
+) -> Floats:
+    """The prices that recover the cost, where the homes' use of their solar depends on them."""
+    ids, least = Numbered("home", range(len(kwh))), np.zeros(kwh.size)
+    for _ in range(_MOST_REFITS):
+        series = {"load": kwh, "price": prices, "full": prices + spread}
+        arrays = {name: np.broadcast_to(each, kwh.shape).ravel() for name, each in series.items()}
+        most = arrays["load"] * (1 + abs(elasticity) * arrays["price"] / arrays["full"])
+        parameters: dict[str, float | Floats] = {"elasticity": elasticity, **arrays}
+        homes = Crowd(ids, valuation_of("full")[0], parameters, least, most, equipment).schedules()
+        try:
+            before, prices = prices, tariff.prices(homes.demands(tariff.at_prices(homes, prices)))
+        except InputError as error:
+            remedy = "Leave out --net-metering and --feed-in, or use a lower --standing-charge."
+            raise InputError(f"{str(error).partition('. ')[0]}. {remedy}") from None
+        if np.allclose(prices, before, 1e-12, 0) or not prices.all():
+            break
+    return prices
 
 
 def _in_words(tariff: Tariff, prices: Floats, has_cars: bool) -> str:

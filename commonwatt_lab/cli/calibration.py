@@ -36,7 +36,9 @@ def calibrate(
     day: Annotated[
         str | None, typer.Option(help="The first day: 1, or a date.", metavar="N|DATE")
     ] = None,
-    days: Annotated[str | None, typer.Option(help="How many days, 1 to 7.", metavar="N")] = None,
+    days: Annotated[
+        str | None, typer.Option(help="How many days, 1 to 31 (up to 7).", metavar="N")
+    ] = None,
     price: Annotated[
         float | None, typer.Option(help="Today's average cost per kWh (0.15).")
     ] = None,
@@ -56,6 +58,24 @@ def calibrate(
     cars: Annotated[
         float, typer.Option(help="Give this share of the homes a synthetic car.")
     ] = 0.0,
+    solar: Annotated[
+        float, typer.Option(help="Give this share of the homes synthetic solar.")
+    ] = 0.0,
+    batteries: Annotated[
+        float, typer.Option(help="Give this share of the homes a synthetic battery.")
+    ] = 0.0,
+    export_price: Annotated[
+        float | None, typer.Option(help="What the cooperative earns for a kWh of export.")
+    ] = None,
+    feed_in: Annotated[
+        float | None, typer.Option(help="What it pays members for one today (the same).")
+    ] = None,
+    net_metering: Annotated[
+        bool, typer.Option("--net-metering", help="Today, export earns what import costs.")
+    ] = False,
+    ignore_export: Annotated[
+        bool, typer.Option("--ignore-export", help="Do not turn metered export into solar.")
+    ] = False,
     today: Annotated[
         str | None,
         typer.Option(help="Today's tariff: flat, time-of-use or average-cost.", metavar="TARIFF"),
@@ -112,7 +132,13 @@ def calibrate(
             layout=layout or (),
         )
         given = Assumptions(
-            price, elasticity, generators, scale, cars, today, standing_charge, currency
+            *(price, elasticity, generators, scale, cars, today, standing_charge, currency),
+            solar=solar,
+            batteries=batteries,
+            export_price=export_price,
+            feed_in=feed_in,
+            net_metering=net_metering,
+            ignore_export=ignore_export,
         )
         done = calibrating.calibrate(meters, out, reading, given, overwrite, baseline_day)
     if as_json:

@@ -129,6 +129,7 @@ def agent(
         )
         from commonwatt_lab.runtime.live.discovery import find_market
         from commonwatt_lab.runtime.live.joining import customers_broker
+        from commonwatt_lab.scenarios.equipment import EQUIPMENT_KEYS
         from commonwatt_lab.scenarios.toml_document import read_assignments
         from customer_agent.service import NAMED_WAIT_S
 
@@ -136,7 +137,11 @@ def agent(
         flags |= {"privacy": privacy, "min_crowd": min_crowd}
         keys = read_assignments(assignments or [], checked)
         keys |= {key: value for key, value in flags.items() if value is not None}
-        if "valuation" in keys if made_up else not (file or {"valuation", "loads"} & keys.keys()):
+        if (
+            "valuation" in keys
+            if made_up
+            else not (file or {"valuation", *EQUIPMENT_KEYS} & keys.keys())
+        ):
             raise InputError(
                 "give either a --valuation, such as '12*log(1+q)', or a --file, or --made-up."
             )

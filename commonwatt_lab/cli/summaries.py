@@ -16,11 +16,15 @@ from commonwatt.rows import column
 from commonwatt.series import mean_price, total_of, turnover
 from commonwatt_lab.formatting import (
     SIMULATED_NOTE,
+    coordination_in_words,
     day_rows,
     dynamic_in_words,
     exploits_in_words,
     faulty,
+    flow_rows,
+    games_of,
     gaming_rows,
+    limits_in_words,
     name_cell,
     outcome_of,
     plain,
@@ -30,7 +34,7 @@ from commonwatt_lab.formatting import (
     study_warnings,
     with_interval,
 )
-from commonwatt_lab.results import Day, Outcome, RunResult, Solution
+from commonwatt_lab.results import Day, Outcome, RunResult, Solution, Summary
 
 CUSTOMERS_SHOWN = 12
 
@@ -88,14 +92,28 @@ def print_day(console: Console, day: Day) -> None:
         name: [float(part.mean()) for part in np.array_split(curve.g, min(periods, _WIDTH))]
         for name, curve in day.games.items()
     }
-    highest = max(map(max, stretches.values())) or 1.0
+    lowest = min(*map(min, stretches.values()), 0.0)
+    span = max(map(max, stretches.values())) - lowest or 1.0
     bars = _BARS if console.encoding.startswith("utf") else "_.-:=+*#"
     for name, loads in stretches.items():
-        console.print(f"{name:13}", "".join(bars[round(7 * load / highest)] for load in loads))
+        console.print(
+            f"{name:13}", "".join(bars[round(7 * (load - lowest) / span)] for load in loads)
+        )
     console.print()
     _print_rows(console, day_rows(day))
     console.print(f"\nMembers under the incentive, against {day.today}\n", style="bold")
     _print_rows(console, spread_rows(day))
+
+
+def _print_flows(console: Console, summary: Summary | None, outcome: Outcome, name: str) -> None:
+    if not outcome.flows:
+        return
+    today = {"today": vars(summary.flows["today"])} if summary and summary.flows else {}
+    console.print("\nSolar, batteries and the connection\n", style="bold")
+    rows = flow_rows(today | {name: vars(outcome.flows)}, summary.energy_unit if summary else None)
+    _print_rows(console, [list(map(printable, row)) for row in rows])
+    lines = [printable(coordination_in_words(asdict(summary)))] if summary else []
+    console.print("", *lines, *limits_in_words(outcome.flows.shadow_price), sep="\n")
 
 
 def _print_rows(console: Console, rows: list[list[str]]) -> None:
@@ -139,6 +157,8 @@ def print_run(result: RunResult, out: Path | None) -> None:
         ("  without, strategic", reference.surplus_strategic, ""),
         ("  without, price-taking", reference.surplus_price_taking, ""),
     ):
+        if surplus is None:
+            continue
         note = note or _loss(surplus, reference.surplus_incentive)
         facts.add_row(label, figure(surplus, abs(reference.surplus_incentive)), note)
     facts.add_row(
@@ -165,6 +185,7 @@ def print_run(result: RunResult, out: Path | None) -> None:
     _print_rejected(console, result.rejected)
     if result.day:
         print_day(console, result.day)
+    _print_flows(console, result.summary, result, "this run")
     if result.billed:
         print_bills(console, result)
     if out:
@@ -200,6 +221,8 @@ def print_status(status: dict[str, Any]) -> None:
         facts.add_row("Standing charge", figure(last["standing_charge"]))
     facts.add_row("Utility's balance", figure(last["utility_balance"], among))
     console.print(facts)
+    for sentence in limits_in_words(last.get("shadow_price", ())):
+        console.print(sentence)
     for warning in last.get("warnings", ()):
         console.print(printable(f"Warning: {warning}"), style="yellow")
     print_customers(
@@ -226,6 +249,7 @@ def print_solution(solution: Solution) -> None:
     _print_equilibria(console, solution)
     if solution.day:
         print_day(console, solution.day)
+    _print_flows(console, solution.summary, solution.incentive, "incentive")
     _print_waste(console, solution)
     _print_effects(console, solution)
     _print_check(console, solution)
@@ -235,14 +259,20 @@ def print_solution(solution: Solution) -> None:
 
 
 def _print_equilibria(console: Console, solution: Solution) -> None:
-    outcomes = solution.price_taking, solution.strategic, solution.incentive
-    table = new_table("", "price-taking", "strategic", "incentive")
+    outcomes = (games := games_of(solution)).values()
+    table = new_table("", *games)
     table.add_row("Total demand", *(figure(total_of(each.g)) for each in outcomes))
     table.add_row("Price", *(figure(mean_price(each.g, each.price)) for each in outcomes))
     table.add_row("Surplus", *(money_in(each.surplus, each) for each in outcomes))
     members = counted(len(solution.incentive.customers), "customer")
     console.print(f"Equilibria for {members}\n", style="bold")
     console.print(table)
+    if solution.strategic is None:
+        console.print(
+            "\nThe strategic game is left out. With solar, batteries or a limit on the "
+            "community's connection, it need not have an equilibrium."
+        )
+        return
     demand, efficiency = (
         "undefined" if ratio is None else figure(ratio)
         for ratio in (solution.demand_ratio, solution.efficiency_ratio)

@@ -34,6 +34,11 @@ def leak(scenario: Scenario, member: str | None = None) -> dict[str, Any]:
             f"leak takes 2 to {min(MAX_MASKED, MOST_ENTRIES // scenario.periods):,} customers with "
             f"these periods, and this scenario has {count:,}. Use another."
         )
+    if settings.is_signed:
+        raise InputError(
+            "leak cannot play a utility among solar, batteries or a limit on the community's "
+            "connection. The privacy page says what shows there. Use a scenario without them."
+        )
     if settings.policy is not Policy.ALL:
         raise InputError("policy: masks work only under the policy all. Add --policy all.")
     unit = Unit("", Kind.HOST, everyone_in(scenario))

@@ -10,7 +10,10 @@ from commonwatt_lab.formatting import (
     SIMULATED_NOTE,
     day_rows,
     dynamic_in_words,
+    flow_rows,
+    games_of,
     gaming_rows,
+    limits_in_words,
     rule_rows,
 )
 from commonwatt_lab.presentation.reports.layout import Card, Section, Table
@@ -36,12 +39,6 @@ def html_of(section: Section) -> str:
     return render("notebook.html", section=section)
 
 
-def games_of(solution: Solution) -> dict[str, Outcome]:
-    """A solution's outcomes, by the name of the game."""
-    outcomes = solution.price_taking, solution.strategic, solution.incentive
-    return dict(zip(("price-taking", "strategic", "incentive"), outcomes, strict=True))
-
-
 def run_html(result: RunResult) -> str:
     """What a run reached, and its first bills."""
     latency, reference = result.latency_ms, result.reference
@@ -53,7 +50,7 @@ def run_html(result: RunResult) -> str:
         ["99th percentile", f"{latency.p99:,.2f} ms"],
         ["Messages", f"{result.messages:,}"],
     ]
-    cards = [Card("", table=Table(["Result", ""], rows)), *_day(result.day)]
+    cards = [Card("", table=Table(["Result", ""], rows)), *_day(result.day), *_flows(result)]
     rule = f" ({result.incentive_rule} rule)" * (result.game == "incentive")
     note = (
         f"{counted(len(result.customers), 'customer')}, {result.game} game{rule}, "
@@ -75,6 +72,7 @@ def solution_html(solution: Solution) -> str:
     cards = [
         Card("", table=Table(["Game", *games], _totals(list(games.values())))),
         *_day(solution.day),
+        *_flows(solution.incentive),
         Card("", table=Table([f"Against {solution.comparison.today}", *rules[1:]], effects)),
         _bills(solution.incentive),
     ]
@@ -101,6 +99,14 @@ def _totals(outcomes: Sequence[Outcome]) -> list[list[str]]:
 def _day(day: Day | None) -> list[Card]:
     header, *rows = day_rows(day) if day else [[]]
     return [Card("", table=Table(["Solved centrally", *header[1:]], rows))] * bool(day)
+
+
+def _flows(outcome: Outcome) -> list[Card]:
+    if not outcome.flows:
+        return []
+    header, *rows = flow_rows({"": vars(outcome.flows)})
+    note = " ".join(limits_in_words(outcome.flows.shadow_price))
+    return [Card("", table=Table(["Energy", *header[1:]], rows), note=note)]
 
 
 def _bills(outcome: Outcome) -> Card:

@@ -23,6 +23,7 @@ from commonwatt.values import Key, Number, OneOf, Whole, keys_of
 from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.series_csv import Series
 from commonwatt_lab.scenarios.toml_file import UTILITY_KEYS, FileKeys
 from commonwatt_lab.studies.study import StudyFile
 
@@ -40,10 +41,22 @@ _SECTIONS = {  # each table's heading, and a word on it
     "Scenario": ("Scenario", "At the top of a scenario's file."),
     "Utility": ("[utility]", "Give either a cost or generators."),
     "GeneratorTable": ("[utility.generators]", "A table of generators, as the cost."),
-    "Customer": ("[[customers]]", "It needs a valuation or loads. An agent's file has these keys."),
+    "Customer": (
+        "[[customers]]",
+        "It needs a valuation or a device. An agent's file has these keys.",
+    ),
     "Load": ("[[customers.loads]]", "Energy that can be shifted between periods."),
+    "Battery": ("[[customers.batteries]]", "It ends with the charge that it starts with."),
     "Population": ("[[populations]]", "It needs a count or a file."),
     "DrawnLoad": ("[[populations.loads]]", "Amounts and times may be distributions."),
+    "DrawnBattery": (
+        "[[populations.batteries]]",
+        "Amounts may be distributions or expressions. A capacity of 0 is no battery.",
+    ),
+    "Series": (
+        "Series",
+        "A [column of a file](scenarios.md#series-from-a-csv-column), for a list.",
+    ),
     "Network": ("[network]", "It takes the [conditions](#conditions) too."),
     "Group": ("[network.groups.NAME]", "It takes the [conditions](#conditions) too."),
     "Conditions": ("Conditions", "Under `[network]`, in a group, or in a customer's `network`."),
@@ -88,6 +101,8 @@ def _field(kind: Any, key: Key, default: object) -> Any:
 
 def _in_a_file(kind: Any) -> Any:
     """TOML has no None, and its tables stand for models."""
+    if kind in (list[float], list[str]):  # these are all by period
+        return kind | _table(Series)
     if isinstance(kind, list):
         return list[_in_a_file(kind[0])]  # type: ignore[misc]
     if get_origin(kind) in (Union, UnionType):

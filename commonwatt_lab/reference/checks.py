@@ -29,14 +29,14 @@ def deviation_gains(
     q, g = np.array(demands), math.fsum(demands)
     loads = np.zeros_like(q) if loads is None else loads
     g += float(loads.sum())
-    gains, scales = np.empty_like(q), demand_scales(q, g)
+    gains, scales = np.empty_like(q), demand_scales(q, max(g, float(q.sum())))
     for at, part in fleet.blocks():
         gains[at] = _gains(
             part,
             cost,
             q[at],
             loads[at],
-            np.maximum(g - q[at] - loads[at], 0.0),
+            np.maximum(g - q[at] - loads[at], cost.lowest),
             scales[at],
             with_incentive,
         )

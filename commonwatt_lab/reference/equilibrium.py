@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from commonwatt.economics.billing import exact_sum
+from commonwatt.economics.connection import SignedCost, beyond_limits, cleared
 from commonwatt.economics.cost import Cost, Quote, later_costs
 from commonwatt.economics.kinks import quote_along
 from commonwatt.economics.rules import Dynamics, Game, Incentive
@@ -17,8 +18,8 @@ from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
 from commonwatt.series import Floats, relative_gap
 from customer_agent.dynamics.planner import Planner
 from customer_agent.fleet.fleet import Fleet
-from customer_agent.fleet.schedules import Plan, Schedules
-from utility_node.dynamics.admm import Admm, ChargeCurve
+from customer_agent.fleet.schedules import Plan, Schedules, Usage
+from utility_node.dynamics.admm import Admm, curve_of
 from utility_node.settings import Settings
 
 _TIE = 4e-15  # marginal values this close differ only by rounding
@@ -129,6 +130,7 @@ def _share_equally(g: float, fewest: Floats, most: Floats) -> Floats:
 
 _TOLERANCE, _MOST_STEPS, _CHECK_EVERY, _MOST_IDLE_CHECKS = 1e-11, 20_000, 10, 150
 _PROVEN, _USABLE = 1e-9, 2e-7  # relative bounds on the surplus that may still be missing
+_LEASH, _LEAST_SCALE = 1e-5, 0.05
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
@@ -141,6 +143,7 @@ class Uncoupled:
             for period, cost in enumerate(costs)
         ]
         self.own = self.demands = np.column_stack([each.demands for each in self.periods])
+        self.usage, self.cleared_costs = {"own": self.own}, costs
 
     def distance(self, demands: Floats, own: Floats) -> float:
         """The largest relative error of these demands, in any period."""
@@ -149,9 +152,9 @@ class Uncoupled:
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
-    """The equilibrium of periods that devices couple.
+    """The equilibrium of periods that devices couple, or of a signed market.
 
-    Loads trade places freely among periods that cost the same, so demands are judged by the
+    Devices trade places freely among periods that cost the same, so demands are judged by the
     surplus that they lose: at the equilibrium's charges. In the incentive game that is S.
     """
 
@@ -171,22 +174,36 @@ class Coupled:
         """The same, with its devices."""
         return self.schedules.demands(self.plan)
 
+    @property
+    def usage(self) -> Usage:
+        """What the demands are made of."""
+        return self.schedules.usage(self.plan)
+
+    @functools.cached_property
+    def cleared_costs(self) -> Sequence[Cost]:
+        """Those that bills rest on."""
+        return cleared(self.costs, self.game, self.charges, self.demands, self._turnover.mean())
+
     def distance(self, demands: Floats, own: Floats) -> float:
-        """The share of the surplus that these demands lose."""
+        """The share of the surplus that these demands lose, or by which they miss a limit."""
         ours = self.demands
         base, tilt = self._lines()
         paid = ((demands - ours) * (base + tilt * (demands + ours) / 2)).sum()
         lost = float((self.schedules.values(self.own) - self.schedules.values(own)).sum() + paid)
-        return abs(lost + self._misprice(ours.sum(axis=0), demands.sum(axis=0))) / self._scale()
+        lost = abs(lost + self._misprice(ours.sum(axis=0), demands.sum(axis=0))) / self._scale()
+        return max(lost, self._missed_limits(demands))
 
     def doubt(self, supply: Floats) -> float:
         """What customers could still gain at these charges, by a search that owes nothing to the
         one that found them. It bounds this solution's own distance."""
-        schedules, loads, demands = self.schedules, self.schedules.loads, self.demands
+        schedules, loads, demands = self.schedules, self.schedules.equipment.loads, self.demands
         base, tilt = self._lines()
         charges, totals = base + tilt * demands, demands.sum(axis=0)
+        if schedules.signed or schedules.equipment.limits or self._is_signed:
+            at_stake = abs(self._gain_at(charges)) + abs(self._misprice(supply, totals))
+            return max(at_stake / self._scale(), self._missed_limits(demands))
         theirs = charges[loads.owners]
-        by_loads = (theirs * (self.plan.loads - loads.cheapest(theirs))).sum()
+        by_loads = (theirs * (self.plan.devices - loads.cheapest(theirs))).sum()
         # A leash, or a linear valuation would turn the last digit of a charge into an endless gain.
         leash = 1e-3 * self._scale() / max(float((demands**2).sum()), NEGLIGIBLE_DEMAND)
         best = schedules.best_own(charges - leash * self.own, np.array(leash))
@@ -194,9 +211,37 @@ class Coupled:
         by_own = gains.sum() - (charges * (best - self.own)).sum()
         return float(by_loads + by_own + abs(self._misprice(supply, totals))) / self._scale()
 
+    @property
+    def _is_signed(self) -> bool:
+        return isinstance(self.costs[0], SignedCost)
+
+    def _gain_at(self, charges: Floats) -> float:
+        """What customers gain by a step that is all but free, so that it ends at their best."""
+        schedules, plan, demands = self.schedules, self.plan, self.demands
+        squares = float((demands**2).sum() + (self.own**2).sum() + (plan.devices**2).sum())
+        leash = _LEASH * self._scale() / max(squares, NEGLIGIBLE_DEMAND)
+        best = schedules.step(plan, plan, np.maximum(charges, 0.0), np.zeros(1), leash)
+        if schedules.homes and schedules.homes.failed:
+            return math.inf
+        gains = (schedules.values(best.own) - schedules.values(plan.own)).sum()
+        return float(gains - (np.maximum(charges, 0.0) * (schedules.demands(best) - demands)).sum())
+
+    def _missed_limits(self, demands: Floats) -> float:
+        if not self._is_signed:
+            return 0.0
+        size = max(float(self._turnover.mean()), NEGLIGIBLE_DEMAND)
+        return float(beyond_limits(self.costs, demands.sum(axis=0)).max()) / size
+
+    @property
+    def _turnover(self) -> Floats:
+        """The energy that moves in each period, within the homes too."""
+        return np.asarray(self.own.sum(axis=0) + abs(self.plan.devices).sum(axis=0))
+
     def _lines(self) -> tuple[Floats, Floats]:
         if self.game is not Game.STRATEGIC:
-            return self.charges, np.zeros_like(self.charges)
+            return np.maximum(
+                self.charges, 0.0
+            ) if self._is_signed else self.charges, np.zeros_like(self.charges)
         totals = self.demands.sum(axis=0)
         prices = np.array(
             [cost.price(g) for cost, g in zip(self.costs, totals.tolist(), strict=True)]
@@ -209,12 +254,13 @@ class Coupled:
         """The area between the curve of charges and the equilibrium's, between two totals."""
         areas = []
         for cost, charge, a, b in zip(
-            self.costs, self.charges, starts.tolist(), ends.tolist(), strict=True
+            self.cleared_costs, self.charges, starts.tolist(), ends.tolist(), strict=True
         ):
+            charge = max(charge, 0.0) if self._is_signed else charge  # below, all is curtailed
             if self.game is Game.INCENTIVE:
                 areas.append(cost.total(b) - cost.total(a) - charge * (b - a))
                 continue
-            curve = ChargeCurve(cost, self.game, self.schedules.count)
+            curve = curve_of(cost, self.game, self.schedules.count)
             along = [curve.at(g) - charge for g in ((a + b + (b - a) * _NODES) / 2).tolist()]
             areas.append(float(_NODE_WEIGHTS @ along) * (b - a) / 2)
         return math.fsum(areas)
@@ -222,8 +268,14 @@ class Coupled:
     def _scale(self) -> float:
         totals = self.demands.sum(axis=0).tolist()
         cost = math.fsum(
-            each.total(g) + each.standing for each, g in zip(self.costs, totals, strict=True)
+            each.total(g) + each.standing
+            for each, g in zip(self.cleared_costs, totals, strict=True)
         )
+        if self._is_signed:  # what is bought and what is sold may cancel
+            pairs = zip(self.costs, self._turnover.tolist(), strict=True)
+            worth = math.fsum(each.quote(energy).price * energy for each, energy in pairs) or 1.0
+            surplus = float(self.schedules.values(self.own).sum()) - cost
+            return max(abs(surplus), abs(cost), _LEAST_SCALE * worth)
         return max(abs(float(self.schedules.values(self.own).sum()) - cost), cost, 1e-300)
 
 
@@ -234,10 +286,11 @@ def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Co
     settings = Settings(
         texts[0], *rules, tolerance=_TOLERANCE, periods=len(costs), later_costs=later_costs(texts)
     )
-    search, planner = Admm(settings, [1] * count), Planner(schedules, settings.terms("", count))
+    search = Admm(settings, [1] * count, costs)
+    planner = Planner(schedules, settings.terms("", count))
     best, least_doubt, idle_checks = None, math.inf, 0
     for step in range(1, _MOST_STEPS + 1):
-        planner.answer((asked := search.broadcast()).signal("", step))
+        planner.answer((asked := search.broadcast()).period_signal("", step))
         search.hear(planner.demands)
         if not asked.stiffness or not (search.settled or step % _CHECK_EVERY == 0):
             continue
@@ -247,6 +300,8 @@ def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Co
         if doubt < least_doubt or (search.settled and doubt <= _PROVEN):
             best, least_doubt = found, doubt
         stalled = idle_checks >= (3 if least_doubt <= _PROVEN else 10) and least_doubt <= _USABLE
+        # A program's last digits never come to rest, and its steps are dear.
+        stalled |= bool(schedules.homes) and least_doubt <= _PROVEN
         if stalled or idle_checks > _MOST_IDLE_CHECKS or (search.settled and doubt <= _PROVEN):
             break
     if best is None or least_doubt > _USABLE:

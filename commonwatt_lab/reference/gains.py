@@ -24,8 +24,9 @@ from commonwatt_lab.results import (
 )
 from commonwatt_lab.scenarios.generators import GeneratorTable
 from commonwatt_lab.scenarios.scenario import Scenario
+from customer_agent.devices.equipment import Equipment
 
-_ROUNDING = 1e-9
+_ROUNDING, _COARSER = 1e-9, 1e-8
 _SIZES = "small users", "medium users", "large users"
 
 
@@ -43,14 +44,18 @@ class Effects:
         optimum, values = solver.equilibrium(Game.INCENTIVE), solver.schedules.values
         self._values, self._paid_today = values(optimum.own), np.array(today.accounts.payments)
         self._energy, self._energy_today = optimum.demands.sum(axis=1), today.demands.sum(axis=1)
+        self._traded_today = abs(today.demands).sum(axis=1)
         with np.errstate(invalid="ignore"):
             self._value_changes = self._values - values(today.own)
         plain = solver.accounts_in(Game.INCENTIVE, IncentiveRule(Incentive.DEFICIT))
         self._after, self._standing = _totals(plain, solver), plain.standing_charge
         self.slack = _ROUNDING * (plain.cost + abs(solver.surplus_in(Game.INCENTIVE)))
+        if solver.signed:  # these are solved less finely, and their sums may cancel
+            paid = float(abs(self._paid_today).sum() + abs(np.array(plain.payments)).sum())
+            self.slack = _COARSER * (paid + abs(solver.surplus_in(Game.INCENTIVE)))
         self.unavailable: dict[str, str] = {}
         self._billed = {each.rule.name.value: each for each in self._bill_under_each_rule()}
-        self._groups = _groups(self._energy_today, solver.schedules.loads.owners)
+        self._groups = _groups(self._energy_today, solver.schedules.equipment)
 
     @property
     def rules(self) -> list[IncentiveRule]:
@@ -74,6 +79,8 @@ class Effects:
             before=_totals(solver.today.accounts, solver),
             after=self._after,
             rules={name: self._summed_up(each) for name, each in self._billed.items()},
+            flows=solver.compared_flows(),
+            coordination_gain=solver.coordination_gain(),
         )
 
     def in_full(self, summary: Summary) -> dict[str, RuleEffects]:
@@ -119,7 +126,7 @@ class Effects:
 
     def _changes(self, billed: _Billed) -> tuple[Floats, Floats, Floats]:
         """Of each payment, of each surplus, and of that once the balance is shared out."""
-        energy = self._energy_today if self._energy_today.any() else np.ones_like(self._energy)
+        energy = self._traded_today if self._traded_today.any() else np.ones_like(self._energy)
         with np.errstate(invalid="ignore"):
             surplus = self._value_changes - (payment := billed.payments - self._paid_today)
         return payment, surplus, surplus + billed.verdict.balance * energy / energy.sum()
@@ -155,11 +162,13 @@ def _totals(accounts: Accounts, solver: Solver) -> Totals:
     return Totals(sum(g), peak, accounts.cost, shortage_of(solver.costs, g)[1])
 
 
-def _groups(energy: Floats, owners: Indices) -> dict[str, Indices]:
-    """Those with no loads in thirds by today's energy, and those with loads."""
-    has_loads = np.isin(np.arange(len(energy)), owners)
-    ranked = (order := np.argsort(energy, kind="stable"))[~has_loads[order]]
+def _groups(energy: Floats, equipment: Equipment) -> dict[str, Indices]:
+    """Those with no devices in thirds by today's energy, and the owners of each kind."""
+    is_owner = np.isin(np.arange(len(energy)), equipment.owners)
+    ranked = (order := np.argsort(energy, kind="stable"))[~is_owner[order]]
     third = round(len(ranked) / 3)
     thirds = np.split(ranked, [third, len(ranked) - third])
-    groups = dict(zip(_SIZES, thirds, strict=True)) | {"car owners": np.flatnonzero(has_loads)}
+    groups = dict(zip(_SIZES, thirds, strict=True))
+    kinds = {"car": equipment.loads, "solar": equipment.solar, "battery": equipment.batteries}
+    groups |= {f"{name} owners": np.unique(kind.owners) for name, kind in kinds.items()}
     return {name: rows for name, rows in groups.items() if len(rows)}

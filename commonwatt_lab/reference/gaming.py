@@ -53,6 +53,7 @@ class _Search:
         self._solver, self._rules, self._slack, self._has_python = solver, rules, slack, has_python
         optimum = solver.equilibrium(Game.INCENTIVE)
         self._own, self._demands = optimum.own, optimum.demands
+        self._costs, self._held = optimum.cleared_costs, solver.held_at_the_optimum()
         self._values = solver.schedules.values(optimum.own)
         self._paid: dict[tuple[str, int], float] = {}
         self._best: dict[tuple[str, str], Exploit] = {}
@@ -85,7 +86,8 @@ class _Search:
                 self._try("inflating", (member,), how, self._gain_by_inflating(member, share))
         whom = f"all {count:,}" if sampled == count else f"a sample of {sampled} of the {count:,}"
         note = f"This is a search, on {whom} members, so larger gains may exist."
-        note += " Loads keep their schedules in it." * bool(solver.schedules.loads)
+        what = "Devices" if solver.schedules.signed else "Loads"
+        note += f" {what} keep their schedules in it." * bool(solver.schedules.equipment)
         return Gaming(sampled, note, {rule.name.value: self._found(rule) for rule in self._rules})
 
     def _price_of_a_case(self) -> float:
@@ -120,7 +122,7 @@ class _Search:
 
     def _payment(self, rule: IncentiveRule, demands: Floats, members: Sequence[int]) -> float:
         with np.errstate(all="ignore"):
-            return payment_of(self._solver.costs, rule, demands, np.array(members))
+            return payment_of(self._costs, rule, demands, np.array(members))
 
     def _honest_payment(self, rule: IncentiveRule, member: int) -> float:
         if (rule.name, member) not in self._paid:
@@ -180,7 +182,7 @@ class _Search:
                 yield deviation, own, own + loads
 
     def _changed(self, member: int, change: float) -> Floats:
-        fleet, own = self._solver.schedules.fleet, self._own[member]
+        fleet, own = self._held.fleet, self._own[member]
         least, most = (each.reshape(self._own.shape)[member] for each in (fleet.least, fleet.most))
         # One who uses nothing can still ask for a share of what others use.
         wanted: Floats = own + change * (own if own.any() else self._own.mean(axis=0))
@@ -209,24 +211,25 @@ def adapted(solver: Solver, held: Floats) -> Floats:
     """Everyone's own use in the incentive game, in several cases at once.
 
     `held` is by case, member and period. It has the own use of those who hold theirs fixed, and
-    NaN for those who adapt. Loads stay as at the optimum.
+    NaN for those who adapt. Devices stay as at the optimum.
     """
     optimum, free = solver.equilibrium(Game.INCENTIVE), np.isnan(held)
-    fleet, loads = solver.schedules.fleet.tiled(len(held)), (optimum.demands - optimum.own).sum(0)
+    fleet = solver.held_at_the_optimum().fleet.tiled(len(held))
+    loads = (optimum.demands - optimum.own).sum(0)
 
     def own_at(charges: Floats) -> Floats:
         each = np.broadcast_to(charges[:, None], held.shape).ravel()
         return np.where(free, fleet.demands_at(each, 0.0).reshape(held.shape), held)
 
     def marginal(totals: Floats) -> Floats:
-        return _marginals(solver.costs, totals + loads)
+        return _marginals(optimum.cleared_costs, totals + loads)
 
     # The charge lies between the marginal costs at the optimum and if nobody adapted.
     ends = np.stack(
         np.broadcast_arrays(optimum.own.sum(0), np.where(free, optimum.own, held).sum(1))
     )
-    low = marginal(ends.min(axis=0) * (1 - 1e-9) - 1e-9 * loads) * (1 - _PRECISION / 4)
-    high = marginal(ends.max(axis=0) * (1 + 1e-9) + 1e-9 * loads) * (1 + _PRECISION / 4)
+    low = marginal(ends.min(axis=0) * (1 - 1e-9) - 1e-9 * abs(loads)) * (1 - _PRECISION / 4)
+    high = marginal(ends.max(axis=0) * (1 + 1e-9) + 1e-9 * abs(loads)) * (1 + _PRECISION / 4)
     high = np.minimum(high, 1e9 * low + 1e9)
     for _ in range(80):
         if (high - low <= _PRECISION * high + 1e-12 * high.max()).all():
@@ -249,5 +252,5 @@ def _marginals(costs: Sequence[Cost], totals: Floats) -> Floats:
     marginals = np.empty_like(totals)
     for cost in dict.fromkeys(costs):
         periods = [each is cost for each in costs]
-        marginals[:, periods] = cost.marginals(np.maximum(totals[:, periods], 0.0))
+        marginals[:, periods] = cost.marginals(np.maximum(totals[:, periods], cost.lowest))
     return marginals

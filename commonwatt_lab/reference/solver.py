@@ -12,6 +12,7 @@ import numpy as np
 
 from commonwatt.economics.baselines import Baselines
 from commonwatt.economics.billing import Accounts, IncentiveRule, draw_up_periods, exact_sum
+from commonwatt.economics.connection import SignedCost
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.rules import Game, Incentive
 from commonwatt.errors import InputError, quoted
@@ -20,8 +21,9 @@ from commonwatt.rows import rows_of
 from commonwatt.series import Floats, Series, as_series, totals_of
 from commonwatt_lab.reference.checks import deviation_gains, values_of_nothing
 from commonwatt_lab.reference.equilibrium import Coupled, Uncoupled, solve_coupled
+from commonwatt_lab.reference.flows import flows_of, homes_of
 from commonwatt_lab.reference.tariffs import Tariff
-from commonwatt_lab.results import CustomerResult, Outcome
+from commonwatt_lab.results import CustomerResult, Flows, Outcome
 from commonwatt_lab.scenarios.customer import Customer, plain_valuation, profile_of, profiles_of
 from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.placement import (
@@ -33,7 +35,7 @@ from commonwatt_lab.scenarios.placement import (
 )
 from commonwatt_lab.scenarios.scenario import Scenario, costs_of
 from commonwatt_lab.scenarios.today import Today, today_of
-from customer_agent.fleet.schedules import Schedules
+from customer_agent.fleet.schedules import Schedules, Usage
 from customer_agent.plugins.plugin import PluginError, PluginOptions, PythonCode
 from customer_agent.profile import Plugins, Profile
 from customer_agent.valuations.valuation import Valuation
@@ -57,11 +59,16 @@ def outcome_of(ids: Sequence[str], demands: Floats, values: Floats, accounts: Ac
 
 
 class Consumption(NamedTuple):
-    """Demands with their bills. `own` leaves the loads out."""
+    """Demands, with what they are made of and their bills."""
 
-    own: Floats
+    usage: Usage
     demands: Floats
     accounts: Accounts
+
+    @property
+    def own(self) -> Floats:
+        """The demands without the devices."""
+        return self.usage["own"]
 
 
 _NO_RULE = IncentiveRule(Incentive.SURPLUS)  # outside the incentive game, any will do
@@ -90,10 +97,12 @@ class Solver:
         self.tariff = Tariff(today or Today(game=Game.STRATEGIC), costs, clock, len(ids))
         self._accounts: dict[tuple[Game, Incentive, str | None], Accounts] = {}
         self._equilibria: dict[Game, Uncoupled | Coupled] = {}
+        self.signed = isinstance(costs[0], SignedCost)
+        self.games = [each for each in Game if not (self.signed and each is Game.STRATEGIC)]
 
     def equilibrium(self, game: Game) -> Uncoupled | Coupled:
         """That of one game."""
-        coupled = bool(self.schedules.loads)
+        coupled = self.schedules.equipment.couples or self.signed
         if game is Game.STRATEGIC and coupled and self.schedules.count == 1:
             game = Game.INCENTIVE  # alone, it pays the whole cost in both
         if game not in self._equilibria:
@@ -103,14 +112,44 @@ class Solver:
 
     def outcome_in(self, game: Game, rule: IncentiveRule | None = None) -> Outcome:
         """A game's equilibrium with its bills, under this rule or the market's own."""
-        found, accounts = self.equilibrium(game), self.accounts_in(game, rule or self.rule)
-        return outcome_of(self.ids, found.demands, self.schedules.values(found.own), accounts)
+        return self._outcome(self._consumption_in(game, rule or self.rule))
+
+    def _consumption_in(self, game: Game, rule: IncentiveRule) -> Consumption:
+        found = self.equilibrium(game)
+        return Consumption(found.usage, found.demands, self.accounts_in(game, rule))
+
+    def _outcome(self, consumption: Consumption) -> Outcome:
+        usage, demands, accounts = consumption
+        outcome = outcome_of(self.ids, demands, self.schedules.values(usage["own"]), accounts)
+        if not self.signed:
+            return outcome
+        homes = homes_of(self.ids, demands, usage, self.schedules.equipment.producers)
+        return replace(outcome, flows=self._flows(consumption), homes=homes)
+
+    def _flows(self, consumption: Consumption) -> Flows:
+        usage, demands, accounts = consumption
+        return flows_of(demands, usage, self.costs, accounts.shadow_prices)
+
+    def compared_flows(self) -> dict[str, Flows] | None:
+        """In a signed market, those of today and of the optimum."""
+        if not self.signed:
+            return None
+        optimum = self._consumption_in(Game.INCENTIVE, self.rule)
+        return {"today": self._flows(self.today), Game.INCENTIVE.value: self._flows(optimum)}
+
+    def coordination_gain(self) -> float | None:
+        """In a signed market, how much larger the optimum's surplus is than today's."""
+        if not self.signed:
+            return None
+        today = exact_sum(self.schedules.values(self.today.own).tolist()) - self.today.accounts.cost
+        return self.surplus_in(Game.INCENTIVE) - today
 
     def accounts_in(self, game: Game, rule: IncentiveRule) -> Accounts:
         """The bills at a game's equilibrium."""
         rule = self.ready(rule) if game is Game.INCENTIVE else _NO_RULE
         if (accounts := self._accounts.get(key := (game, rule.name, rule.h))) is None:
-            accounts = draw_up_periods(self.costs, game, rule, self.equilibrium(game).demands)
+            found = self.equilibrium(game)
+            accounts = draw_up_periods(found.cleared_costs, game, rule, found.demands)
             if len(self.costs) > 1:  # a day's take long, and a million customers' take room
                 self._accounts[key] = accounts
         return accounts
@@ -124,23 +163,24 @@ class Solver:
         """What members consume and pay under today's tariff."""
         tariff, schedules = self.tariff, self.schedules
         if tariff.today.is_a_game:
-            found = self.equilibrium(game := Game(tariff.today.name))
-            return Consumption(found.own, found.demands, self.accounts_in(game, self.rule))
+            return self._consumption_in(Game(tariff.today.name), self.rule)
         plan = tariff.response(schedules)
         demands = schedules.demands(plan)
-        return Consumption(plan.own, demands, tariff.accounts(demands))
+        return Consumption(schedules.usage(plan), demands, tariff.accounts(demands))
 
     def outcome_today(self) -> Outcome:
         """The same, as a result."""
-        own, demands, accounts = self.today
-        return outcome_of(self.ids, demands, self.schedules.values(own), accounts)
+        return self._outcome(self.today)
 
     @cached_property
     def baselines(self) -> Baselines:
         """Each customer's stated baseline, or else its demand today, with today's bill for it."""
         if self._fixed_before:
             return self._fixed_before.among(self.ids)
-        stated, add_loads = self._stated, self.tariff.today.add_loads and bool(self.schedules.loads)
+        stated, add_loads = (
+            self._stated,
+            self.tariff.today.add_loads and bool(self.schedules.equipment),
+        )
         if stated is None or np.isnan(stated).all():
             return Baselines.of(self.ids, self.today.demands, self.today.accounts.payments)
         if add_loads:
@@ -160,7 +200,7 @@ class Solver:
     def surplus_in(self, game: Game) -> float:
         """The surplus at a game's equilibrium, without drawing up any bills."""
         found = self.equilibrium(game)
-        pairs = zip(self.costs, totals_of(found.demands), strict=True)
+        pairs = zip(found.cleared_costs, totals_of(found.demands), strict=True)
         cost = exact_sum([cost.total(g) + cost.standing for cost, g in pairs])
         return exact_sum(self.schedules.values(found.own).tolist()) - cost
 
@@ -184,23 +224,35 @@ class Solver:
         return accounts
 
     def assess(
-        self, game: Game, demands: Floats, accounts: Accounts, own_use: Mapping[str, Floats]
+        self, game: Game, demands: Floats, accounts: Accounts, told: Mapping[str, Usage]
     ) -> tuple[Outcome, float]:
-        """A run's outcome and its error. Only a customer knows which part of its demand is a load,
-        and says so in `own_use`. If it ended before it could, the reference's part stands in."""
-        found, own = self.equilibrium(game), demands.copy()
-        for at in np.unique(self.schedules.loads.owners).tolist():
-            own[at] = own_use.get(self.ids[at], found.own[at])
-        outcome = outcome_of(self.ids, demands, self.schedules.values(own), accounts)
-        return outcome, found.distance(demands, own)
+        """A run's outcome and its error. Only a customer knows what its devices do, and has
+        `told` the lab. If it ended before it could, the reference's part stands in."""
+        found = self.equilibrium(game)
+        usage, solved = {name: each.copy() for name, each in found.usage.items()}, found.own
+        usage["own"] = demands.copy()
+        for at in np.unique(self.schedules.equipment.owners).tolist():
+            for name, amounts in told.get(self.ids[at], {"own": solved[at]}).items():
+                usage[name][at] = amounts
+        outcome = self._outcome(Consumption(usage, demands, accounts))
+        return outcome, found.distance(demands, usage["own"])
+
+    def held_at_the_optimum(self) -> Schedules:
+        """The valuations, on the ranges that the homes' limits leave if no device moves."""
+        schedules, optimum = self.schedules, self.equilibrium(Game.INCENTIVE)
+        if not schedules.equipment.limits:
+            return schedules
+        low, high = (each - (optimum.demands - optimum.own) for each in schedules.limits)
+        ends = np.minimum(low, optimum.own).ravel(), np.maximum(high, optimum.own).ravel()
+        return replace(schedules, fleet=schedules.fleet.within(*ends))
 
     def largest_gain(self, with_incentive: bool) -> float:
         """The most that a customer gains by changing its own use at the optimum, in any periods."""
         optimum = self.equilibrium(Game.INCENTIVE)
-        gains = np.zeros(self.schedules.count)
-        for period, cost in enumerate(self.costs):
+        gains, held = np.zeros(self.schedules.count), self.held_at_the_optimum()
+        for period, cost in enumerate(optimum.cleared_costs):
             own = optimum.own[:, period]
-            fleet, loads = self.schedules.in_period(period), optimum.demands[:, period] - own
+            fleet, loads = held.in_period(period), optimum.demands[:, period] - own
             gains += deviation_gains(fleet, cost, own.tolist(), with_incentive, loads)
         return float(gains.max())
 
@@ -210,8 +262,10 @@ class Solver:
         return np.asarray(values.sum(axis=1))
 
     def must_consume(self) -> np.typing.NDArray[np.bool_]:
-        """Which customers have minimum loads or devices to serve."""
-        return np.asarray(self.schedules.demands(self.schedules.opening()).any(axis=1))
+        """Which customers have minimum loads or loads to serve."""
+        schedules, loads = self.schedules, self.schedules.equipment.loads
+        needs = schedules.opening().own + loads.by_owner(loads.opening(), schedules.count)
+        return np.asarray(needs.any(axis=1))
 
 
 class CustomerError(PluginError):

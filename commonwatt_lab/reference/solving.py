@@ -32,7 +32,7 @@ _log = logging.getLogger("commonwatt")
 
 def warn_of_shortage(solver: Solver, with_today: bool = True) -> None:
     """Log each game, and today's tariff, if its demand is beyond the capacity."""
-    totals = {f"in the {game} game": solver.total_in(game) for game in Game}
+    totals = {f"in the {game} game": solver.total_in(game) for game in solver.games}
     if with_today and not solver.tariff.today.is_a_game:
         totals["under today's tariff"] = solver.today.accounts.g
     for when, g in totals.items():
@@ -46,9 +46,13 @@ def solve(scenario: Scenario, today: str | None = None, gaming: bool = True) -> 
     try:
         with solver_for(scenario, scenario.customers) as solver:
             accounts = solver.checked_accounts(solver.rule)
-            games = {game.value: solver.outcome_in(game) for game in Game}
+            games = {game.value: solver.outcome_in(game) for game in solver.games}
             warn_of_shortage(solver)
-            effects, optimum, strategic = Effects(solver), games["incentive"], games["strategic"]
+            effects, optimum, strategic = (
+                Effects(solver),
+                games["incentive"],
+                games.get("strategic"),
+            )
             before = games.get(solver.tariff.today.name) or solver.outcome_today()
             summary, in_python = effects.summary(scenario), bool(python_of(scenario.customers))
             search = solver, effects.rules, effects.slack, in_python
@@ -59,8 +63,10 @@ def solve(scenario: Scenario, today: str | None = None, gaming: bool = True) -> 
                 strategic=strategic,
                 incentive=optimum,
                 incentive_rule=scenario.incentive,
-                demand_ratio=_ratio(total_of(strategic.g), total_of(optimum.g)),
-                efficiency_ratio=_ratio(strategic.surplus, optimum.surplus),
+                demand_ratio=_ratio(total_of(strategic.g), total_of(optimum.g))
+                if strategic
+                else None,
+                efficiency_ratio=_ratio(strategic.surplus, optimum.surplus) if strategic else None,
                 comparison=_compare(solver, effects, summary, before, optimum),
                 day=day_of(solver) if scenario.periods > 1 else None,
                 today=before,
@@ -95,16 +101,16 @@ def day_of(solver: Solver) -> Day:
     """The three games and today's tariff over the periods, and the changes from today."""
     today = solver.tariff.today.name
     outcomes = {} if solver.tariff.today.is_a_game else {today: solver.outcome_today()}
-    outcomes |= {game.value: solver.outcome_in(game) for game in reversed(Game)}
+    outcomes |= {game.value: solver.outcome_in(game) for game in reversed(solver.games)}
     curves = {}
     for name, outcome in outcomes.items():
         g = by_periods(outcome.g)
-        peak_period = int(np.argmax(np.array(g) >= max(g) * (1 - 1e-6)))
+        peak_period = int(np.argmax(np.array(g) >= max(g) - 1e-6 * abs(max(g))))
         peak, at = max(g) / solver.clock.hours, solver.clock.label(peak_period)
         shortage = shortage_of(solver.costs, g)
         curves[name] = Curve(g, sum(g), peak, at, outcome.cost, outcome.surplus, *shortage)
     before, after = outcomes[today].customers, outcomes[Game.INCENTIVE].customers
-    slack = 1e-9 * outcomes[today].cost / len(before)
+    slack = (1e-6 if solver.signed else 1e-9) * abs(outcomes[today].cost) / len(before)
     payments, surpluses = (
         np.array(column(after, name)) - np.array(column(before, name))
         for name in ("payment", "surplus")

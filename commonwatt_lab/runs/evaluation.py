@@ -61,8 +61,8 @@ def evaluate(
             payments=in_scenario_order(outcome.accounts.payments),
             incentives=in_scenario_order(outcome.accounts.incentives),
         )
-        reached, error = solver.assess(Game(scenario.game), demands, accounts, metrics.own_use)
-        surpluses = {game: solver.surplus_in(game) for game in Game}
+        reached, error = solver.assess(Game(scenario.game), demands, accounts, metrics.usage)
+        surpluses = {game: solver.surplus_in(game) for game in solver.games}
         reference_g = solver.total_in(Game(scenario.game))
         day, today, summary, advice = None, None, None, []
         try:
@@ -99,7 +99,7 @@ def evaluate(
             g=reference_g,
             max_error=error,
             surplus_price_taking=surpluses[Game.PRICE_TAKING],
-            surplus_strategic=surpluses[Game.STRATEGIC],
+            surplus_strategic=surpluses.get(Game.STRATEGIC),
             surplus_incentive=surpluses[Game.INCENTIVE],
         ),
         latency_ms=metrics.latency(),

@@ -43,7 +43,8 @@ from commonwatt_lab.scenarios.events import Action, timetable
 from commonwatt_lab.scenarios.placement import (
     check_privacy,
     check_process_count,
-    has_loads,
+    is_coupled,
+    is_signed,
     links_of,
 )
 from commonwatt_lab.scenarios.scenario import Scenario, settings_of
@@ -173,13 +174,14 @@ def _solve_ahead(scenario: Scenario) -> tuple[list[Customer], Baselines | None]:
     So no fault shows only when the result is judged.
     """
     customers, needs_baselines = list(scenario.customers), scenario.incentive == Incentive.BASELINE
-    # With loads, that would take as long as the run, and their checks are made.
-    if has_loads(scenario) and not needs_baselines:
+    is_slow = is_coupled(scenario) or is_signed(scenario)
+    # With devices, that would take as long as the run, and their checks are made.
+    if is_slow and not needs_baselines:
         return customers, None
     while True:
         try:
             with solver_for(scenario, customers) as solver:
-                if not has_loads(scenario):
+                if not is_slow:
                     solver.checked_accounts(solver.rule)
                     for game in () if all(map(plain_valuation, customers)) else Game:
                         solver.outcome_in(game)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from commonwatt.errors import quoted
-from commonwatt.series import Floats
 from commonwatt.transport.emulation import Count
 from commonwatt_lab.results import Latency
+from customer_agent.fleet.schedules import Usage
 from utility_node.events import RoundClosed
 from utility_node.membership.bans import Rejections
 
@@ -31,7 +31,7 @@ class RunMetrics:
         self.slowest: Counter[str] = Counter()
         self.link_counts: Sequence[int] = [0] * len(Count)
         self.rejected: Rejections = {}
-        self.own_use: dict[str, Floats] = {}  # by customer: its demand without its loads
+        self.usage: dict[str, Usage] = {}  # by customer: what its demand is made of
         self.startup_s = 0.0
         self.broker: str | None = None
         self.failures: list[str] = []

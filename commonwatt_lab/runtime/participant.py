@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,7 +24,8 @@ from commonwatt_lab.scenarios.placement import (
     schedules_of,
     units_of,
 )
-from customer_agent.customer import CustomerNode, Feeder, Stopwatch
+from customer_agent.customer import Billed, CustomerNode, Feeder, Stopwatch
+from customer_agent.fleet.schedules import Usage
 from customer_agent.plugins.plugin import PluginError, PluginOptions
 from customer_agent.preferences import DayPreferences, FeederPreferences, Principal
 from customer_agent.profile import Plugins
@@ -69,11 +70,22 @@ class Participant:
     def _preferences(self, index: int, stack: ExitStack) -> Principal:
         customers = self.unit.customers
         plugins = Plugins(stack, PluginOptions(customers.ids[index], self.seed, self.inputs_log))
-        if self.periods == 1:
+        if self.periods == 1 and not self._is_equipped:
             return plugins.preferences(customers.profile(index))
         own = customers.part(slice(index, index + 1))
         schedules = schedules_of(own, lambda _, profile: plugins.valuation(profile))
         return DayPreferences(schedules, plugins.rule(own.profile(0)))
+
+    @cached_property
+    def _is_equipped(self) -> bool:
+        return bool((equipment := self.unit.customers.equipment) or equipment.limits)
+
+    def usage_in(self, notice: Notice, index: int) -> dict[str, Usage]:
+        """What one member tells the lab of each of its customers' demands, with its bill."""
+        if not (isinstance(notice, Billed) and (usage := notice.usage)):
+            return {}
+        names = enumerate(self.customers_of(index))
+        return {name: {key: rows[at] for key, rows in usage.items()} for at, name in names}
 
     def customers_of(self, index: int) -> Sequence[str]:
         """The ids that one member answers for."""

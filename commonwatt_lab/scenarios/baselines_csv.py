@@ -11,8 +11,11 @@ from commonwatt_lab.scenarios.population import by_period_in, ids_in
 from commonwatt_lab.tabular.tables import Columns
 
 
-def read_baselines(path: Path, periods: int) -> Baselines:
-    """It has the columns id, bill and baseline, or baseline_1, baseline_2 and so on."""
+def read_baselines(path: Path, periods: int, signed: bool = False) -> Baselines:
+    """It has the columns id, bill and baseline, or baseline_1, baseline_2 and so on.
+
+    Only in a `signed` market may any of them be negative.
+    """
     columns = Columns(path, None, ["bill", "baseline", "baseline_1"], "members")
     demands, bills = by_period_in(columns, "baseline", periods), columns.find("bill")
     wanted = "baseline" if periods == 1 else f"baseline_1 to baseline_{periods}"
@@ -27,9 +30,12 @@ def read_baselines(path: Path, periods: int) -> Baselines:
         missing = wanted if demands is None else "bill" if bills is None else "id"
         raise InputError(f"{place}: a column is missing. Add {missing}.")
     table = np.column_stack([columns.numbers(bills), demands])
-    for row, at in np.argwhere(~((table >= 0) & (table <= LARGEST_DEMAND)))[:1]:
+    low = -LARGEST_DEMAND if signed else 0
+    for row, at in np.argwhere(~((table >= low) & (table <= LARGEST_DEMAND)))[:1]:
         raise InputError(
             f"{path}, line {columns.lines[row]}: {'a baseline' if at else 'the bill'} is out of "
-            f"range. Use 0 to {LARGEST_DEMAND:g}."
+            f"range. Use {low:g} to {LARGEST_DEMAND:g}"
+            + ", or give the market an export_price" * (not signed)
+            + "."
         )
     return Baselines.of(ids_in(columns, ""), demands, table[:, 0])

@@ -6,14 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from commonwatt.economics.cost import cost_of, later_costs
+from commonwatt.economics.connection import limits_of
+from commonwatt.economics.cost import Cost, cost_of, later_costs
 from commonwatt.errors import InputError, located, quoted
-from commonwatt.limits import LARGEST_DEMAND, MAX_COSTS_LENGTH
+from commonwatt.limits import LARGEST_DEMAND, MAX_COSTS_LENGTH, MAX_PROGRAMMED
 from commonwatt.series import Floats
 from commonwatt.values import check_length
+from commonwatt_lab.scenarios.equipment import (
+    Equipped,
+    check_limits_can_be_kept,
+    is_equipped,
+    shortfall,
+)
 from commonwatt_lab.scenarios.generators import GeneratorTable, read_generators
 from commonwatt_lab.scenarios.loads import Clock
-from commonwatt_lab.scenarios.placement import clock_of, everyone_in, schedules_of
+from commonwatt_lab.scenarios.placement import clock_of, everyone_in, is_signed, schedules_of
 from customer_agent.devices.loads import Loads
 
 if TYPE_CHECKING:
@@ -48,11 +55,13 @@ def check_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
     """Raise InputError unless each period's cost is sound, bounds demand and serves the loads."""
     everyone, clock = everyone_in(scenario), clock_of(scenario)
     schedules, costs = schedules_of(everyone), list(map(cost_of, texts))
-    fleet, loads = schedules.fleet, schedules.loads
+    fleet, equipment = schedules.fleet, schedules.equipment
     least, most = (
         each.reshape(-1, clock.periods).sum(axis=0) for each in (fleet.least, fleet.most)
     )
-    most = np.maximum(np.minimum(most + loads.most.sum(axis=0), LARGEST_DEMAND), least)
+    taken = sum(each.most.sum(axis=0) for each in equipment.kinds)
+    most = np.maximum(np.minimum(most + taken, LARGEST_DEMAND), least)
+    least *= not is_signed(scenario)  # there the cost is needed from 0 up
     for text in dict.fromkeys(texts):
         periods = np.flatnonzero([each == text for each in texts])
         extremes = periods[least[periods].argmin()], periods[least[periods].argmax()]
@@ -62,15 +71,42 @@ def check_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
                 cost_of(text).check(float(least[period]), float(most[periods].max()))
     prices = np.tile([cost.price(LARGEST_DEMAND) for cost in costs], schedules.count)
     unbounded = (fleet.most == LARGEST_DEMAND) & (fleet.last_slopes() > prices)
-    for entry in np.flatnonzero(unbounded)[:1]:
+    if equipment.limits:
+        unbounded &= np.isinf(schedules.limits[1]).ravel()
+    for entry in np.flatnonzero(unbounded & (scenario.max_import is None))[:1]:
         customer, period = divmod(int(entry), clock.periods)
         raise InputError(
             f"at the price that {quoted(texts[period])} sets, {quoted(everyone.ids[customer])} "
             f"would demand more than {LARGEST_DEMAND:g}, so there is no equilibrium. Give that "
             "customer a max, or use a cost that rises faster."
         )
-    if isinstance(loads, Loads):
-        _check_loads_fit(loads, np.array([cost.capacity for cost in costs]) - least, clock)
+    if not is_signed(scenario):
+        _check_loads_fit(
+            equipment.loads, np.array([each.capacity for each in costs]) - least, clock
+        )
+
+
+def check_equipment(scenario: "Scenario", costs: Sequence[Cost]) -> None:
+    """Raise InputError unless the homes and the community can keep to their limits."""
+    described: tuple[Equipped, ...] = *scenario.customers, *scenario.populations
+    if not (is_signed(scenario) or any(map(is_equipped, described))):
+        return
+    everyone, clock = everyone_in(scenario), clock_of(scenario)
+    schedules = schedules_of(everyone)
+    if (homes := len(schedules.equipment.programmed)) * clock.periods > MAX_PROGRAMMED:
+        raise InputError(
+            f"{homes:,} homes have a battery, or loads under a limit, and with {clock.periods:,} "
+            f"periods {MAX_PROGRAMMED // clock.periods:,} may. Use fewer, or fewer periods."
+        )
+    check_limits_can_be_kept(everyone.ids, schedules, clock)
+    if is_signed(scenario) and (excess := schedules.beyond(limits := limits_of(costs)[1])).any():
+        first = int((excess > 0).argmax())
+        by_units = limits[first] == costs[first].capacity
+        key, remedy = ("generators", "their scale") if by_units else ("max_import", "it")
+        raise InputError(
+            f"{key}: the customers' minimum loads and loads cannot be served: "
+            f"{shortfall(excess, clock)}. Raise {remedy}, or lower the loads."
+        )
 
 
 def _check_loads_fit(loads: Loads, spare: Floats, clock: Clock) -> None:

@@ -28,6 +28,13 @@ from commonwatt.values import (
     describe,
     unwrapped,
 )
+from commonwatt_lab.scenarios.equipment import (
+    EQUIPMENT_KEYS,
+    as_batteries,
+    as_energies,
+    battery_table,
+    produces,
+)
 from commonwatt_lab.scenarios.loads import as_loads, load_table
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS, as_own_network
 from commonwatt_lab.scenarios.points_csv import read_points
@@ -154,12 +161,13 @@ def _is_by_period(valuation: object) -> bool:
     return any(isinstance(each, str) or callable(each) for each in listed)
 
 
-_LATER_KEYS = "baseline", "privacy", "min_crowd"  # older tables may have columns like these
+# Older tables may have columns with names like these.
+_LATER_KEYS = "baseline", "privacy", "min_crowd", *EQUIPMENT_KEYS[1:]
 _BY_PERIOD = "valuation", "min", "max", "derivative"
 Function = Callable[[Any], Any]
 _as_amounts, _Amounts = partial(by_period, as_number), float | list[float]
-_as_baseline = partial(by_period, Number(0, LARGEST_DEMAND))
-_Valuations = str | float | list[tuple[float, float]] | list[str | float]
+_as_baseline = partial(by_period, Number(-LARGEST_DEMAND, LARGEST_DEMAND))
+_Valuations = str | float | list[tuple[float, float]] | list[str | float] | list[str]
 
 
 @dataclass(frozen=True)
@@ -174,6 +182,9 @@ class Customer:
 
     With several periods, `valuation`, `derivative`, `min`, `max` and `baseline` may be lists.
     `loads` come on top of them: {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
+
+    `solar` is the energy that its roof offers in each period, and `batteries` are such as
+    {"capacity": 8, "power": 5, "efficiency": 0.9}. `max_import` and `max_export` are powers.
 
     With `privacy="masked"` or a `min_crowd`, it insists on masked reports among so many members.
     """
@@ -214,6 +225,22 @@ class Customer:
         int | None,
         Key("It insists on masks, and on so many members. Usually 3 if it insists.", as_crowd),
     ] = None
+    solar: Annotated[
+        float | Sequence[float] | None,
+        Key("The energy on offer in each period. It may be curtailed.", as_energies, _Amounts),
+    ] = None
+    batteries: Annotated[
+        Sequence[Mapping[str, Any]],
+        Key("Its batteries.", partial(as_batteries, False), [battery_table(False)]),
+    ] = field(default=(), hash=False)
+    max_import: Annotated[
+        float | Sequence[float] | None,
+        Key("The most that it may take in an hour, with its devices.", as_energies, _Amounts),
+    ] = None
+    max_export: Annotated[
+        float | Sequence[float] | None,
+        Key("The most that it may give in an hour.", as_energies, _Amounts),
+    ] = None
     derivative: Function | Sequence[Function | None] | None = None  # no file has this key
     _profiles: tuple[Profile, ...] = field(init=False, repr=False, compare=False)
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
@@ -225,6 +252,9 @@ class Customer:
             raise InputError(
                 'min_crowd: a crowd hides only masked reports. Use privacy = "masked".'
             )
+        if not produces(self):
+            with located("baseline"):
+                as_energies(self.baseline or 0)
         with located("rule"):
             rule: Any = read_plugin_name(self.rule) if isinstance(self.rule, str) else self.rule
         lists = lists_of(self)
@@ -252,8 +282,8 @@ DOTTED_CHECKS: dict[str, Check] = {  # as --set and studies name them
 
 
 def customer_from(table: Mapping[str, Any]) -> Customer:
-    """The customer that a table describes. One with loads needs no valuation."""
-    if "valuation" not in table and "loads" in table:
+    """The customer that a table describes. One with devices needs no valuation."""
+    if "valuation" not in table and table.keys() & set(EQUIPMENT_KEYS):
         table = {"valuation": "0", "max": table.get("min", 0), **table}
     if "valuation" not in table:
         raise InputError('it has no valuation. Add one such as valuation = "10*q".')

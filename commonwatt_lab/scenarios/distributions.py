@@ -48,6 +48,11 @@ def uniforms(count: int, *occasion: object) -> Floats:
     return ((bits >> np.uint64(12)) + 0.5) / 2**52
 
 
+def is_distribution(text: str) -> bool:
+    """Whether a text is meant as a distribution, where it might also be an expression."""
+    return text.partition("(")[0].strip() in _ARGUMENTS
+
+
 def as_distribution(text: str) -> Distribution:
     """Read a distribution's text."""
     if not (call := _CALL.fullmatch(text)):

@@ -13,22 +13,27 @@ from commonwatt.errors import InputError, located, quoted
 from commonwatt.settings import SETTING_CHECKS, with_implied
 from commonwatt.values import Check, Whole, as_text, by_period, check_length, checked_key
 from commonwatt_lab.scenarios.customer import DOTTED_CHECKS, Customer, revised, with_network
+from commonwatt_lab.scenarios.equipment import as_energies, battery_checks
 from commonwatt_lab.scenarios.events import as_events
 from commonwatt_lab.scenarios.generators import GENERATOR_CHECKS
 from commonwatt_lab.scenarios.loads import load_checks, usual_minutes
 from commonwatt_lab.scenarios.network import GROUP_CHECKS, NETWORK_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
-from commonwatt_lab.scenarios.scenario import Scenario
+from commonwatt_lab.scenarios.scenario import CONNECTION_KEYS, Scenario
+from commonwatt_lab.scenarios.series_csv import listed
 from commonwatt_lab.scenarios.today import TODAY_CHECKS
 from utility_node.settings import Settings, public_settings
 
 COST, COUNT = "utility.cost", "customers"
 _GROUPS, _CUSTOMERS, _POPULATIONS = "network.groups.", "customers.", "populations."
 _GENERATORS = "utility.generators."
+_CONNECTION = {f"utility.{key}": key for key in CONNECTION_KEYS}
+_DEVICE_CHECKS = {"loads": load_checks, "batteries": battery_checks}
 _PLAIN: dict[str, Check] = {
     **SETTING_CHECKS,
     COST: partial(by_period, as_text),
     **{f"{_GENERATORS}{key}": check for key, check in GENERATOR_CHECKS.items() if key != "file"},
+    **dict.fromkeys(_CONNECTION, as_energies),
     "events": as_events,
     **{f"today.{key}": check for key, check in TODAY_CHECKS.items()},
     COUNT: Whole(1),
@@ -38,15 +43,15 @@ _PLAIN: dict[str, Check] = {
 
 def checked(key: str, value: object) -> Any:
     """The value, if it is of the kind and in the range that its key takes."""
-    checks, leaf = _PLAIN, key
+    checks, leaf, value = _PLAIN, key, listed(key, value)
     if key.startswith(_GROUPS):
         checks, leaf = GROUP_CHECKS, _in_group(key)[1]
     elif key.startswith(_CUSTOMERS):
         checks, leaf = DOTTED_CHECKS, _in_customer(key)[1]
     elif key.startswith(_POPULATIONS):
         checks, leaf = POPULATION_CHECKS, _in_population(key)[1]
-        if leaf.startswith("loads."):
-            checks, leaf = load_checks(drawn=True), leaf.rpartition(".")[2]
+        if "." in leaf and (kind := leaf.partition(".")[0]) in _DEVICE_CHECKS:
+            checks, leaf = _DEVICE_CHECKS[kind](True), leaf.rpartition(".")[2]
         elif leaf.startswith("parameters."):
             with located(key):
                 return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
@@ -72,13 +77,14 @@ def _with_implied(settings: dict[str, Any]) -> dict[str, Any]:
 
 def bare_settings(cost: str, changes: Mapping[str, Any], trace: bool) -> Settings:
     """The utility's settings where there is no scenario to change."""
-    known = *SETTING_CHECKS, COST, "network.qos", "network.rate_limit"
+    known = *SETTING_CHECKS, COST, *_CONNECTION, "network.qos", "network.rate_limit"
     if others := [key for key in changes if key not in known or key == "min_crowd"]:
         raise InputError(f"{others[0]}: this key needs a scenario. Name a scenario's file.")
     keys = with_implied({key.rpartition(".")[2]: value for key, value in changes.items()})
     periods, costs = keys.get("periods", 1), keys.pop("cost", cost)
-    with located(COST):
-        check_length(costs, periods)
+    for key in (COST, *_CONNECTION):
+        with located(key):
+            check_length(changes.get(key), periods)
     costs = [costs] if isinstance(costs, str) else costs
     usual: dict[str, Any] = {"period_minutes": usual_minutes(periods)}
     if periods > 1 and keys.get("policy", Policy.ALL) == Policy.ALL and not keys.get("momentum"):
@@ -123,6 +129,7 @@ def changed(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     }
     kept = {} if COST in changes else scenario.generators or {}
     fields["generators"] = {**kept, **of_generators} or None
+    fields |= {name: changes[key] for key, name in _CONNECTION.items() if key in changes}
     fields["events"] = changes.get("events", scenario.events)
     of_today = {k.removeprefix("today."): v for k, v in changes.items() if k.startswith("today.")}
     fields["today"] = {**scenario.today, **of_today}
@@ -138,7 +145,8 @@ def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
 
 def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:
     fields: dict[str, dict[str, Any]] = {
-        each.name: {"parameters": dict(each.parameters), "loads": list(map(dict, each.loads))}
+        each.name: {"parameters": dict(each.parameters)}
+        | {kind: list(map(dict, getattr(each, kind))) for kind in _DEVICE_CHECKS}
         for each in old
     }
     for key in (key for key in changes if key.startswith(_POPULATIONS)):
@@ -147,21 +155,24 @@ def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) 
             raise InputError(f"populations: none has the name {quoted(name)}. Correct it.")
         if leaf.startswith("parameters."):
             fields[name]["parameters"][leaf.partition(".")[2]] = changes[key]
-        elif leaf.startswith("loads."):
-            title, _, leaf = leaf.removeprefix("loads.").rpartition(".")
-            if not (loads := [each for each in fields[name]["loads"] if each["name"] == title]):
-                raise InputError(f"{key}: no load has the name {quoted(title)}. Correct it.")
-            for load in loads:
-                load[leaf] = changes[key]
+        elif "." in leaf:
+            kind, _, rest = leaf.partition(".")
+            title, _, leaf = rest.rpartition(".")
+            if not (devices := [each for each in fields[name][kind] if each["name"] == title]):
+                noun = "load" if kind == "loads" else "battery"
+                raise InputError(f"{key}: no {noun} has the name {quoted(title)}. Correct it.")
+            for device in devices:
+                device[leaf] = changes[key]
         else:
             fields[name][leaf] = changes[key]
     return [replace(each, **fields[each.name]) for each in old]
 
 
 def _in_population(key: str) -> tuple[str, str]:
-    name, among_loads, leaf = key.removeprefix(_POPULATIONS).rpartition(".loads.")
-    if among_loads:
-        return name, f"loads.{leaf}"
+    for kind in _DEVICE_CHECKS:
+        name, is_among, leaf = key.removeprefix(_POPULATIONS).rpartition(f".{kind}.")
+        if is_among:
+            return name, f"{kind}.{leaf}"
     return _split(key, _POPULATIONS, "parameters", "populations.NAME.KEY")
 
 

@@ -16,9 +16,10 @@ from commonwatt.limits import MAX_MASKED
 from commonwatt.series import Floats
 from commonwatt.transport.emulation import Conditions
 from commonwatt_lab.scenarios.customer import Customer, crowd_for, profiles_of, uses_python
-from commonwatt_lab.scenarios.loads import Clock, loads_for, usual_minutes
+from commonwatt_lab.scenarios.equipment import couples, equipment_for, is_equipped, produces
+from commonwatt_lab.scenarios.loads import Clock, usual_minutes
 from commonwatt_lab.scenarios.network import MARKET_WIDE, assign
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
 from customer_agent.fleet.crowd import Crowd, Numbered
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
@@ -45,23 +46,23 @@ class Listed:
 
     ids: Sequence[str]
     profiles: Sequence[Sequence[Profile]]  # of each, one for each period or one for all
-    loads: Loads
+    equipment: Equipment
 
     def part(self, span: slice) -> "Listed":
         """A run of these customers."""
-        return Listed(self.ids[span], self.profiles[span], self.loads.part(span))
+        return Listed(self.ids[span], self.profiles[span], self.equipment.part(span))
 
     def profile(self, index: int) -> Profile:
         """One customer's, in the first period."""
         return self.profiles[index][0]
 
     def schedules(self, load: Loader) -> Schedules:
-        """Their valuations and loads as arrays."""
-        periods, valuations = self.loads.periods, []
+        """Their valuations and devices as arrays."""
+        periods, valuations = self.equipment.periods, []
         for name, own in zip(self.ids, self.profiles, strict=True):
             made = {key: load(name, each) for key, each in {id(p): p for p in own}.items()}
             valuations += [made[id(each)] for each in own] * (periods // len(own))
-        return Schedules(Fleet.of(valuations), self.loads)
+        return Schedules(Fleet.of(valuations), self.equipment)
 
 
 class Mixed:
@@ -83,11 +84,15 @@ class Mixed:
         return self._sets[which].profile(index - self._starts[which])
 
     def schedules(self, load: Loader) -> Schedules:
-        """Their valuations and loads as arrays."""
-        parts = [schedules_of(each, load) for each in self._sets if len(each.ids)]
-        first, *others = (each.loads for each in parts)
-        loads = first.joined(others, [each.count for each in parts])
-        return Schedules(Fleet.joined([each.fleet for each in parts]), loads)
+        """Their valuations and devices as arrays."""
+        fleets = [schedules_of(each, load).fleet for each in self._sets if len(each.ids)]
+        return Schedules(Fleet.joined(fleets), self.equipment)
+
+    @property
+    def equipment(self) -> Equipment:
+        """Their devices and limits."""
+        first, *others = (each.equipment for each in self._sets)
+        return first.joined(others, [len(each.ids) for each in self._sets])
 
 
 Customers = Listed | Crowd | Mixed
@@ -158,10 +163,19 @@ def clock_of(scenario: "Scenario") -> Clock:
     return Clock(scenario.periods, scenario.period_minutes or usual_minutes(scenario.periods))
 
 
-def has_loads(scenario: "Scenario") -> bool:
+def is_coupled(scenario: "Scenario") -> bool:
     """Whether anything couples a scenario's periods."""
-    listed = any(each.loads for each in scenario.customers)
-    return listed or any(each.loads for each in scenario.populations)
+    return any(map(couples, scenario.customers)) or any(map(couples, scenario.populations))
+
+
+def has_producers(scenario: "Scenario") -> bool:
+    """Whether any of a scenario's customers is described with solar or a battery."""
+    return any(map(produces, scenario.customers)) or any(map(produces, scenario.populations))
+
+
+def is_signed(scenario: "Scenario") -> bool:
+    """Whether a scenario's totals may rest at 0 or on a limit."""
+    return scenario.max_import is not None or has_producers(scenario)
 
 
 def everyone_in(scenario: "Scenario", customers: Sequence[Customer] | None = None) -> Mixed:
@@ -173,13 +187,16 @@ def everyone_in(scenario: "Scenario", customers: Sequence[Customer] | None = Non
 def _listed(scenario: "Scenario", customers: Sequence[Customer]) -> Listed:
     sets, sizes, before = [], [], 0
     for index, each in enumerate(customers):
-        if each.loads:
-            with located(f"customers: number {scenario.customers.index(each) + 1}"):
-                sets.append(loads_for([each.id], each.loads, clock_of(scenario)))
+        if is_equipped(each):
+            try:
+                sets.append(equipment_for([each.id], each, clock_of(scenario)))
+            except InputError:
+                with located(f"customers: number {scenario.customers.index(each) + 1}"):
+                    raise
             sizes.append(index - before)
             before = index
     ids, profiles = [each.id for each in customers], list(map(profiles_of, customers))
-    return Listed(ids, profiles, Loads.none(scenario.periods).joined(sets, sizes))
+    return Listed(ids, profiles, Equipment.none(scenario.periods).joined(sets, sizes))
 
 
 def crowds_of(scenario: "Scenario") -> list[Crowd]:

@@ -27,11 +27,21 @@ from commonwatt.values import (
     check_length,
     checks_of,
 )
-from commonwatt_lab.scenarios.distributions import as_distribution
-from commonwatt_lab.scenarios.loads import Clock, as_loads, load_table, loads_for
+from commonwatt_lab.scenarios.distributions import as_distribution, is_distribution
+from commonwatt_lab.scenarios.equipment import (
+    SERIES_KEYS,
+    as_batteries,
+    as_energies,
+    battery_table,
+    equipment_for,
+    is_equipped,
+    produces,
+)
+from commonwatt_lab.scenarios.loads import Clock, as_loads, load_table
 from commonwatt_lab.tabular.tables import Columns
 from commonwatt_lab.tabular.text import Encoding
 from customer_agent.customer import check_id
+from customer_agent.devices.equipment import Equipment
 from customer_agent.fleet.crowd import Crowd, Numbered
 from customer_agent.valuations.valuation import check_limits, parse_valuation
 
@@ -72,6 +82,10 @@ def _as_limit(value: object) -> object:
     return as_text(value) if isinstance(value, str) else by_period(as_number, value)
 
 
+def _as_series(value: object) -> object:
+    return as_text(value) if isinstance(value, str) else as_energies(value)
+
+
 _as_count = Whole(1, MAX_POPULATION, "that is more than {1:,}, the limit. Use fewer.")
 _Amounts = float | str | list[float]
 
@@ -81,12 +95,13 @@ class Population:
     """Customers who share `valuation`, an expression in q and in parameters.
 
     A parameter is a number, a distribution such as "uniform(10, 11)", or a column of the CSV
-    `file`. `min`, `max` and `baseline` are numbers or expressions in the parameters. Without a
-    file, there are `count` customers, named NAME-1, NAME-2 and so on. `hosts` or `aggregators` is
-    how many processes carry them.
+    `file`. `min`, `max`, `baseline`, `solar`, `max_import` and `max_export` are numbers or
+    expressions in the parameters. Without a file, there are `count` customers, named NAME-1, NAME-2
+    and so on. `hosts` or `aggregators` is how many processes carry them.
 
     With several periods, a parameter may be a list, or the columns NAME_1, NAME_2 and so on. Each
-    of the `loads` is as a Customer's, but may have distributions and go to a `share` of them.
+    of the `loads` and `batteries` is as a Customer's, but may have distributions and go to a
+    `share` of them.
     """
 
     name: Annotated[str, Key("Its customers are NAME-1, NAME-2 and so on.", as_text, str | float)]
@@ -116,6 +131,22 @@ class Population:
     baseline: Annotated[
         float | str | Sequence[float] | None,
         Key("For the rule baseline. Usually each one's demand today.", _as_limit, _Amounts),
+    ] = None
+    solar: Annotated[
+        float | str | Sequence[float] | None,
+        Key("The energy on offer to each, in each period.", _as_series, _Amounts),
+    ] = None
+    batteries: Annotated[
+        Sequence[Mapping[str, Any]],
+        Key("Their batteries.", partial(as_batteries, True), [battery_table(True)]),
+    ] = field(default=(), hash=False)
+    max_import: Annotated[
+        float | str | Sequence[float] | None,
+        Key("The most that each may take in an hour.", _as_series, _Amounts),
+    ] = None
+    max_export: Annotated[
+        float | str | Sequence[float] | None,
+        Key("The most that each may give in an hour.", _as_series, _Amounts),
     ] = None
     seed: Annotated[int | None, Key("For its draws, if not the scenario's.", Whole(0))] = None
     hosts: Annotated[int | None, Key("How many processes carry them.", as_process_count)] = None
@@ -238,6 +269,12 @@ def _draw(population: Population, seed: int, file: Path | None, clock: Clock) ->
             return template(given, "", tuple(parameters)).value(parameters).over(np.zeros(size))
         return np.zeros(size) + spread_out(given)
 
+    equipment = Equipment.none(clock.periods)
+    if is_equipped(population):
+        occasion = seed, population.name
+        equipment = equipment_for(
+            ids, population, clock, occasion, lambda text: amounts(text).reshape(len(ids), -1)
+        )
     ends, baselines = [], None
     for (key, given), default in zip(limits.items(), (0.0, LARGEST_DEMAND), strict=True):
         with located(key):
@@ -247,18 +284,20 @@ def _draw(population: Population, seed: int, file: Path | None, clock: Clock) ->
     if population.baseline is not None:
         with located("baseline"):
             baselines = amounts(population.baseline).reshape(len(ids), -1)
-            sound = ((baselines >= 0) & (baselines <= LARGEST_DEMAND)).all(axis=1)
+            low = -LARGEST_DEMAND if produces(population) else 0
+            sound = ((baselines >= low) & (baselines <= LARGEST_DEMAND)).all(axis=1)
             if not sound.all():
                 name = quoted(ids[int(sound.argmin())])
-                raise InputError(f"that of {name} is out of range. Use 0 to {LARGEST_DEMAND:g}.")
+                raise InputError(
+                    f"that of {name} is out of range. Use {low:g} to {LARGEST_DEMAND:g}."
+                )
         # What only the baselines use must not reach the customers' processes.
         for name in names_in(str(population.baseline)) - names_in(population.valuation):
             parameters.pop(name, None)
     with located("valuation"):
         template(population.valuation, "q", tuple(parameters))
-    loads = loads_for(ids, population.loads, clock, seed, population.name)
     least, most = ends[0] + 0.0, np.minimum(ends[1], LARGEST_DEMAND) + 0.0
-    crowd = Crowd(ids, population.valuation, parameters, least, most, loads, baselines)
+    crowd = Crowd(ids, population.valuation, parameters, least, most, equipment, baselines)
     check_crowd(crowd)
     return crowd
 
@@ -266,11 +305,11 @@ def _draw(population: Population, seed: int, file: Path | None, clock: Clock) ->
 def _read(
     population: Population, file: Path, periods: int
 ) -> tuple[Sequence[str], dict[str, Floats]]:
-    formulas = (
-        each
-        for each in (population.valuation, population.min, population.max, population.baseline)
-        if isinstance(each, str)
-    )
+    given = [
+        getattr(population, key) for key in ("valuation", "min", "max", "baseline", *SERIES_KEYS)
+    ]
+    given += [each[key] for each in population.batteries for key in each.keys() - {"name"}]
+    formulas = (each for each in given if isinstance(each, str) and not is_distribution(each))
     words = {word for each in formulas for word in names_in(each) if is_parameter_name(word)}
     wanted = [*sorted(words - population.parameters.keys()), "min", "max"]
     columns = Columns(file, population.encoding, [*wanted, *(f"{name}_1" for name in wanted)])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import field_validator
 
 from commonwatt.economics.billing import IncentiveRule
+from commonwatt.economics.connection import signed_costs
 from commonwatt.economics.cost import Cost, cost_of, later_costs
 from commonwatt.economics.rules import EXACT, Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted
@@ -16,9 +17,10 @@ from commonwatt.limits import MAX_POPULATION
 from commonwatt.settings import ScenarioSettings
 from commonwatt.transport.emulation import Conditions
 from commonwatt.values import Key, Problems, as_text, by_period, check_length
-from commonwatt_lab.scenarios.costs import check_costs, cost_texts
+from commonwatt_lab.scenarios.costs import check_costs, check_equipment, cost_texts
 from commonwatt_lab.scenarios.customer import Customer, lists_of
 from commonwatt_lab.scenarios.customers_frame import customers_in, is_frame
+from commonwatt_lab.scenarios.equipment import as_energies, is_equipped
 from commonwatt_lab.scenarios.events import ScheduledEvent, as_events, check_events, timetable
 from commonwatt_lab.scenarios.generators import GeneratorTable, as_generators
 from commonwatt_lab.scenarios.models import model
@@ -32,18 +34,22 @@ from commonwatt_lab.scenarios.network import (
 from commonwatt_lab.scenarios.placement import (
     check_hosting,
     clock_of,
-    has_loads,
+    has_producers,
+    is_coupled,
+    is_signed,
     links_of,
     shares_of,
     size_of,
     units_of,
 )
 from commonwatt_lab.scenarios.population import Population, crowd_of
-from commonwatt_lab.scenarios.today import Today, as_today
+from commonwatt_lab.scenarios.today import Today, as_today, check_today
 from customer_agent.fleet.crowd import Crowd
 from utility_node.settings import Settings, public_settings
 
 MAX_CUSTOMERS = 100_000
+CONNECTION_KEYS = "export_price", "max_export", "max_import"
+_Series = float | list[float]
 
 
 def as_costs(value: object) -> object:
@@ -91,6 +97,18 @@ class Scenario(ScenarioSettings):
         Mapping[str, Any] | None,
         Key("Generators, instead of a cost.", as_generators, GeneratorTable | str),
     ] = field(default=None, hash=False)
+    export_price: Annotated[
+        float | Sequence[float] | None,
+        Key("What export earns. Without it, the total cannot be negative.", as_energies, _Series),
+    ] = None
+    max_export: Annotated[
+        float | Sequence[float] | None,
+        Key("The most that the community may export in an hour.", as_energies, _Series),
+    ] = None
+    max_import: Annotated[
+        float | Sequence[float] | None,
+        Key("The most that the community may import in an hour.", as_energies, _Series),
+    ] = None
     customers: Annotated[
         Sequence[Customer], Key("Listed one by one.", _as_customers, [Customer])
     ] = ()
@@ -127,7 +145,10 @@ class Scenario(ScenarioSettings):
         places = (f"customer {number}" for number in range(1, len(self.customers) + 1))
         find_duplicates(zip(places, self.customers, strict=True), problems)
         if self.dynamics in EXACT and any(each.rule for each in self.customers):
-            remedy = "Leave out the rule or the loads." if has_loads(self) else "Use best-response."
+            remedy = (
+                "Leave out the rule or the loads." if is_coupled(self) else "Use best-response."
+            )
+            remedy = "Leave out the rule." if is_signed(self) else remedy
             problems.add(
                 f"dynamics: {self.dynamics} leaves no room for a customer's rule. {remedy}"
             )
@@ -135,10 +156,11 @@ class Scenario(ScenarioSettings):
         _check_periods(self)
         object.__setattr__(self, "_costs", cost_texts(self))
         object.__setattr__(self, "_crowds", _draw_populations(self))
-        if has_loads(self):
-            shares_of(self)  # which places a load that cannot be met
+        if any(map(is_equipped, self.customers)):
+            shares_of(self)  # which places a device that is not sound
         with located("generators" if self.generators else "cost"):
             check_costs(self, self._costs)
+        check_equipment(self, costs_of(self))
         with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             rule.check_market(costs_of(self), size_of(self))
@@ -146,7 +168,8 @@ class Scenario(ScenarioSettings):
         if self.events:
             check_events(timetable(self.events), {unit.name for unit in units_of(self)})
         settings = settings_of(self)
-        settings.check_policy()
+        settings.check_terms()
+        check_today(self)
         check_workable(settings, links_of(self) or {"": Conditions()})
         if settings.rate_limit:
             check_rate(settings, sum(share.members for share in shares_of(self)))
@@ -154,12 +177,18 @@ class Scenario(ScenarioSettings):
 
 def costs_of(scenario: Scenario) -> list[Cost]:
     """A scenario's cost in each period."""
-    return list(map(cost_of, scenario._costs))
+    costs = list(map(cost_of, scenario._costs))
+    connection = (getattr(scenario, key) for key in CONNECTION_KEYS)
+    return (
+        signed_costs(costs, clock_of(scenario).hours, *connection) if is_signed(scenario) else costs
+    )
 
 
 def _usual_dynamics(scenario: Scenario) -> Dynamics:
-    if has_loads(scenario):
+    if is_coupled(scenario):
         return Dynamics.ACCELERATED
+    if is_signed(scenario):
+        return Dynamics.PROBE
     has_rules = any(each.rule for each in scenario.customers)
     if scenario.policy != Policy.ALL or scenario.momentum or has_rules:
         return Dynamics.BEST_RESPONSE
@@ -167,18 +196,22 @@ def _usual_dynamics(scenario: Scenario) -> Dynamics:
 
 
 def _check_periods(scenario: Scenario) -> None:
-    if has_loads(scenario) and scenario.periods > 1 and scenario.dynamics != Dynamics.ACCELERATED:
+    if is_coupled(scenario) and scenario.periods > 1 and scenario.dynamics != Dynamics.ACCELERATED:
         raise InputError(
             f"dynamics: {scenario.dynamics} treats each period apart, so it cannot place "
-            "loads that couple them. Use accelerated."
+            "loads or batteries, which couple them. Use accelerated."
         )
     for number, customer in enumerate(scenario.customers, start=1):
         with located(f"customers: number {number}"):
             for key, listed in (*lists_of(customer).items(), ("baseline", customer.baseline)):
                 with located(key):
                     check_length(listed, scenario.periods)
-    with located("today: rates"):
-        check_length(scenario.today.get("rates"), scenario.periods)
+    for key in ("rates", "feed_in"):
+        with located(f"today: {key}"):
+            check_length(scenario.today.get(key), scenario.periods)
+    for key in CONNECTION_KEYS:
+        with located(key):
+            check_length(getattr(scenario, key), scenario.periods)
 
 
 def _draw_populations(scenario: Scenario) -> list[Crowd]:
@@ -200,6 +233,7 @@ def settings_of(scenario: Scenario, trace: bool = False) -> Settings:
         "qos": scenario.network.get("qos", 0),
         "rate_limit": None if (rate := scenario.network.get("rate_limit")) == math.inf else rate,
         "trace": trace,
+        "signed": has_producers(scenario),
         "cost": scenario._costs[0],
         "later_costs": later_costs(scenario._costs),
         "period_minutes": clock_of(scenario).minutes,

@@ -13,6 +13,7 @@ from commonwatt.errors import InputError, quoted, suggest
 from commonwatt.series import Floats
 from commonwatt.values import Key, Number, OneOf, as_switch, as_table, by_period, checks_of
 from commonwatt_lab.scenarios.loads import Clock, as_time, hour_of
+from commonwatt_lab.scenarios.placement import has_producers, is_signed
 
 if TYPE_CHECKING:
     from commonwatt_lab.scenarios.scenario import Scenario
@@ -36,7 +37,9 @@ _as_rate, _as_moment = Number(1e-6, 1e6), partial(as_time, False)
 class Today:
     """The tariff that members have today, and how they behave under it. It recovers the cost."""
 
-    tariff: Annotated[str, Key("Its kind.", OneOf(TariffKind))] = TariffKind.AVERAGE_COST.value
+    tariff: Annotated[
+        str, Key("Its kind. With solar or batteries, usually flat.", OneOf(TariffKind))
+    ] = TariffKind.AVERAGE_COST.value
     game: Annotated[
         str | None,
         Key(
@@ -72,6 +75,17 @@ class Today:
     ] = None
     add_loads: Annotated[
         bool, Key("Add loads, as they run today, to the baselines that are stated.", as_switch)
+    ] = False
+    feed_in: Annotated[
+        float | tuple[float, ...] | None,
+        Key(
+            "What a member is paid for export. Usually the utility's export_price.",
+            partial(by_period, Number(0, 1e12)),
+            float | list[float],
+        ),
+    ] = None
+    net_metering: Annotated[
+        bool, Key("Instead, export earns what import costs in that period.", as_switch)
     ] = False
 
     @property
@@ -113,10 +127,34 @@ def today_of(scenario: "Scenario") -> Today:
     """A scenario's tariff, with the defaults filled in. Keys of time of use imply that tariff."""
     implied: dict[str, Any] = {"game": scenario.game}
     if scenario.game == Game.INCENTIVE:
-        implied["game"] = (Game.PRICE_TAKING if scenario.periods > 1 else Game.STRATEGIC).value
+        takes_prices = scenario.periods > 1 or is_signed(scenario)
+        implied["game"] = (Game.PRICE_TAKING if takes_prices else Game.STRATEGIC).value
+    if has_producers(scenario) and "game" not in scenario.today:
+        implied["tariff"] = TariffKind.FLAT.value
+    implied["feed_in"] = scenario.export_price
     if scenario.today.keys() & _OF_TIME_OF_USE:
         implied["tariff"] = TariffKind.TIME_OF_USE.value
     return Today(**implied | dict(scenario.today))
+
+
+def check_today(scenario: "Scenario") -> None:
+    """Refuse a tariff that says two things, or that a signed market cannot have."""
+    today, given = today_of(scenario), scenario.today
+    if today.net_metering and "feed_in" in given:
+        raise InputError("today: feed_in: net_metering is given too. Leave one out.")
+    if not (is_signed(scenario) and today.tariff == TariffKind.AVERAGE_COST):
+        return
+    if today.game == Game.STRATEGIC:
+        raise InputError(
+            "today: game: with solar, batteries or a limit on the community's connection, the "
+            "strategic game need not have an equilibrium. Use price-taking, or the tariff flat."
+        )
+    if not today.is_a_game:
+        raise InputError(
+            "today: with solar, batteries or a limit on the community's connection, average-cost "
+            "is the price-taking game, with no standing_charge and no cars on arrival. Leave those "
+            "out, or use the tariff flat."
+        )
 
 
 def with_today(scenario: "Scenario", name: str) -> "Scenario":

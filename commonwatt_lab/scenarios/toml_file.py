@@ -24,9 +24,17 @@ from commonwatt_lab.scenarios.customer import (
     profiles_of,
 )
 from commonwatt_lab.scenarios.customers_csv import read_customers
+from commonwatt_lab.scenarios.equipment import SERIES_KEYS
 from commonwatt_lab.scenarios.network import CONDITION_CHECKS
 from commonwatt_lab.scenarios.population import POPULATION_CHECKS, Population
-from commonwatt_lab.scenarios.scenario import Scenario, check_count, find_duplicates, keys_in_force
+from commonwatt_lab.scenarios.scenario import (
+    CONNECTION_KEYS,
+    Scenario,
+    check_count,
+    find_duplicates,
+    keys_in_force,
+)
+from commonwatt_lab.scenarios.series_csv import read_series_in
 from commonwatt_lab.scenarios.today import TODAY_CHECKS
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from commonwatt_lab.tabular.text import Encoding, as_code_page, read_text
@@ -34,7 +42,7 @@ from customer_agent.plugins.plugin import PluginName, PythonCode
 
 SCENARIO_FORMAT = 1
 _log = logging.getLogger("commonwatt")
-UTILITY_KEYS = "cost", "generators"
+UTILITY_KEYS = "cost", "generators", *CONNECTION_KEYS
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,7 @@ _WHERE_KEYS_BELONG = {
     **dict.fromkeys(CUSTOMER_KEYS, "Put it under a [[customers]] line."),
     **dict.fromkeys(_TOP_KEYS, "Move it to the top of the file, above every [section]."),
     **dict.fromkeys(_UTILITY_CHECKS, "Put it under a [utility] line."),
+    **dict.fromkeys(SERIES_KEYS[1:], "Put it under a [utility] or a [[customers]] line."),
     **dict.fromkeys([*CONDITION_CHECKS, "qos", "rate_limit"], "Put it under a [network] line."),
 }
 
@@ -102,6 +111,7 @@ class _Reader:
         if "utility" not in self._content and {"sweep", "set"} & self._content.keys():
             raise InputError(f"{self._place()}: this is a study. Run it with `commonwatt study`.")
         self._check_keys(self._content, _TOP_KEYS, ())
+        self._content = read_series_in(self._document)
         settings = {}
         for key, check in SETTING_CHECKS.items():
             if key in self._content:
@@ -168,7 +178,9 @@ class _Reader:
         utility = self._content.get("utility")
         if not isinstance(utility, dict):
             utility = {}
-        if self._check_keys(utility, list(_UTILITY_CHECKS), ("utility",)) and not utility:
+        if self._check_keys(utility, list(_UTILITY_CHECKS), ("utility",)) and not (
+            utility.keys() - set(CONNECTION_KEYS)
+        ):
             self._problems.add(
                 f"{self._place('utility')}: the cost is missing. "
                 'Add a [utility] line and, under it, one such as cost = "g^2 + g".'
@@ -273,9 +285,10 @@ def to_toml(scenario: Scenario, folder: str) -> tuple[str, dict[Path, str]]:
 
 
 def _utility(scenario: Scenario, copies: _Copies) -> dict[str, Any]:
+    table = {key: getattr(scenario, key) for key in UTILITY_KEYS}
     if generators := scenario.generators:
-        return {"generators": {**generators, "file": copies.of(Path(generators["file"]))}}
-    return {"cost": scenario.cost}
+        table["generators"] = {**generators, "file": copies.of(Path(generators["file"]))}
+    return {key: value for key, value in table.items() if value is not None}
 
 
 def _described(population: Population, copies: _Copies) -> dict[str, Any]:
@@ -300,6 +313,10 @@ def _as_table(customer: Customer, copies: _Copies) -> dict[str, Any]:
         "rule": profile.rule and copies.name(profile.rule),
         "network": customer.network or None,
         "loads": customer.loads or None,
-        **{key: getattr(customer, key) for key in ("baseline", "privacy", "min_crowd")},
+        "batteries": customer.batteries or None,
+        **{
+            key: getattr(customer, key)
+            for key in ("baseline", "privacy", "min_crowd", *SERIES_KEYS)
+        },
     }
     return {key: value for key, value in table.items() if value is not None}

@@ -123,9 +123,9 @@ class Columns:
         """A column's cells."""
         return list(map(from_cell, self._cells[at]))
 
-    def numbers(self, at: int, if_empty: float | None = None) -> Floats:
+    def numbers(self, at: int, if_empty: float | None = None, rows: slice = slice(None)) -> Floats:
         """A column's values. Raises InputError at the first cell that is no number."""
-        cells, name = self._cells[at], self.header[at]
+        cells, lines, name = self._cells[at][rows], self.lines[rows], self.header[at]
         if self._is_plain:
             with suppress(ValueError):  # the usual case, and many times faster
                 if np.isfinite(numbers := np.array(cells, dtype=float)).all():
@@ -138,7 +138,7 @@ class Columns:
                     raise InputError("the cell is empty. Write a number.")
                 numbers[row] = self._notation.number(cell) if cell else usual
             except InputError:
-                with located(f"{self.path}, line {self.lines[row]}: {name}"):
+                with located(f"{self.path}, line {lines[row]}: {name}"):
                     raise
         return numbers
 

@@ -1,9 +1,9 @@
-"""What a negotiation and the solver need of any device that couples periods."""
+"""What a negotiation and the solver need of any kind of device."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -11,37 +11,10 @@ from commonwatt.series import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
-class Devices(ABC):
-    """Many devices of one kind. Each field is an array with a row for each device. So is a set of
-    schedules, with a column for each period. A device's feasible schedules must be convex."""
+class Owned(ABC):
+    """Things that customers have. Each field is an array with a row for each thing."""
 
     owners: Indices  # the position of each one's customer
-
-    @property
-    @abstractmethod
-    def movable(self) -> Floats:
-        """1 in the periods in which a device has a choice, and otherwise 0."""
-
-    @property
-    @abstractmethod
-    def most(self) -> Floats:
-        """The most that a device can take in each period."""
-
-    @abstractmethod
-    def opening(self) -> Floats:
-        """Feasible schedules to start from."""
-
-    @abstractmethod
-    def cheapest(self, charges: Floats) -> Floats:
-        """The feasible schedules that cost least at these charges."""
-
-    @abstractmethod
-    def unmanaged(self, rates: Floats) -> "Devices":
-        """These devices, each held to the schedule that it follows under fixed rates."""
-
-    @abstractmethod
-    def nearest(self, wishes: Floats, give: Floats) -> Floats:
-        """The feasible schedules that minimise the sum of (schedule − wish)² / give."""
 
     @property
     @abstractmethod
@@ -59,17 +32,17 @@ class Devices(ABC):
         return len(self.owners)
 
     def part(self, span: slice) -> Self:
-        """The devices of a run of customers."""
+        """Those of a run of customers."""
         kept = (self.owners >= span.start) & (self.owners < span.stop)
         return self._only(kept, self.owners[kept] - span.start)
 
     def among(self, present: np.typing.NDArray[np.bool_]) -> Self:
-        """The devices of the customers who are present."""
+        """Those of the customers who are present."""
         kept, places = present[self.owners], np.cumsum(present) - 1
         return self._only(kept, places[self.owners[kept]])
 
     def by_owner(self, amounts: Floats, customers: int) -> Floats:
-        """Sums the rows of each customer's devices."""
+        """Sums the rows of each customer."""
         sums = np.zeros((customers, self.periods))
         np.add.at(sums, self.owners, amounts)
         return sums
@@ -77,3 +50,69 @@ class Devices(ABC):
     def _only(self, kept: np.typing.NDArray[np.bool_], owners: Indices) -> Self:
         rows = {each.name: getattr(self, each.name)[kept] for each in fields(self)}
         return replace(self, **rows | {"owners": owners})
+
+
+class Term(NamedTuple):
+    """Adds `factor` times each of some variables to a sum of its own."""
+
+    sums: Indices
+    variables: Indices
+    factor: float
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What one device can do, as variables within bounds. All are energies.
+
+    The `draws` add up to what it takes in each period. The `equations` add up to the `targets`.
+    """
+
+    lower: Floats
+    upper: Floats
+    draws: Sequence[Term]
+    equations: Sequence[Term] = ()
+    targets: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Devices(Owned):
+    """Many devices of one kind.
+
+    A set of schedules has a row for each device and a column for each period. It holds what each
+    takes from its home, which is negative for what it gives.
+    """
+
+    couples: ClassVar[bool] = True  # whether one period's choice limits another's
+    produces: ClassVar[bool] = True  # whether a schedule may be negative
+
+    @property
+    @abstractmethod
+    def most(self) -> Floats:
+        """The most that a device can take in each period."""
+
+    @abstractmethod
+    def opening(self) -> Floats:
+        """Feasible schedules to start from."""
+
+    @abstractmethod
+    def constraints(self, row: int) -> Constraints:
+        """Those of one device."""
+
+    @abstractmethod
+    def schedule(self, row: int, variables: Floats) -> Floats:
+        """One device's schedule, from values of the variables that meet its constraints."""
+
+    def tie_breaks(self, row: int, last: Floats, prices: Floats) -> Floats | float:
+        """Small costs of its variables, to keep them off what its constraints should not allow.
+
+        They are in units of a usual price, as are the home's `prices` at its `last` schedule.
+        """
+        return 0.0
+
+    def alone(self, demands: Floats) -> Floats:
+        """The schedules under a fixed tariff, given what each customer takes without them."""
+        return self.opening()
+
+    def flows(self, schedules: Floats) -> dict[str, Floats]:
+        """What results show of these schedules, by name."""
+        return {}

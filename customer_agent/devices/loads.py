@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from commonwatt.series import Floats, Indices
-from customer_agent.devices.devices import Devices
+from customer_agent.devices.devices import Constraints, Devices, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +15,8 @@ class Loads(Devices):
     energy: Floats
     room: Floats  # the most that each can take in each period
     arrivals: Indices  # the period in which its window opens
+
+    produces = False
 
     @classmethod
     def none(cls, periods: int) -> "Loads":
@@ -27,6 +29,7 @@ class Loads(Devices):
 
     @property
     def movable(self) -> Floats:
+        """1 in the periods in which a load has a choice, and otherwise 0."""
         return np.sign(self.room)
 
     @property
@@ -39,8 +42,16 @@ class Loads(Devices):
         schedules: Floats = self.room * np.minimum(share, 1.0)[:, None]
         return schedules
 
+    def constraints(self, row: int) -> Constraints:
+        each, room = np.arange(self.periods), self.room[row]
+        energy = np.array([min(self.energy[row], room.sum())])
+        return Constraints(0 * room, room, [Term(each, each, 1)], [Term(0 * each, each, 1)], energy)
+
+    def schedule(self, row: int, variables: Floats) -> Floats:
+        return variables
+
     def cheapest(self, charges: Floats) -> Floats:
-        """Each fills its cheapest periods first."""
+        """The schedules that cost least: each fills its cheapest periods first."""
         order = np.argsort(charges, axis=1, kind="stable")
         room = np.take_along_axis(self.room, order, axis=1)
         filled = (self.energy[:, None] - (np.cumsum(room, axis=1) - room)).clip(0, room)
@@ -55,9 +66,10 @@ class Loads(Devices):
         return replace(self, room=self.cheapest((ranks * self.periods + waits).astype(float)))
 
     def nearest(self, wishes: Floats, give: Floats) -> Floats:
-        """The schedules clip(wishes − level × give) that deliver the energy.
+        """The feasible schedules that minimise the sum of (schedule − wish)² / give.
 
-        The energy falls in straight pieces as the level rises, so the right piece gives it exactly.
+        They are clip(wishes − level × give). The energy falls in straight pieces as the level
+        rises, so the right piece gives it exactly.
         """
         # Only differences matter, and large wishes would drown the energy in rounding error.
         inside = np.where(self.room > 0, wishes / give, -np.inf)

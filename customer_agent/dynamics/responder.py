@@ -23,6 +23,7 @@ from commonwatt.protocol.messages import (
 from commonwatt.series import Floats
 from customer_agent.dynamics.momentum import Momentum
 from customer_agent.dynamics.stepper import stepper_for
+from customer_agent.fleet.schedules import Usage
 from customer_agent.valuations.valuation import Valuation
 
 Rule = Callable[[dict[str, Any]], float]
@@ -33,6 +34,7 @@ class Responder(ABC):
     nothing to the past."""
 
     periods = 1
+    signed = False  # whether its demands may be negative
     round = 0  # of the last signal that it has answered
 
     @property
@@ -41,9 +43,9 @@ class Responder(ABC):
         """The last answer: a row for each customer that it speaks for, a column for each period."""
 
     @property
-    def own_use(self) -> Floats:
-        """The part of that which the valuations are about, without any devices."""
-        return self.demands
+    def usage(self) -> Usage:
+        """The part of that which the valuations are about, and what the devices do."""
+        return {"own": self.demands}
 
     @abstractmethod
     def answer(self, signal: AnySignal) -> None:
@@ -51,7 +53,8 @@ class Responder(ABC):
 
     def report(self, signal: AnySignal) -> PlainReport:
         """The last answer, as a message."""
-        return report_of(signal, self.demands.sum(axis=0).clip(0, LARGEST_DEMAND).tolist())
+        sums = self.demands.sum(axis=0).clip(-LARGEST_DEMAND * self.signed, LARGEST_DEMAND)
+        return report_of(signal, (sums + 0.0).tolist())
 
 
 class ByPeriod(Responder):

@@ -8,7 +8,7 @@ import numpy as np
 
 from commonwatt.expressions.expression import template
 from commonwatt.series import Floats
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
 from customer_agent.fleet.fleet import Curves, Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.profile import Filled, Profile
@@ -56,13 +56,13 @@ class Crowd:
     parameters: Mapping[str, float | Floats]
     least: Floats
     most: Floats
-    loads: Loads = field(default_factory=lambda: Loads.none(1))
+    equipment: Equipment = field(default_factory=lambda: Equipment.none(1))
     baselines: Floats | None = None  # a row for each; `part` leaves them out
 
     @property
     def periods(self) -> int:
         """The number of periods."""
-        return self.loads.periods
+        return self.equipment.periods
 
     def part(self, span: slice) -> "Crowd":
         """A run of these customers."""
@@ -77,7 +77,7 @@ class Crowd:
             parameters,
             self.least[entries],
             self.most[entries],
-            self.loads.part(span),
+            self.equipment.part(span),
         )
 
     def fleet(self) -> Fleet:
@@ -87,8 +87,8 @@ class Crowd:
         return Fleet([(np.arange(len(self.least)), Curves(value, slope, self.least, self.most))])
 
     def schedules(self) -> Schedules:
-        """Their valuations and loads as arrays."""
-        return Schedules(self.fleet(), self.loads)
+        """Their valuations and devices as arrays."""
+        return Schedules(self.fleet(), self.equipment)
 
     def id_of(self, index: int) -> str:
         """The customer that an entry belongs to."""

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -207,6 +207,14 @@ class Fleet:
         kept = ((at, curves, np.flatnonzero(present[at])) for at, curves in self._groups)
         return Fleet(
             (places[at[some]], curves.take(some)) for at, curves, some in kept if len(some)
+        )
+
+    def within(self, least: Floats, most: Floats) -> "Fleet":
+        """The same valuations on narrower ranges. A range stays inside the one that it had."""
+        ends = [each.clip(self.least, self.most) for each in (least, most)]
+        return Fleet(
+            (at, replace(curves, least=ends[0][at], most=ends[1][at]))
+            for at, curves in self._groups
         )
 
     def tiled(self, times: int) -> "Fleet":

@@ -15,7 +15,7 @@ from commonwatt.economics.rules import Game, Incentive
 from commonwatt_lab import paper_example, solve
 from commonwatt_lab.reference.solver import Solver
 from commonwatt_lab.scenarios.loads import Clock
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.valuations.valuation import parse_valuation
@@ -39,7 +39,7 @@ demands = st.lists(st.floats(0.01, 10), min_size=2, max_size=8)
 
 def solver(cost, texts):
     parsed = {text: parse_valuation(text) for text in set(texts)}
-    schedules = Schedules(Fleet.of([parsed[text] for text in texts]), Loads.none(1))
+    schedules = Schedules(Fleet.of([parsed[text] for text in texts]), Equipment.none(1))
     return Solver([Cost(cost)], SURPLUS, [""] * len(texts), schedules, Clock(1, 60))
 
 

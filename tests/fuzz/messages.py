@@ -26,6 +26,7 @@ with atheris.instrument_imports(include=["commonwatt", "customer_agent", "utilit
     from commonwatt.protocol.node import Post
     from commonwatt.protocol.topics import Topics
     from customer_agent.customer import CustomerNode
+    from customer_agent.devices.equipment import Equipment
     from customer_agent.devices.loads import Loads
     from customer_agent.fleet.fleet import Fleet
     from customer_agent.fleet.schedules import Schedules
@@ -168,7 +169,9 @@ def try_customer(data):
     preferences = Preferences(valuation, max=most)
     if periods == 2 and data.ConsumeBool():
         car = Loads(np.array([0]), np.array([1.0]), np.ones((1, 2)), np.array([0]))
-        preferences = DayPreferences(Schedules(Fleet.of([valuation] * 2), car))
+        preferences = DayPreferences(
+            Schedules(Fleet.of([valuation] * 2), Equipment.none(2, loads=car))
+        )
     customer = CustomerNode("a", preferences, crowd=(crowd := data.PickValueInList([0, 0, 1, 3])))
     topics, count, own, masked = Topics("m", "a/x"), 0, {}, {}
     customer.connected("c", 0)

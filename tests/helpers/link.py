@@ -6,7 +6,7 @@ from commonwatt.economics.rules import Dynamics
 from commonwatt.protocol.node import Post
 from commonwatt_lab.runtime.simulation.broker import SimulatedBroker
 from customer_agent.customer import CustomerNode, Feeder
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.preferences import FeederPreferences, Preferences
@@ -21,7 +21,7 @@ GENERAL = Dynamics.BEST_RESPONSE, Dynamics.GRADIENT, Dynamics.PROBE
 def feeder_of(name, ids, text):
     """All its customers have the same valuation."""
     valuation = parse_valuation(text)
-    schedules = Schedules(Fleet.of([valuation] * len(ids)), Loads.none(1))
+    schedules = Schedules(Fleet.of([valuation] * len(ids)), Equipment.none(1))
     return Feeder(name, FeederPreferences(ids, schedules, lambda _: Preferences(valuation)))
 
 

@@ -117,7 +117,7 @@ def test_reports_out_of_turn_are_ignored():
         ("NaN", "not-finite"),
         ("Infinity", "not-finite"),
         ("-1e999", "not-finite"),
-        ("-1", "negative"),
+        ("-1e13", "negative"),
         ("1e13", "too-large"),
         ("1" + "0" * 400, "too-large"),
         ('"1"', "malformed"),

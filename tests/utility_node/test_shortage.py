@@ -18,6 +18,7 @@ from commonwatt.protocol.messages import Hello
 from commonwatt.protocol.node import Post
 from commonwatt_lab import Customer, Scenario, run
 from customer_agent.customer import CustomerNode
+from customer_agent.devices.equipment import Equipment
 from customer_agent.devices.loads import Loads
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
@@ -130,7 +131,9 @@ def driver(name, energy, room):
     zeros = np.zeros(len(energy), int)
     loads = Loads(zeros, np.array(energy), np.array(room), zeros)
     fleet = Fleet.of([parse_valuation("400*q", 0, 9)] * loads.room.shape[1])
-    return CustomerNode(name, DayPreferences(Schedules(fleet, loads)))
+    return CustomerNode(
+        name, DayPreferences(Schedules(fleet, Equipment.none(loads.periods, loads=loads)))
+    )
 
 
 def can_be_served(loads, spare):

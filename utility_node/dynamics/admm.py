@@ -1,4 +1,4 @@
-"""The utility's side of `accelerated`, for loads that couple periods.
+"""The utility's side of `accelerated`, for devices that couple periods.
 
 It is the alternating direction method of multipliers for a sharing problem (Boyd and others,
 Foundations and Trends in Machine Learning 3, 2011), with Anderson acceleration. Customers take a
@@ -16,12 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.economics.best_response import best_demand
+from commonwatt.economics.connection import SignedCost, limits_of
 from commonwatt.economics.cost import Cost, Quote
 from commonwatt.economics.rules import Dynamics, Game
 from commonwatt.limits import LARGEST_DEMAND, NEGLIGIBLE_DEMAND
 from commonwatt.protocol.messages import MOST_WEIGHTS, Broadcast, SignalKind
 from commonwatt.series import Floats
-from utility_node.dynamics.probe import Probe
+from utility_node.dynamics.price_probe import probe_for
 from utility_node.dynamics.search import SEARCHES, Search, by_period
 from utility_node.settings import Settings
 
@@ -70,6 +71,32 @@ class ChargeCurve:
         return quote.charge(self._game, self._share)
 
 
+class SignedCurve(ChargeCurve):
+    """The same for totals of either sign. At 0 and at each limit, the charge jumps."""
+
+    def __init__(self, cost: SignedCost, game: Game, customers: int) -> None:
+        super().__init__(cost.supply, game, customers)
+        self._signed = cost
+        self._ceiling = cost.ceiling(game) if cost.max_import < math.inf else math.inf
+
+    def at(self, g: float) -> float:
+        return self._of(self._signed.quote(g))
+
+    def meet(self, target: float, slope: float, near: float) -> float:
+        cost = self._signed
+        if target < cost.export_price:
+            return max((target - cost.export_price) / slope, -cost.max_export)
+        within = min(super().meet(target, slope, max(near, 0.0)), cost.max_import)
+        return max(within, (target - self._ceiling) / slope)
+
+
+def curve_of(cost: Cost, game: Game, customers: int) -> ChargeCurve:
+    """The curve that suits one period's cost."""
+    if isinstance(cost, SignedCost):
+        return SignedCurve(cost, game, customers)
+    return ChargeCurve(cost, game, customers)
+
+
 _SETBACK = 2.0
 _REGULARITY = 1e-6
 
@@ -108,7 +135,7 @@ class Anderson:
 _ROUGHLY = 0.05  # the first probes need only find the scale
 _FIRST_PACE = 0.1  # of the charge per unit of total
 _BALANCE_EVERY, _BALANCE_OVER, _FURTHEST_PACE = 12, 8, 1e6
-_LOSS_PER_TOLERANCE, _BRISK_ROUNDS = 50, 10
+_LOSS_PER_TOLERANCE, _GAP_PER_TOLERANCE, _BRISK_ROUNDS, _SHORT_FOR = 50, 10, 10, 200
 
 
 class _State(NamedTuple):
@@ -121,16 +148,24 @@ class Admm(Search):
     """Searches for the equilibrium of all periods at once.
 
     The residual is the largest step of a demand or of a total's gap to the supply, relative to
-    the mean. `sizes` is the number of customers behind each member.
+    the mean. `sizes` is the number of customers behind each member. `costs` take the place of
+    those in the settings.
     """
 
-    def __init__(self, settings: Settings, sizes: Sequence[int]) -> None:
+    def __init__(
+        self, settings: Settings, sizes: Sequence[int], costs: Sequence[Cost] = ()
+    ) -> None:
         super().__init__()
         self._tolerance, self._sizes, self._count = settings.tolerance, np.array(sizes), sum(sizes)
-        costs = self._costs = settings.costs
-        self._curves = [ChargeCurve(cost, settings.game, self._count) for cost in costs]
+        costs = self._costs = costs or settings.costs
+        self._curves = [curve_of(cost, settings.game, self._count) for cost in costs]
+        self._signed, self.size = isinstance(costs[0], SignedCost), NEGLIGIBLE_DEMAND
+        (self._lowest, self._highest), self._short_for = limits_of(costs), 0
+        # The probes move no device, so they may be unable to keep a limit on import.
+        freed = (replace(c, max_import=math.inf) if isinstance(c, SignedCost) else c for c in costs)
         rough = replace(settings, tolerance=_ROUGHLY)
-        self._probing: Search | None = by_period([Probe(cost, rough) for cost in costs])
+        self._probes = [probe_for(cost, rough) for cost in freed]
+        self._probing: Search | None = by_period(self._probes)
         self._results: deque[_State] = deque(maxlen=MOST_WEIGHTS)
         self._anderson, self._weights = Anderson(), [1.0]
         self._pace = self._first_pace = 1.0
@@ -141,7 +176,7 @@ class Admm(Search):
     @property
     def charges(self) -> Floats:
         """The marginal payment in each period, at the supply that was last picked."""
-        return self._results[-1].charges
+        return self._probing.charges if self._probing else self._results[-1].charges
 
     def broadcast(self) -> Broadcast:
         if self._probing:
@@ -152,7 +187,7 @@ class Admm(Search):
 
     def hear(self, demands: Floats, hidden_step: float = 0.0) -> None:
         if self._probing is None:
-            self._step(demands)
+            self._step(demands, hidden_step)
             return
         self._probing.hear(demands)
         self.culprits = self._probing.culprits
@@ -161,11 +196,18 @@ class Admm(Search):
             self._begin(demands)
 
     def _begin(self, demands: Floats) -> None:
-        self.supply = np.minimum(demands.sum(axis=0), [cost.capacity for cost in self._costs])
-        charges = self._charges_at(self.supply * (1 - 1e-9))
+        self.supply = demands.sum(axis=0).clip(self._lowest, self._highest)
+        charges, sizes = self._charges_at(self.supply * (1 - 1e-9)), self.supply
+        usual = float(charges.mean())
+        if self._signed:  # the totals and the charges may all be near 0
+            exported = [each.size for each in self._probes]
+            sizes = np.maximum(abs(demands.sum(axis=0)), exported)
+            usual = float(self._charges_at(sizes).mean())
+            charges = np.where(self.supply > 0, charges, by_period(self._probes).charges)
+            charges = np.minimum(charges, self._charges_at(sizes))
+            self.size = max(float(sizes.mean()), NEGLIGIBLE_DEMAND)
         self._results.append(_State(demands, charges, charges))
-        usual = float(charges.mean()) or 1.0
-        self._pace = self._first_pace = _FIRST_PACE * usual / (float(self.supply.mean()) or 1.0)
+        self._pace = self._first_pace = _FIRST_PACE * (usual or 1.0) / (float(sizes.mean()) or 1.0)
 
     def _centre(self) -> _State:
         pairs = list(zip(reversed(self._weights), reversed(self._results), strict=False))
@@ -173,7 +215,7 @@ class Admm(Search):
             *(np.asarray(sum(w * state[part] for w, state in pairs)) for part in range(3))
         )
 
-    def _step(self, demands: Floats) -> None:
+    def _step(self, demands: Floats, hidden_step: float) -> None:
         centre, totals, pace = self._centre(), demands.sum(axis=0), self._pace
         targets = centre.charges + pace * totals
         rows = zip(self._curves, targets.tolist(), self.supply.tolist(), strict=True)
@@ -182,30 +224,48 @@ class Admm(Search):
         self._results.append(_State(demands, charges, 2 * charges - centre.charges))
         steps, gaps = demands - centre.demands, totals - self.supply
         errors = pace * self._count * steps + np.outer(self._sizes, centre.calls - charges)
-        self._judge(steps, gaps, errors, totals)
+        # The largest step behind a sum, as an energy. Of how many are like it, this is a guess.
+        hidden = hidden_step * float(abs(centre.calls).mean()) / (pace * self._count)
+        alike = math.sqrt(self._count * len(totals))
+        largest = max(float((abs(steps) / self._sizes[:, None]).max()), hidden)
+        self._judge(
+            largest, gaps, max(abs(errors).sum(), alike * hidden * pace * self._count), totals
+        )
+        if self._signed:
+            self._test_the_limits(totals)
         moved = (steps / np.sqrt(self._sizes)[:, None]).ravel()
         missed = gaps / math.sqrt(self._count)
-        if self._rebalance(float(np.linalg.norm(missed)), float(np.linalg.norm(moved))):
+        movement = max(float(np.linalg.norm(moved)), hidden)
+        if self._rebalance(float(np.linalg.norm(missed)), movement):
             self._anderson.forget()
             self._weights = [1.0]
         else:
             self._weights = self._anderson.weigh(np.concatenate([moved, missed]))
 
-    def _judge(self, steps: Floats, gaps: Floats, errors: Floats, totals: Floats) -> None:
+    def _judge(self, step: float, gaps: Floats, errors: float, totals: Floats) -> None:
         """It settles at rest. Loads can also crawl on for thousands of rounds, among periods that
         cost all but the same: then it settles once the surplus at stake is negligible."""
-        mean = max(float(totals.mean()), NEGLIGIBLE_DEMAND)
-        largest_step = float((abs(steps) / self._sizes[:, None]).max()) * self._count
-        self.residual = min(max(largest_step, float(abs(gaps).max())) / mean, 1.0)
-        mispriced = float(abs(errors).sum()) * mean / self._count
+        mean = max(float(abs(totals).mean()), self.size)
+        self.residual = min(max(step * self._count, float(abs(gaps).max())) / mean, 1.0)
+        mispriced = float(errors) * mean / self._count
         missupplied = float(abs(self._charges_at(totals) - self.charges) @ abs(gaps))
-        money = max(float(abs(self.charges) @ totals), self._first_pace * mean**2)
+        money = max(float(abs(self.charges) @ abs(totals)), self._first_pace * mean**2)
         self._recent.append((self.residual, (mispriced + missupplied) / money))
         residuals, losses = zip(*self._recent, strict=True)
         if len(losses) < 3 or max(losses[-2:]) > _LOSS_PER_TOLERANCE * self._tolerance:
             return
+        if self._signed and abs(gaps).max() > _GAP_PER_TOLERANCE * self._tolerance * mean:
+            return  # a limit must hold even where it costs nothing
         crawling = len(residuals) > _BRISK_ROUNDS and min(residuals) > min(residuals[:2]) / 10
         self.settled = crawling or max(residuals[-2:]) <= self._tolerance / 10
+
+    def _test_the_limits(self, totals: Floats) -> None:
+        """A slight excess would take thousands of rounds to drive a charge to its ceiling."""
+        slack = _GAP_PER_TOLERANCE * self._tolerance * max(abs(totals).mean(), self.size)
+        self.short = totals > self._highest + slack
+        is_firmest = self._pace >= self._first_pace * _FURTHEST_PACE
+        self._short_for = self._short_for + 1 if is_firmest and self.short.any() else 0
+        self.settled |= self._short_for >= _SHORT_FOR
 
     def _rebalance(self, missed: float, moved: float) -> bool:
         """Stiffer steps while the totals miss the supply; softer while demands only creep."""

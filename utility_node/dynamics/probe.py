@@ -9,11 +9,10 @@ import numpy as np
 
 from commonwatt.economics.cost import Cost
 from commonwatt.economics.kinks import quote_along
-from commonwatt.economics.rules import Dynamics
 from commonwatt.limits import NEGLIGIBLE_DEMAND, SMALLEST_DEMAND
 from commonwatt.protocol.messages import Broadcast, Call, SignalKind
 from commonwatt.series import Floats, relative_gap
-from utility_node.dynamics.search import SEARCHES, Search, by_period
+from utility_node.dynamics.search import Search
 from utility_node.settings import Settings
 
 
@@ -25,6 +24,7 @@ class Trial:
     g: float
     demands: Floats
     excess: float  # the sum of the demands less g
+    size: float  # what errors are relative to: g, unless demands of both signs cancel in it
 
 
 class Bracket:
@@ -69,7 +69,7 @@ class Bracket:
     def _widen(self) -> float:
         trial = self.newest
         reach, self._reach = self._reach, min(self._reach**2, 1e16)
-        ratio = 1 + trial.excess / trial.g
+        ratio = 1 + trial.excess / trial.size
         if trial.excess > 0:
             return trial.position * min(max(ratio, 2), reach)
         return max(trial.position * max(min(ratio, 0.5), 1 / reach), SMALLEST_DEMAND)
@@ -126,8 +126,10 @@ class Probe(Search):
                 self.culprits = {self._suspect: "its answers contradicted each other"}
 
     def _search(self) -> Generator[Call, Floats, bool]:
-        bracket = Bracket((yield from self._try(1.0)))
-        previous = bracket.newest
+        return (yield from self._narrow(Bracket((yield from self._try(1.0)))))
+
+    def _narrow(self, bracket: Bracket) -> Generator[Call, Floats, bool]:
+        previous = bracket.opposite or bracket.newest
         while True:
             newest, opposite = bracket.newest, bracket.opposite
             if newest.excess == 0 or (newest.position <= SMALLEST_DEMAND and newest.excess < 0):
@@ -155,19 +157,20 @@ class Probe(Search):
             if on_kink
             else (SignalKind.TRIAL, quote.g)
         )
-        return Trial(position, quote.g, demands, math.fsum(demands) - quote.g)
+        return Trial(position, quote.g, demands, math.fsum(demands) - quote.g, quote.g)
 
     def _mix(self, one: Trial, other: Trial) -> Generator[Call, Floats, bool]:
         """Land between the ends. With linear valuations no trial does, as the sum jumps."""
         fall = one.excess - other.excess
-        target = one.g + (other.g - one.g) * (min(max(one.excess / fall, 0), 1) if fall else 0)
+        along = min(max(one.excess / fall, 0), 1) if fall else 0
+        target, size = one.g + (other.g - one.g) * along, one.size + (other.size - one.size) * along
         smaller, widths = np.minimum(one.demands, other.demands), abs(one.demands - other.demands)
         base, span = math.fsum(smaller), math.fsum(widths)
         weight = min(max((target - base) / span, 0.0), 1.0) if span else 0.0
         demands = yield SignalKind.MIX, weight
-        miss = abs(math.fsum(demands) - target) / max(target, NEGLIGIBLE_DEMAND)
+        miss = abs(math.fsum(demands) - target) / max(size, NEGLIGIBLE_DEMAND)
         strays = abs(demands - (smaller + weight * widths))
-        mixed_wrongly = math.fsum(strays) > self._tolerance * target / 2
+        mixed_wrongly = math.fsum(strays) > self._tolerance * size / 2
         self._suspect = int((strays if mixed_wrongly else widths).argmax())
         if self.residual > self._tolerance:  # a tie: no narrower bracket exists
             self.residual = miss
@@ -184,11 +187,6 @@ def _enclosure(one: Trial, other: Trial, feeders: Container[int]) -> float:
     widths[widest] = min(jump, math.fsum(widths) + g_width)
     if widest in feeders:  # but not how a feeder's customers share that, if several of them jump
         widths[widest] = max(widths[widest], jump / 100)
-    g = max(min(one.g, other.g), NEGLIGIBLE_DEMAND)
+    g = max(min(one.size, other.size), NEGLIGIBLE_DEMAND)
     smaller = np.minimum(one.demands, other.demands)
     return min(max(relative_gap(widths, smaller, g), g_width / g), 1.0)
-
-
-@SEARCHES.register(Dynamics.PROBE)
-def _search(settings: Settings, sizes: Sequence[int]) -> Search:
-    return by_period([Probe(cost, settings, sizes) for cost in settings.costs])

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from commonwatt.economics.rules import Dynamics, Registry
 from commonwatt.protocol.messages import Broadcast, SignalKind
 from commonwatt.series import Floats
@@ -20,12 +22,19 @@ class Search(ABC):
         self.residual, self.settled = 1.0, False
         self.stuck: str | None = None  # why more rounds would not help, or would take too long
         self.culprits: dict[int, str] = {}  # who keeps it from settling, by row, and how
+        self.size = 0.0  # in a signed market, a usual total, though all may rest at 0
+        self.short = np.zeros(1, bool)  # in a signed market, the periods that no price can clear
         self.mover: int | None = None  # who was moving alone when it stalled, and may be sound
 
     @property
     def needs_everyone(self) -> bool:
         """Whether the next round must wait for every member, whatever the policy."""
         return True
+
+    @property
+    def charges(self) -> Floats:
+        """Each period's marginal payment as it stands. Only a signed market's searches tell."""
+        raise NotImplementedError
 
     @abstractmethod
     def broadcast(self) -> Broadcast:
@@ -53,6 +62,10 @@ class PeriodSearches(Search):
     def needs_everyone(self) -> bool:
         return any(each.needs_everyone for each in self._searches if not each.settled)
 
+    @property
+    def charges(self) -> Floats:
+        return np.concatenate([each.charges for each in self._searches])
+
     def broadcast(self) -> Broadcast:
         hold = SignalKind.HOLD, 0.0
         return Broadcast([hold if s.settled else s.broadcast().calls[0] for s in self._searches])
@@ -71,6 +84,8 @@ class PeriodSearches(Search):
                 if search.stuck:
                     self.mover = search.mover
                     self.stuck = f"in period {period + 1}, {search.stuck}"
+        self.size = sum(search.size for search in self._searches) / len(self._searches)
+        self.short = np.concatenate([search.short for search in self._searches])
         self.residual = max(search.residual for search in self._searches)
         self.settled = all(search.settled for search in self._searches)
 

@@ -1,18 +1,31 @@
-"""Who can take part, given the market's privacy and the crowds that members insist on."""
+"""Who can take part, given the market's terms and the crowds that members insist on."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
+from commonwatt.errors import InputError
+from commonwatt.limits import EARLIER_MAX_PERIODS
 from commonwatt.protocol.messages import UNMASKED, Hello
 from utility_node.membership.roster import Member
 from utility_node.settings import Settings
 
 
 def misfit(settings: Settings, member: Member | Hello) -> str | None:
-    """Why this market's privacy has no place for a customer, if it has none."""
+    """Why this market has no place for a customer, if it has none."""
     if settings.masked and not member.masks:
         return (
             "this market's reports are masked, and this customer cannot mask its own. Upgrade it."
         )
+    if settings.periods > EARLIER_MAX_PERIODS and not member.masks:
+        return (
+            f"this market has {settings.periods:,} periods, and this customer can read only "
+            f"{EARLIER_MAX_PERIODS}. Upgrade it."
+        )
+    if member.signed and not settings.is_signed:
+        try:
+            replace(settings, signed=True).check_signed()
+        except InputError as error:
+            return f"it has solar or a battery, so the market must change its {error}"
     return UNMASKED if member.crowd and not settings.masked else None
 
 

@@ -31,10 +31,11 @@ class Member:
     heard_at: float
     customers: int = 0  # for whom a feeder answers; 0 for a customer itself
     own_steps: bool = False  # whether a feeder lets its customers follow any dynamic
-    coupled: bool = False  # whether it has loads
+    coupled: bool = False  # whether it has loads or batteries
     masks: bool = False  # whether it can mask its reports
     crowd: int = 0  # if it insists on masks, the fewest members among whom it takes part
     seniority: int = 0  # lower for one that has been a member, as it is now, for longer
+    signed: bool = False  # whether its demand may be negative
     billed: bool = False  # with this revision of its valuation
     round_trip: RoundTrip = field(default_factory=RoundTrip)
     doubt: Retries | None = None  # roll calls, while it has been quiet for too long
@@ -100,6 +101,7 @@ class Roster:
                 return outputs
             member.revision, member.coupled, member.billed = hello.revision, hello.coupled, False
             member.seniority, member.crowd = next(self._seniorities), hello.crowd
+            member.signed = hello.signed
             return [*outputs, Revised(member.id, seat)]
         if cause := self._dropped.pop(seat, None):  # if it was cut off, it has not heard
             return [Post(RollCall(dropped=True, reason=cause), seat), *self.hello(seat, hello, now)]
@@ -122,6 +124,7 @@ class Roster:
             hello.masks,
             hello.crowd,
             seniority,
+            hello.signed,
         )
         self.timer.joined(len(self.members), now)
         self._seats_by_id[hello.id] = self._seats_by_owner[self.owner_of(seat)] = seat

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from commonwatt.economics.connection import limits_of
 from commonwatt.economics.cost import NOTICEABLE, later_costs
 from commonwatt.economics.rules import Dynamics, Game, Incentive
 from commonwatt.series import Floats
@@ -45,8 +46,12 @@ class CapacityCheck:
 
     def __init__(self, settings: Settings, members: Mapping[str, Member], energy: float) -> None:
         self._members = members
-        self._capacities = np.minimum([cost.capacity for cost in settings.costs], 2 * energy)
+        self._capacities = np.minimum(limits_of(settings.costs)[1], 2 * energy)
+        self._capacities = np.maximum(self._capacities, NOTICEABLE**2 * energy)  # an island has 0
         self._limits = self._capacities * (1 + NOTICEABLE)
+        is_limited = settings.max_import is not None
+        self._source = "the connection" if is_limited else "the generators"
+        self._remedy = "the utility's max_import" if is_limited else "the generators' scale"
         self._has_loads = settings.dynamics is Dynamics.ACCELERATED
         costs = [f"{_PROHIBITIVE}*(g + g^2/{each!r})" for each in self._capacities.tolist()]
         self.settings = replace(
@@ -59,6 +64,8 @@ class CapacityCheck:
             tolerance=_TOLERANCE,
             max_rounds=_MOST_ROUNDS if self._has_loads else 1,
             trace=False,
+            max_import=None,
+            signed=settings.is_signed,
         )
         sizes = [member.customers or 1 for member in members.values()]
         self.search = (
@@ -81,7 +88,8 @@ class CapacityCheck:
         spare, refused = float(self._capacities[short].sum()), {}
         slack = NOTICEABLE * spare
         needed = dict(zip(self._members, needs[:, short].sum(axis=1).tolist(), strict=True))
-        for seat in sorted(needed, key=lambda seat: self._members[seat].seniority):
+        # Those who export there come first, since they make room.
+        for seat in sorted(needed, key=lambda s: (needed[s] >= 0, self._members[s].seniority)):
             if needed[seat] <= spare + slack:
                 spare -= needed[seat]
                 continue
@@ -89,9 +97,9 @@ class CapacityCheck:
             digits = next(d for d in range(5, 18) if f"{needed[seat]:.{d}g}" != f"{left:.{d}g}")
             refused[seat] = (
                 f"its {'minimum loads and loads' if self._has_loads else 'minimum loads'} need "
-                f"{needed[seat]:,.{digits}g}{_when(short)}, but beside the earlier members' the "
-                f"generators can supply only {left:,.{digits}g}. Lower them, or raise the "
-                "generators' scale."
+                f"{needed[seat]:,.{digits}g}{in_periods(short)}, but beside the earlier members' "
+                f"{self._source} can supply only {left:,.{digits}g}. Lower them, or raise "
+                f"{self._remedy}."
             )
         return refused
 
@@ -99,13 +107,14 @@ class CapacityCheck:
         members = self._members
         newest = max(members, key=lambda seat: (not members[seat].billed, members[seat].seniority))
         return {
-            newest: f"the members' least needs are beyond the generators' capacity{_when(short)}. "
-            "Masks hide whose they are, so the newest member is refused. Lower its minimum loads "
-            "or loads, or raise the generators' scale."
+            newest: f"the members' least needs are beyond the capacity of {self._source}"
+            f"{in_periods(short)}. Masks hide whose they are, so the newest member is refused. "
+            f"Lower its minimum loads or loads, or raise {self._remedy}."
         }
 
 
-def _when(short: np.typing.NDArray[np.bool_]) -> str:
+def in_periods(short: np.typing.NDArray[np.bool_]) -> str:
+    """The end of a sentence that names these periods. Empty if there is only one in all."""
     numbers = [str(period + 1) for period in np.flatnonzero(short).tolist()]
     if len(short) == 1:
         return ""

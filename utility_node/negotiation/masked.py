@@ -71,5 +71,5 @@ class MaskedRounds(Rounds):
 
     def _read(self, answers: list[Answer]) -> tuple[Floats, float] | None:
         reports = [each.report.masked for each in answers if isinstance(each.report, MaskedReport)]
-        sums = add_up(reports)
+        sums = add_up(reports, self.terms.signed)
         return sums and (np.array([sums.totals]), sums.step)

@@ -8,8 +8,9 @@ import numpy as np
 
 from commonwatt.economics.advice import Verdict, bill_warnings, other_verdicts
 from commonwatt.economics.billing import Accounts, draw_up_periods, stand_in_note
-from commonwatt.economics.cost import shortage_of, shortage_warnings
-from commonwatt.economics.rules import Dynamics, Game, Incentive
+from commonwatt.economics.connection import cleared
+from commonwatt.economics.cost import Cost, shortage_of, shortage_warnings
+from commonwatt.economics.rules import EXACT, Dynamics, Game, Incentive
 from commonwatt.errors import quoted
 from commonwatt.formatting import some_of
 from commonwatt.limits import USUAL_CROWD
@@ -21,7 +22,7 @@ from utility_node.events import Concluded, FellBack, Opened, RoundClosed
 from utility_node.membership.crowds import misfit
 from utility_node.membership.elimination import Elimination
 from utility_node.membership.roster import Member
-from utility_node.negotiation.capacity import CapacityCheck
+from utility_node.negotiation.capacity import CapacityCheck, in_periods
 from utility_node.negotiation.retries import RetryTimer
 from utility_node.negotiation.rounds import Exchange, Rounds
 from utility_node.settings import Settings
@@ -65,6 +66,13 @@ class Negotiation:
         rule = settings.rule.among(sum(sizes), settings.costs)
         self._stands_in = stand_in_note(settings.incentive, rule.name)
         settings = replace(settings, incentive=rule.name)
+        # The terms may have changed since a member joined.
+        misfits = {seat: misfit(settings, member) for seat, member in self.members.items()}
+        self._misfits = {seat: why for seat, why in misfits.items() if why}
+        if any(member.signed and not misfits[seat] for seat, member in self.members.items()):
+            settings = replace(settings, signed=True)
+        if settings.is_signed and settings.dynamics not in EXACT:
+            settings = settings.under(Dynamics.PROBE)
         has_loads = any(member.coupled for member in members.values()) and settings.periods > 1
         free = settings.fallback and settings.dynamics is not Dynamics.ACCELERATED
         self._for_loads = has_loads and free
@@ -114,9 +122,7 @@ class Negotiation:
         if (dynamics := self._settings.dynamics) in (Dynamics.LOGIT, Dynamics.UNDAMPED):
             reason = f"this feeder cannot show {dynamics}. Upgrade it, or use a host."
             self.refused = {seat: reason for seat, m in self._feeders.items() if not m.own_steps}
-        for seat, member in self.members.items():  # the terms may have changed since it joined
-            if why := misfit(self._settings, member):
-                self.refused[seat] = why
+        self.refused |= self._misfits
         if self.refused:
             self.over = True
             return []
@@ -210,15 +216,15 @@ class Negotiation:
         totals = self._rounds.demands.sum(axis=0)
         if self._check:
             self.refused = self._check.refusals(self._asking.demands)
-        elif self._checks_newcomers and shortage_of(settings.costs, totals.tolist())[0]:
-            check = self._check = CapacityCheck(settings, self.members, float(totals.sum()))
+        elif self._checks_newcomers and self._is_short(self._rounds.demands):
+            check = self._check = CapacityCheck(settings, self.members, float(abs(totals).sum()))
             token = f"{self.token}-capacity"
             self._asking = self._new_rounds(token, check.settings, check.search)
             return self._asking.open(now)
         if self.culprits or self.refused:
             self.over, self.refused = True, {} if self.culprits else self.refused
             return []
-        settled = self._rounds.search.settled
+        settled = self._rounds.search.settled and not self._rounds.search.short.any()
         if self.test and not (settled and self.test.with_statements):
             self.over = True
             return []
@@ -228,6 +234,11 @@ class Negotiation:
             return self._conclude(self._rounds.demands, now)
         self._statements = Statements(self._rounds.token, asked, self._timer, now)
         return self._statements.open()
+
+    def _is_short(self, demands: Floats) -> bool:
+        if self._settings.is_signed:
+            return self._rounds.search.settled and bool(self._rounds.search.short.any())
+        return bool(shortage_of(self._settings.costs, demands.sum(axis=0).tolist())[0])
 
     def _fall_back(self, cause: str, now: float) -> list[Output]:
         """Under terms of their own, so that customers who know nothing of a fallback take part."""
@@ -246,21 +257,30 @@ class Negotiation:
         if not search.settled:
             limit = f"demands were still moving after max_rounds = {settings.max_rounds:,}"
             self.failure = search.stuck or limit
+        costs = settings.costs
+        if settings.is_signed and self._is_short(reports):
+            self.failure = (
+                "at any price, the members ask for more than the connection or the generators can "
+                f"supply{in_periods(search.short)}. Raise max_import or the "
+                "generators' scale, or lower the minimum loads"
+            )
         if self.failure and settings.masked:
-            sums = draw_up_periods(settings.costs, Game.PRICE_TAKING, settings.rule, reports)
+            sums = draw_up_periods(costs, Game.PRICE_TAKING, settings.rule, reports)
             known = self.failure, settings, self._rounds.count
             return [Concluded(*known, [], [], sums, self.token, self._fingerprint, {}, (), *how)]
         ledger = Ledger(self.members, reports, self._statements)
-        if search.settled:
-            self.culprits = ledger.culprits or ledger.absurd(settings.costs, settings.max_demand)
+        if not self.failure:
+            self.culprits = ledger.culprits or ledger.absurd(costs, settings.max_demand)
             self.refused = {} if self.culprits else ledger.twins()
         if self.culprits or self.refused:
             return []
         rule = settings.rule_for(ledger.ids)
-        accounts = draw_up_periods(settings.costs, settings.game, rule, ledger.demands)
-        if search.settled and all(map(math.isfinite, accounts.payments)):
+        if settings.is_signed:
+            costs = cleared(costs, settings.game, search.charges, ledger.demands, search.size)
+        accounts = draw_up_periods(costs, settings.game, rule, ledger.demands)
+        if not self.failure and all(map(math.isfinite, accounts.payments)):
             self.bills = ledger.bills(self._rounds.token, accounts)
-        elif search.settled:
+        elif not self.failure:
             if self._checks_newcomers and any(each.billed for each in self.members.values()):
                 self.refused[ledger.largest_newcomer()] = (
                     f"with it, the {settings.incentive} incentive cannot be computed, at "
@@ -272,11 +292,11 @@ class Negotiation:
         demands = (ledger.demands if settings.periods > 1 else ledger.demands[:, 0]).tolist()
         facts = self.failure, settings, self._rounds.count, ledger.ids, demands, accounts
         bills = {self.members[seat].id: bill for seat, bill in self.bills.items()}
-        warnings = self._warnings(ledger, accounts) if bills else []
+        warnings = self._warnings(ledger, accounts, costs) if bills else []
         return [Concluded(*facts, self.token, self._fingerprint, bills, warnings, *how)]
 
-    def _warnings(self, ledger: Ledger, accounts: Accounts) -> list[str]:
-        costs, baselines = self._settings.costs, self._settings.baselines
+    def _warnings(self, ledger: Ledger, accounts: Accounts, costs: list[Cost]) -> list[str]:
+        baselines = self._settings.baselines
 
         def others() -> dict[str, Verdict]:
             return other_verdicts(costs, ledger.demands, baselines and baselines.among(ledger.ids))

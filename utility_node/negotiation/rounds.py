@@ -391,7 +391,8 @@ class Rounds:
         """The demands, and the largest step behind any of them: a feeder's sum can stand still
         while its customers trade places. None if they make no sense."""
         reports = cast(list[PlainReport], [answer.report for answer in answers])
-        pairs = zip(self._members.values(), reports, strict=True) if self.terms.own_steps else ()
+        is_told = self.terms.own_steps or self.terms.signed
+        pairs = zip(self._members.values(), reports, strict=True) if is_told else ()
         steps = (report.step for member, report in pairs if member.customers)
         return _demands_in(reports), max(steps, default=0.0)
 

@@ -21,7 +21,9 @@ _UNBOUNDED = "its demand has no bound at this cost, and needs a max"
 
 def add_up_to(demands: Floats, sums: Floats) -> bool:
     """Whether these rows have these sums, but for rounding."""
-    return bool(np.allclose(demands.sum(axis=0), sums, 1e-9, SMALLEST_DEMAND))
+    cancelled = -np.minimum(demands, 0.0).sum(axis=0)
+    slack = 1e-9 * (abs(sums) + cancelled) + SMALLEST_DEMAND
+    return bool((abs(demands.sum(axis=0) - sums) <= slack).all())
 
 
 class Ledger:
@@ -36,7 +38,7 @@ class Ledger:
         self.ids: list[str] = []
         self.culprits: dict[str, str] = {}
         self._spans: dict[str, slice] = {}
-        self._peaks = dict(zip(members, reports.max(axis=1).tolist(), strict=True))
+        self._peaks = dict(zip(members, abs(reports).max(axis=1).tolist(), strict=True))
         self._members = members
         rows = [reports[:0]]
         for (seat, member), report in zip(members.items(), reports, strict=True):
@@ -66,7 +68,7 @@ class Ledger:
         return {
             seat: f"a demand of {q:g} is above max_demand = {limit:g}"
             for seat, span in self._spans.items()
-            if (q := float(self.demands[span].max())) > limit
+            if (q := float(abs(self.demands[span]).max())) > limit
         }
 
     def largest_newcomer(self) -> str:
@@ -93,7 +95,7 @@ class Ledger:
         bills: dict[str, AnyBill] = {}
         g, price = by_periods(accounts.g), by_periods(accounts.price)
         for seat, span in self._spans.items():
-            q = np.minimum(self.demands[span].sum(axis=0), LARGEST_DEMAND).tolist()
+            q = self.demands[span].sum(axis=0).clip(-LARGEST_DEMAND, LARGEST_DEMAND).tolist()
             money = math.fsum(accounts.incentives[span]), math.fsum(accounts.payments[span])
             standing = accounts.standing_charge * (span.stop - span.start)
             rest = *money, standing or None

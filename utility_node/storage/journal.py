@@ -238,5 +238,6 @@ def _as_record(number: int, outcome: Concluded) -> Record:
         "warnings": outcome.warnings,
         "period_minutes": terms.period_minutes,
         "later_costs": terms.later_costs,
+        **({"shadow_price": accounts.shadow_prices} if accounts.shadow_prices else {}),
         "customers": Rows(dict, dict(zip(_BILL_COLUMNS, columns, strict=True))),
     }

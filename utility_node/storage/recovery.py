@@ -39,6 +39,9 @@ def fingerprint(settings: Settings, members: Mapping[str, Member]) -> str:
         *(key.name for key in later if getattr(settings, key.name) != key.default),
     )
     terms = ", ".join(f"{name}={getattr(settings, name)!r}" for name in names)
+    for name in ("export_price", "max_export", "max_import"):
+        if (value := getattr(settings, name)) is not None:
+            terms += f", {name}={value!r}"
     if settings.baselines and settings.incentive is Incentive.BASELINE:
         terms += f", baselines={settings.baselines.digest}"
     return hashlib.sha256(f"(Settings({terms}), {present!r})".encode()).hexdigest()

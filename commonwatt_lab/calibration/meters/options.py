@@ -11,7 +11,7 @@ from commonwatt.errors import InputError, located, quoted
 from commonwatt_lab.calibration.meters.layout import CHECKS, Layout, load_layout
 from commonwatt_lab.calibration.meters.records import DAY
 
-MAX_DAYS = 7
+USUAL_DAYS, MAX_DAYS = 7, 31
 _COLUMN_KEYS = {"id_column": "meter", "time_column": "time", "value_column": "values"}
 _KEYS = "unit", "date_order", "stamps", "decimal", "encoding", "sheet", "timezone"
 

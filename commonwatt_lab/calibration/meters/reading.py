@@ -16,7 +16,7 @@ from commonwatt.errors import InputError, located, quoted
 from commonwatt.formatting import counted, some_of
 from commonwatt_lab.calibration.meters.clocks import clock_change
 from commonwatt_lab.calibration.meters.files import MeterFile, check_files
-from commonwatt_lab.calibration.meters.options import MAX_DAYS, MeterOptions, MeterSettings
+from commonwatt_lab.calibration.meters.options import USUAL_DAYS, MeterOptions, MeterSettings
 from commonwatt_lab.calibration.meters.records import (
     DAY,
     FileSeries,
@@ -147,12 +147,12 @@ def choose_days(
         raise InputError(
             f"--days: {settings.days} is too many. {extent}: use {len(span)} or fewer."
         )
-    if settings.days is None and len(span) <= MAX_DAYS:
+    if settings.days is None and len(span) <= USUAL_DAYS:
         # A last reading at midnight, say, must not bring in a day that would be all made up.
         solid = [day for day in span if 2 * covered[day] > max(covered.values())]
         days, choice = range(solid[0], solid[-1] + 1), "the rest is mostly missing"
     else:
-        days, choice = _best_run(span, settings.days or MAX_DAYS, covered, complete)
+        days, choice = _best_run(span, settings.days or USUAL_DAYS, covered, complete)
     if days != span:
         used = " to ".join(day_name(day, dated) for day in sorted({days[0], days[-1]}))
         note(f"{extent}, of which {used} was used: {choice} (see --day and --days).")

@@ -14,15 +14,18 @@ from commonwatt.errors import CommonwattError, RunError
 from commonwatt.market_folder import MarketFolder, fetch
 from commonwatt.rows import finite
 from commonwatt.series import by_periods, mean_price, total_of
-from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty
+from commonwatt_lab.formatting import cost_in_words, dynamic_in_words, faulty, limits_in_words
 from commonwatt_lab.presentation.dashboard.feed import RoundFeed
 from commonwatt_lab.presentation.dashboard.metrics import Metrics
-from commonwatt_lab.presentation.reports.day_cards import day_cards
+from commonwatt_lab.presentation.reports.day_cards import day_cards, load_chart
+from commonwatt_lab.presentation.reports.flow_cards import flow_cards, shadow_price_cards
 from commonwatt_lab.presentation.reports.layout import Card, Chart
+from commonwatt_lab.reference.gains import Effects
 from commonwatt_lab.reference.solver import solver_for
 from commonwatt_lab.reference.solving import day_of
 from commonwatt_lab.results import Day
 from commonwatt_lab.runs.bills import bills_text, settled_columns
+from commonwatt_lab.scenarios.placement import is_signed
 from commonwatt_lab.scenarios.scenario import Scenario
 from utility_node.service import read_terms
 from utility_node.settings import Settings
@@ -33,7 +36,7 @@ _NOTE = "The games are solved for the scenario's own customers, and not for any 
 
 
 class DayPanel:
-    """The three games over the periods.
+    """The games over the periods, and the flows of any solar and batteries.
 
     It is solved when the page is first opened, since that takes a core from the rounds.
     """
@@ -42,22 +45,25 @@ class DayPanel:
         self._scenario = scenario
         self._solving = threading.Thread(target=self._solve, daemon=True)
         self._day: Day | None = None
-        self._note = "The three games are being solved."
+        self._flows: list[Card] = []
+        self._note = "The games are being solved."
 
     def cards(self, settled: list[float] | None) -> list[dict[str, Any]]:
         """Its charts and tables, beside the last settlement's load."""
         if self._solving.ident is None:
             self._solving.start()
-        if self._day is None:
+        if self._day is None and not self._flows:
             return [asdict(Card("The day", note=self._note, wide=True))]
         reached = {"last settlement": settled} if settled else {}
-        first, *others = map(asdict, day_cards(self._day, reached))
-        return [first | {"note": _NOTE}, *others]
+        first, *others = (day_cards(self._day, reached) if self._day else []) + self._flows
+        return list(map(asdict, [replace(first, note=f"{first.note} {_NOTE}".strip()), *others]))
 
     def _solve(self) -> None:
         try:
             with solver_for(self._scenario, self._scenario.customers) as solver:
-                self._day = day_of(solver)
+                day = day_of(solver) if self._scenario.periods > 1 else None
+                summary = Effects(solver).summary(self._scenario) if solver.signed else None
+            self._day, self._flows = day, flow_cards(asdict(summary)) if summary else []
         except CommonwattError as error:
             self._note = str(error)
 
@@ -70,10 +76,10 @@ class _Settled(NamedTuple):
 
 def cost_chart(cost: Cost, totals: Mapping[str, float]) -> Chart:
     """The paper's picture: the average and the marginal cost, and each game's total."""
-    largest = max(totals.values(), default=0.0)
-    end = min(1.3 * largest or 10.0, max(cost.capacity * (1 - 1e-9), largest))
+    largest, start = max([0.0, *totals.values()]), 1.3 * min([0.0, *totals.values()])
+    end = min(max(1.3 * largest, -start) or 10.0, max(cost.capacity * (1 - 1e-9), largest))
     kinks = [kink.g * (1 + side * 1e-9) for kink in cost.kinks if kink.g < end for side in (-1, 1)]
-    x = sorted([*np.linspace(0, end, 100).tolist(), *kinks])
+    x = sorted([*np.linspace(start, end, 100).tolist(), *kinks, *[1e-9 * start, 0.0] * (start < 0)])
     _, average, marginal = map(list, zip(*map(cost.quote, x), strict=True))
     series: list[Chart] = [
         {"name": "average cost, the price", "x": x, "y": average},
@@ -106,7 +112,8 @@ class MarketView:
 
     def __init__(self, folder: MarketFolder, rounds: Path, scenario: Scenario | None) -> None:
         self.scenario = scenario
-        self._day = DayPanel(scenario) if scenario and scenario.periods > 1 else None
+        has_day = scenario and (scenario.periods > 1 or is_signed(scenario))
+        self._day = DayPanel(scenario) if scenario and has_day else None
         self._last: dict[str, Any] | None = None  # for the page: with sums in place of lists
         self._curve: list[float] | None = None
         self._folder, self._metrics = folder, Metrics()
@@ -137,7 +144,14 @@ class MarketView:
     def day(self) -> list[dict[str, Any]]:
         """The cards of the day, if there are several periods."""
         with self._reading:
-            return self._day.cards(self._curve) if self._day else []
+            cards, last = self._day.cards(self._curve) if self._day else [], self._last or {}
+            if self._curve and "shadow_price" in last:  # a guest may have brought the solar
+                minutes = last["period_minutes"]
+                chart = load_chart({"last settlement": self._curve}, minutes)
+                more = [Card("Import less export", chart, wide=True)] * (not cards)
+                more += shadow_price_cards(last["shadow_price"], minutes, "last settlement")
+                cards += map(asdict, more)
+            return cards
 
     def bills(self) -> Iterator[str]:
         """The last settlement's bills, as CSV."""
@@ -155,9 +169,9 @@ class MarketView:
             return
         self._curve = record["g"] if isinstance(record["g"], list) else None
         rows = [each | {"q": total_of(each["q"])} for each in record["customers"][:_BILLS_SHOWN]]
-        self._last = (
-            record | _summed(record) | {"customers": rows, "billed": len(record["customers"])}
-        )
+        limits = " ".join(limits_in_words(record.get("shadow_price", ())))
+        more = {"customers": rows, "billed": len(record["customers"]), "limits": limits}
+        self._last = record | _summed(record) | more
 
     def _history(self, last: int) -> list[_Settled]:
         numbers = range(last, max(last - _HISTORY, 0), -1)
@@ -180,7 +194,8 @@ def _costs(terms: Settings, history: list[_Settled]) -> dict[str, Any]:
     period = int(np.argmax(alike[0].g)) if alike else 0
     totals = {each.brief["game"]: each.g[period] for each in reversed(alike)}
     shown = period + 1 if terms.periods > 1 else None
-    return {"period": shown, "chart": cost_chart(terms.costs[period], totals)}
+    cost = replace(terms, signed=terms.signed or min([0.0, *totals.values()]) < 0).costs[period]
+    return {"period": shown, "chart": cost_chart(cost, totals)}
 
 
 def _summed(record: dict[str, Any]) -> dict[str, float]:

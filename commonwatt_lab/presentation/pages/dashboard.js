@@ -98,11 +98,11 @@ function showMembers({ members, late, waiting }) {
 }
 
 function showSettlement(last) {
-  const money = last ? last.g * last.price : 0;
+  const money = last ? Math.abs(last.g) * last.price : 0;
   byId("settlement").textContent = last
     ? `Number ${whole(last.number)}, at ${new Date(last.time).toLocaleTimeString()}: ${last.game} game, ` +
       `${counted(last.rounds, "round")}${last.finished_by ? `, finished by ${last.finished_by}` : ""}, g = ${figure(last.g)}, price ${figure(last.price)}, ` +
-      `utility's balance ${figure(last.utility_balance, money)}.` +
+      `utility's balance ${figure(last.utility_balance, money)}.` + (last.limits ? ` ${last.limits}` : "") +
       (last.billed > last.customers.length ? ` These are the first ${whole(last.customers.length)} of ${whole(last.billed)}.` : "")
     : "Nothing has been settled yet.";
   byId("now-settling").textContent = seconds(last?.since_change_ms);

@@ -20,7 +20,7 @@ from commonwatt_lab.scenarios.customer import Customer
 from commonwatt_lab.scenarios.examples import PAPER_COST, example_1_valuations, example_2_valuations
 from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.scenario import Scenario
-from customer_agent.devices.loads import Loads
+from customer_agent.devices.equipment import Equipment
 from customer_agent.fleet.fleet import Fleet
 from customer_agent.fleet.schedules import Schedules
 from customer_agent.valuations.valuation import Valuation
@@ -43,7 +43,7 @@ def solver_of(valuations: list[str]) -> Solver:
         for text in valuations
     ]
     ids = [str(number) for number in range(len(parsed))]
-    schedules = Schedules(Fleet.of(parsed), Loads.none(1))
+    schedules = Schedules(Fleet.of(parsed), Equipment.none(1))
     return Solver(
         [Cost(PAPER_COST)], IncentiveRule(Incentive.SURPLUS), ids, schedules, Clock(1, 60)
     )

@@ -7,12 +7,14 @@ from commonwatt.economics.cost import SHORTAGE
 from commonwatt.formatting import counted, money, percent
 from commonwatt.series import by_periods
 from commonwatt_lab.formatting import (
+    FLOWS,
     exploits_in_words,
     gaming_rows,
     rough,
     rule_rows,
     today_in_words,
 )
+from commonwatt_lab.presentation.reports.flow_cards import flow_cards
 from commonwatt_lab.presentation.reports.layout import Card, Section, Table, Tile
 from commonwatt_lab.results import Gaming
 
@@ -66,7 +68,29 @@ def board_sections(
             tiles,
         ),
         Section(f"Who gains{suffix}", _groups(summary, rule, units)),
+        *([_production(summary, units, suffix)] if summary.get("flows") else []),
     ]
+
+
+def _production(summary: Content, units: _Units, suffix: str) -> Section:
+    now, then = (summary["flows"][name] for name in ("incentive", "today"))
+
+    def energy(label: str, name: str) -> Tile:
+        amounts = (rough(sum(each[name]), sum(then["use"]) / 10) for each in (now, then))
+        return Tile(
+            label, f"{next(amounts)} {units.energy}", f"today {next(amounts)} {units.energy}"
+        )
+
+    shares = (percent(each["self_sufficiency"], 1) or "–" for each in (now, then))
+    tiles = [
+        Tile("Self-sufficiency", next(shares), f"today {next(shares)}"),
+        *(
+            energy(FLOWS[name], name)
+            for name in ("generation", "charge", "exported", "curtailment")
+        ),
+        Tile("Coordination adds", units.money(summary["coordination_gain"]), "to the surplus"),
+    ]
+    return Section(f"Solar, batteries and the connection{suffix}", flow_cards(summary), tiles=tiles)
 
 
 def _sentence(summary: Content, rule: str, units: _Units) -> str:
@@ -74,6 +98,8 @@ def _sentence(summary: Content, rule: str, units: _Units) -> str:
 
     def change(name: str, title: str) -> str:
         share = percent(abs(after[name] - before[name]), before[name])
+        if min(before[name], after[name]) < 0 and share != "0.0%":  # a share would mislead
+            return f"{title} goes from {rough(before[name])} to {rough(after[name])}"
         if share in ("", "0.0%"):
             return f"{title} {'rises' if not share and after[name] else 'stays as it is'}"
         return f"{title} {'falls' if after[name] < before[name] else 'rises'} by {share}"
@@ -191,8 +217,10 @@ def _groups(summary: Content, rule: str, units: _Units) -> list[Card]:
         + [money(each[name], cost) for name in amounts]
         for kind, each in kinds.items()
     ]
-    who = "Car owners are all who have loads that can be shifted. The others" * (
-        "car owners" in kinds
+    who = "Car owners are all who have loads that can be shifted. " * ("car owners" in kinds)
+    owners = sum(kind.endswith("owners") for kind in kinds)
+    who += "A member may be among several kinds of owner. " * (owners > 1) + "The others" * bool(
+        owners
     )
     glossary = [[name, _RULES[name]] for name in rules]
     return [

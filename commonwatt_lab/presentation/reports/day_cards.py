@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from commonwatt.economics.cost import SHORTAGE
+from commonwatt.economics.rules import Game
 from commonwatt_lab.formatting import day_rows, spread_rows, today_in_words
 from commonwatt_lab.presentation.reports.layout import Card, Chart, Table
 from commonwatt_lab.results import Curve, Day, Spread
@@ -30,9 +31,8 @@ def load_chart(curves: dict[str, Sequence[float]], period_minutes: float) -> Cha
         for name, g in curves.items()
     ]
     span = len(next(iter(curves.values()))) * hours
-    ticks = list(
-        range(0, int(span) + 1, 1 if span <= 8 else 3 if span <= 24 else 12 if span <= 72 else 24)
-    )
+    steps = (step for step, most in ((1, 8), (3, 24), (12, 72), (24, 336)) if span <= most)
+    ticks = list(range(0, int(span) + 1, next(steps, 72)))
     axes = {"x": "hours from midnight", "y": "load (energy per hour)", "ticks": ticks}
     return axes | {"fromZero": True, "series": series}
 
@@ -54,10 +54,11 @@ def day_cards(day: Day, reached: Mapping[str, Sequence[float]] | None = None) ->
             f" Energy beyond capacity is assumed to cost {SHORTAGE:,} times the dearest unit's,"
             " and that is in the cost and the bills."
         )
+    games = "three" if Game.STRATEGIC in day.games else "two"
     (figures, *rows), (shares, *spread) = day_rows(day), spread_rows(day)
     return [
         Card(
-            f"Load {'today and ' * (len(day.games) > 3)}under the three games",
+            f"Load {'today and ' * (day.today not in list(Game))}under the {games} games",
             load_chart(curves, day.period_minutes),
             wide=True,
         ),

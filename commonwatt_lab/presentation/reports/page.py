@@ -15,6 +15,7 @@ from commonwatt_lab.formatting import name_cell
 from commonwatt_lab.presentation.pages import asset, chart_library, render
 from commonwatt_lab.presentation.reports import board, run_cards
 from commonwatt_lab.presentation.reports.day_cards import day_cards, load_chart, read_day
+from commonwatt_lab.presentation.reports.flow_cards import shadow_price_cards
 from commonwatt_lab.presentation.reports.layout import Card, Section
 from commonwatt_lab.presentation.reports.leak_section import leak_section
 from commonwatt_lab.presentation.reports.recording import Recording, read_recording
@@ -178,7 +179,8 @@ def _day_of(result: dict[str, Any]) -> list[Card]:
         return day_cards(read_day(result["day"]))
     if isinstance(result.get("g"), list):  # a live market knows no other game's curve
         chart = load_chart({"last settlement": result["g"]}, result["period_minutes"])
-        return [Card("Load", chart, wide=True)]
+        prices = result.get("shadow_price", ()), result["period_minutes"], "last settlement"
+        return [Card("Load", chart, wide=True), *shadow_price_cards(*prices)]
     return []
 
 

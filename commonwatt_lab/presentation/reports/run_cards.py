@@ -35,7 +35,9 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
         "y": "g",
     }
     demand |= y_scale(totals)
-    if any(max(filter(None, s["y"]), default=0) > 100 * (s["y"][-1] or math.inf) for s in totals):
+    if any((y or 0) < 0 for each in totals for y in each["y"]):
+        demand |= {"logY": False, "fromZero": True}
+    elif any(max(filter(None, s["y"]), default=0) > 100 * (s["y"][-1] or math.inf) for s in totals):
         demand |= {"logY": True, "fromZero": False}  # the answers to probe's trials can be far off
     residual = {"x": "round", "y": "residual", "logY": True, "series": _lines(runs, "residual")}
     return [

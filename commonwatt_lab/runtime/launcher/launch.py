@@ -21,7 +21,6 @@ from typing import Any
 from commonwatt.errors import RunError, quoted
 from commonwatt.formatting import some_of
 from commonwatt.portable import NO_CTRL_C
-from commonwatt.series import Floats
 from commonwatt_lab.runtime.launcher.job import (
     BASELINES,
     JOB,
@@ -40,6 +39,7 @@ from commonwatt_lab.runtime.launcher.processes import child_environment
 from commonwatt_lab.runtime.launcher.resources import check_resources
 from commonwatt_lab.runtime.metrics import RunMetrics
 from commonwatt_lab.runtime.participant import Participant
+from customer_agent.fleet.schedules import Usage
 from utility_node.events import Concluded, RoundClosed
 from utility_node.membership.bans import Rejections
 from utility_node.settings import Settings
@@ -98,8 +98,8 @@ class Launch:
             return rejected
         return {}
 
-    def own_use(self) -> dict[str, Floats]:
-        """Each customer's demand without its loads, as it told the lab."""
+    def usage(self) -> dict[str, Usage]:
+        """What each customer's demand is made of, as it told the lab."""
         names = (path.name for path in self._folder.glob(f"{OWN_USE}*") if not path.suffix)
         return {key: each for name in list(names) for key, each in take(self._folder, name).items()}
 
@@ -239,7 +239,7 @@ class Watch:
             elif stalled_s > self._limit_s:
                 raise RunError(self._explain_stall())
         self._metrics.link_counts, self._metrics.rejected = launch.link_counts(), launch.rejected()
-        self._metrics.own_use = launch.own_use()
+        self._metrics.usage = launch.usage()
         if not self._opened and len(self._missing) == self._invited and not self._metrics.failures:
             raise RunError(self._explain_stall())
         return launch.outcome()

@@ -31,7 +31,6 @@ from commonwatt_lab.runtime.launcher.job import (
 )
 from commonwatt_lab.runtime.participant import Participant, take_part
 from commonwatt_lab.scenarios.events import Action
-from customer_agent.customer import Billed
 from customer_agent.plugins.plugin import PluginError
 from customer_agent.service import await_login
 from utility_node.events import Concluded, Joined, Opened, RoundClosed
@@ -161,10 +160,9 @@ def _be_customer(index: int, job: Job, folder: Path, logins: Sequence[BrokerAddr
         emit(News.NODE_FAILED, customer=index, reason=reason, excused=True)
 
     def confide(member: int, notice: Notice) -> None:
-        """Only the lab, which judges the run, learns which part of a demand is a load."""
-        if isinstance(notice, Billed) and notice.own_use is not None and not job.live:
-            own_use = dict(zip(participant.customers_of(member), notice.own_use, strict=True))
-            put(folder, f"{OWN_USE}{index}-{member}", own_use)
+        """Only the lab, which judges the run, learns which part of a demand is a device's."""
+        if not job.live and (usage := participant.usage_in(notice, member)):
+            put(folder, f"{OWN_USE}{index}-{member}", usage)
 
     counters = counters_of(folder, index)
     failures = take_part(participant, job.market, login_for, options, counters, confide, excuse)

@@ -17,6 +17,7 @@ from itertools import islice, repeat
 from pathlib import Path
 
 from commonwatt.economics.cost import costs_by_period
+from commonwatt.economics.rules import Dynamics
 from commonwatt.errors import RunError
 from commonwatt.market_folder import fetch
 from commonwatt.portable import WINDOWS, stop_after, take_children_along, take_input
@@ -49,6 +50,8 @@ def warm_up(settings: Settings, market: str, login: BrokerAddress | None) -> Non
     costs_by_period(settings.cost, settings.later_costs, settings.periods)
     if settings.masked:
         _warm_up_masks()
+    if settings.signed and settings.dynamics is Dynamics.ACCELERATED:
+        import customer_agent.fleet.homes  # noqa: F401
     if login is None:
         return
     utility = Topics(f"{market}-warm-up")

@@ -4,7 +4,7 @@ import json
 import random
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -30,6 +30,7 @@ from commonwatt_lab.scenarios.customer import (
     profile_of,
     with_network,
 )
+from commonwatt_lab.scenarios.series_csv import SeriesReader, listed, read_series_in
 from commonwatt_lab.scenarios.toml_document import Address, TomlDocument, keys_in
 from customer_agent.customer import CustomerNode
 from customer_agent.plugins.plugin import PythonCode
@@ -49,7 +50,7 @@ def made_up_valuation() -> str:
 
 def checked(key: str, value: object) -> Any:
     """The value of one of an agent's --set."""
-    return checked_key(_CHECKS, key, value, key)
+    return checked_key(_CHECKS, key, listed(key, value), key)
 
 
 @dataclass(frozen=True)
@@ -60,23 +61,25 @@ class Description:
     keys: dict[str, Any]
     allow_python: bool
     usual_id: str
+    series_files: list[Path] = field(default_factory=list)  # which its file names
 
     def read(self) -> Customer:
         """The customer, as its files describe it now."""
         if self.file is None:
             return self._customer({})
         document, address = TomlDocument(self.file), Address()
-        table = document.content
+        reader = SeriesReader(self.file.parent)
+        table, self.series_files[:] = read_series_in(document, reader), reader.files
         if isinstance(table.get("customers"), dict):
             place = document.place("customers")
             raise InputError(f"{place}: here loads go under [[loads]], and other keys at the top.")
-        if isinstance(listed := table.get("customers"), list):  # as copied from a scenario
-            if len(listed) != 1 or len(table) > 1:
+        if isinstance(tables := table.get("customers"), list):  # as copied from a scenario
+            if len(tables) != 1 or len(table) > 1:
                 raise InputError(
                     f"{self.file}: an agent is one customer, with no terms of its own. Leave only "
                     "one customer's keys in the file, or carry a scenario with `commonwatt host`."
                 )
-            table, address = listed[0], ("customers", 0)
+            table, address = tables[0], ("customers", 0)
         try:
             as_table(CUSTOMER_CHECKS, table)
             return self._customer(Origin(self.file.parent, self.allow_python).anchor(table))
@@ -118,6 +121,7 @@ class ForegroundAgent:
         first = self._first
         link = "".join(f", {key} = {value:g}" for key, value in (first.network or {}).items())
         loads = f", {counted(len(first.loads), 'load')}" * bool(first.loads)
+        loads += ", solar" * (first.solar is not None) + ", a battery" * bool(first.batteries)
         given = first.valuation
         valuation = quoted(given if isinstance(given, str) else json.dumps(given))
         return f"customer {quoted(first.id)} with valuation {valuation}{loads}{link}"
@@ -146,7 +150,8 @@ class ForegroundAgent:
     def _load(self, customer: Customer, terms: Terms | None = None) -> Principal:
         own = lists_of(customer).get("valuation", [customer.valuation])
         named = (named_file(each) for each in (*own, customer.rule) if isinstance(each, str))
-        self._files = list(filter(None, (self._description.file, *named)))
+        described = self._description.file, *self._description.series_files
+        self._files = list(filter(None, (*described, *named)))
         self._loaded = self._seen = self._versions()
         principal, plugins = load_preferences(customer, self._seed, terms)
         self._plugins.close()

@@ -13,7 +13,14 @@ from commonwatt.transport.address import BrokerAddress, OptionalPath, TlsFiles
 from commonwatt.transport.emulation import Conditions
 from commonwatt_lab.runtime.preflight import check_login
 from commonwatt_lab.scenarios.customer import Customer, lists_of, profile_of, profiles_of
-from commonwatt_lab.scenarios.loads import Clock, loads_for
+from commonwatt_lab.scenarios.equipment import (
+    check_limits_can_be_kept,
+    couples,
+    equipment_for,
+    is_equipped,
+    produces,
+)
+from commonwatt_lab.scenarios.loads import Clock
 from commonwatt_lab.scenarios.network import check_workable
 from commonwatt_lab.scenarios.placement import Listed
 from customer_agent.dynamics.responder import Responder
@@ -26,31 +33,37 @@ _log = logging.getLogger("commonwatt")
 
 
 class _TimesOfDay:
-    """A customer with loads or values by period, which learns the periods from the terms."""
+    """A customer with devices or values by period, which learns the periods from the terms."""
 
     def __init__(self, customer: Customer, plugins: Plugins) -> None:
         distinct = {id(each): each for each in profiles_of(customer)}
         self._valuations = {key: plugins.valuation(each) for key, each in distinct.items()}
-        self._customer, self.coupled = customer, bool(customer.loads)
+        self._customer, self.coupled, self.signed = customer, couples(customer), produces(customer)
+        if self.coupled and (customer.batteries or customer.max_import is not None):
+            import customer_agent.fleet.homes  # noqa: F401  (now, and not while a round waits)
         self.rule = plugins.rule(profile_of(customer))
 
     def responder(self, terms: Terms) -> Responder:
         customer, periods = self._customer, counted(terms.periods, "period")
         if lists_of(customer) and (own := len(profiles_of(customer))) != terms.periods:
             raise InputError(f"they have {periods}, and this customer {own}. Give it as many.")
-        if customer.loads and terms.period_minutes is None:
+        if is_equipped(customer) and terms.period_minutes is None:
             raise InputError("they do not say how long a period is. Upgrade the utility.")
         clock = Clock(terms.periods, terms.period_minutes or 60)
         try:
-            loads = loads_for([customer.id], customer.loads, clock)
+            equipment = equipment_for([customer.id], customer, clock)
+            listed = Listed([customer.id], [profiles_of(customer)], equipment)
+            schedules = listed.schedules(lambda _, profile: self._valuations[id(profile)])
+            check_limits_can_be_kept(listed.ids, schedules, clock)
         except InputError as error:
             _log.warning("%s", error)  # the utility is told why it leaves, and must not learn this
+            what = (
+                "devices or limits" if self.signed or customer.max_import is not None else "loads"
+            )
             raise InputError(
-                f"this customer's loads do not fit their {periods} of {clock.minutes:g} minutes. "
-                "Change the loads, or the market's periods."
+                f"this customer's {what} do not fit their {periods} of {clock.minutes:g} minutes. "
+                f"Change the {what}, or the market's periods."
             ) from None
-        listed = Listed([customer.id], [profiles_of(customer)], loads)
-        schedules = listed.schedules(lambda _, profile: self._valuations[id(profile)])
         self._day = DayPreferences(schedules, self.rule)
         return self._day.responder(terms)
 
@@ -70,12 +83,12 @@ def load_preferences(
     with ExitStack() as stack:
         plugins = Plugins(stack, PluginOptions(customer.id, seed))
         try:
-            if customer.loads or lists_of(customer):
+            if is_equipped(customer) or lists_of(customer):
                 principal: Principal = _TimesOfDay(customer, plugins)
             else:
                 principal = plugins.preferences(profile_of(customer))
             if terms:
-                principal.responder(replace(terms, dynamics=Dynamics.ACCELERATED))
+                principal.responder(replace(terms, dynamics=Dynamics.ACCELERATED, signed=True))
         except PluginError as error:
             raise InputError(str(error)) from None
         return principal, stack.pop_all()

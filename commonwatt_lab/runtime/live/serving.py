@@ -69,7 +69,12 @@ def with_baselines(settings: Settings, scenario: Scenario | None, table: Path | 
             _log.warning(
                 "the baselines change no bill until the rule is baseline. See --incentive."
             )
-        return replace(settings, baselines=read_baselines(table, settings.periods))
+        may_export = settings.is_signed or settings.export_price is not None
+        baselines = read_baselines(table, settings.periods, may_export)
+        signed = settings.signed or bool((baselines.demands < 0).any())
+        settings = replace(settings, baselines=baselines, signed=signed)
+        settings.check_terms()
+        return settings
     if settings.incentive is not Incentive.BASELINE or settings.baselines:
         return settings
     if scenario is None:

@@ -140,11 +140,9 @@ class Simulation:
 
     def _observe(self, seat: Seat, notice: Notice) -> None:
         if seat is not None:
-            if isinstance(notice, Billed) and notice.own_use is not None:
+            if isinstance(notice, Billed):
                 participant, index = self._participants[self._names[seat]]
-                self._metrics.own_use |= zip(
-                    participant.customers_of(index), notice.own_use, strict=True
-                )
+                self._metrics.usage |= participant.usage_in(notice, index)
             return
         if self._event_log:
             self._event_log.note(notice)

@@ -123,7 +123,7 @@ def test_swiss_homes_with_cars_reach_cvxpys_optimum_over_mqtt(tmp_path, privacy)
     price = beta * load.sum(axis=0) + 0.075
     worth = np.broadcast_to(price * (1 + 1 / 0.27), load.shape)
     bend = np.divide(price / 0.54, load, out=np.zeros_like(load), where=load > 0)
-    drawn = schedules_of(everyone_in(load_scenario(scenario))).loads
+    drawn = schedules_of(everyone_in(load_scenario(scenario))).equipment.loads
     cars = list(zip(drawn.owners, drawn.energy, drawn.room, strict=True))
     best, _ = convex.equilibrium(worth, bend, 1.27 * load, cars, convex.quadratic(beta, 0.075))
     assert (len(result["customers"]), len(cars), result["converged"]) == (537, 161, True)

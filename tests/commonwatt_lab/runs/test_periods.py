@@ -196,7 +196,7 @@ def test_live_market_bills_a_day(start, valley, tmp_path):
         ("power = 0.5, ", "", "power is missing"),
         ("periods = 4", "periods = 5", "4 entries, but periods = 5"),
         ("periods = 4", "periods = 4\nperiod_minutes = 540", "middle of a day"),
-        ("periods = 4", "periods = 673", "672"),
+        ("periods = 4", "periods = 1489", "1488"),
         ("periods = 4", 'periods = 4\ndynamics = "probe"', "cannot place loads.*accelerated"),
         ("periods = 4", 'periods = 4\npolicy = "quorum"', "policy"),
     ],

@@ -39,7 +39,7 @@ def test_schema_takes_every_file_that_we_ship(path):
 @pytest.mark.parametrize(
     "keys",
     [
-        *({"tolerance": 1}, {"quorum": 0}, {"periods": 673}, {"game": "chess"}, {"seed": 0.5}),
+        *({"tolerance": 1}, {"quorum": 0}, {"periods": 1489}, {"game": "chess"}, {"seed": 0.5}),
         *({"network": {"loss": 2}}, {"network": {"los": 0}}, {"network": {"qos": 2}}),
         *(
             {"events": [{"round": 0, "do": "restart-broker"}]},

@@ -1,0 +1,132 @@
+"""All the devices of some customers, and the limits of their homes' connections."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from commonwatt.series import Floats, Indices
+from customer_agent.devices.batteries import Batteries
+from customer_agent.devices.devices import Devices, Owned
+from customer_agent.devices.loads import Loads
+from customer_agent.devices.solar import Solar
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Owned):
+    """The least and the most that a home may take in each period. Other homes have no row."""
+
+    lowest: Floats
+    highest: Floats
+
+    @classmethod
+    def of(cls, lowest: Floats, highest: Floats) -> "Limits":
+        """From a row for each customer, which is infinite where there is no limit."""
+        owners = np.flatnonzero((np.isfinite(lowest) | np.isfinite(highest)).any(axis=1))
+        return cls(owners, lowest[owners], highest[owners])
+
+    @property
+    def periods(self) -> int:
+        return int(self.lowest.shape[1])
+
+    def for_all(self, customers: int) -> tuple[Floats, Floats]:
+        """The two limits, with a row for each customer."""
+        lowest, highest = (np.full((customers, self.periods), s * np.inf) for s in (-1, 1))
+        lowest[self.owners], highest[self.owners] = self.lowest, self.highest
+        return lowest, highest
+
+
+@dataclass(frozen=True, eq=False)
+class Equipment:
+    """A field for each kind of device. It is true if there is any device.
+
+    Schedules of all kinds are one array, with the kinds in this order.
+    """
+
+    loads: Loads
+    solar: Solar
+    batteries: Batteries
+    limits: Limits
+
+    @classmethod
+    def none(cls, periods: int, **kinds: Any) -> "Equipment":
+        """Nothing but these kinds, over so many periods."""
+        empty = np.empty((0, periods))
+        nothing = Loads.none(periods), Solar.of(empty), Batteries.none(periods)
+        return replace(cls(*nothing, Limits.of(empty, empty)), **kinds)
+
+    @property
+    def periods(self) -> int:
+        """The length of a schedule."""
+        return self.loads.periods
+
+    @cached_property
+    def kinds(self) -> dict[Devices, slice]:
+        """Each kind of device, with its rows among all schedules."""
+        kinds = [each for f in fields(self) if isinstance(each := getattr(self, f.name), Devices)]
+        ends = np.cumsum([len(each) for each in kinds]).tolist()
+        return {each: slice(end - len(each), end) for each, end in zip(kinds, ends, strict=True)}
+
+    @cached_property
+    def owners(self) -> Indices:
+        """The customer of each schedule."""
+        return np.concatenate([each.owners for each in self.kinds])
+
+    def __bool__(self) -> bool:
+        return bool(len(self.owners))
+
+    @property
+    def couples(self) -> bool:
+        """Whether any device couples the periods."""
+        return any(each.couples for each in self.kinds if each)
+
+    @cached_property
+    def producers(self) -> Indices:
+        """The customers whose demand may be negative."""
+        return np.unique(np.concatenate([each.owners for each in self.kinds if each.produces]))
+
+    @cached_property
+    def programmed(self) -> Indices:
+        """The customers whose step has no closed form. Only loads and solar have one, and only
+        while no limit ties a load to the rest of its home."""
+        others = [each.owners for each in self.kinds if each not in (self.loads, self.solar)]
+        return np.union1d(
+            np.concatenate(others), np.intersect1d(self.loads.owners, self.limits.owners)
+        )
+
+    def opening(self) -> Floats:
+        """Feasible schedules to start from."""
+        return np.concatenate([each.opening() for each in self.kinds])
+
+    def by_owner(self, schedules: Floats, customers: int) -> Floats:
+        """What each customer's devices take together."""
+        sums = np.zeros((customers, self.periods))
+        np.add.at(sums, self.owners, schedules)
+        return sums
+
+    def flows(self, schedules: Floats, customers: int) -> dict[str, Floats]:
+        """What results show of these schedules, by name, with a row for each customer."""
+        named: dict[str, Floats] = {}
+        for kind, rows in self.kinds.items():
+            for name, amounts in kind.flows(schedules[rows]).items():
+                named[name] = named.get(name, 0.0) + kind.by_owner(amounts, customers)
+        return named
+
+    def part(self, span: slice) -> "Equipment":
+        """That of a run of customers."""
+        return self._with_each(lambda name: getattr(self, name).part(span))
+
+    def among(self, present: np.typing.NDArray[np.bool_]) -> "Equipment":
+        """That of the customers who are present."""
+        return self._with_each(lambda name: getattr(self, name).among(present))
+
+    def joined(self, others: Sequence["Equipment"], sizes: Sequence[int]) -> "Equipment":
+        """This and other equipment. Each is that of the next so many customers."""
+        return self._with_each(
+            lambda name: getattr(self, name).joined([getattr(each, name) for each in others], sizes)
+        )
+
+    def _with_each(self, make: Callable[[str], Any]) -> "Equipment":
+        return Equipment(**{each.name: make(each.name) for each in fields(self)})
