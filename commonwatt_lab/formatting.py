@@ -59,8 +59,8 @@ def rough(value: float, like: float | None = None) -> str:
     """Three digits, or all before the point. With `like`, as many decimals as that would get."""
     size = abs(value if like is None else like)
     if not size or (like is None and float(value).is_integer()):
-        return f"{value:,.0f}"
-    return f"{value:,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
+        return f"{value:z,.0f}"
+    return f"{value:z,.{min(max(2 - math.floor(math.log10(size)), 0), 6)}f}"
 
 
 def games_of(solution: "Solution") -> "dict[str, Outcome]":

@@ -235,6 +235,11 @@ if __name__ == "__main__":
         except Exception as error:
             import traceback
 
-            print(seed, repr(error)[:200], traceback.extract_tb(error.__traceback__)[-1].line, flush=True)
+            print(
+                seed,
+                repr(error)[:200],
+                traceback.extract_tb(error.__traceback__)[-1].line,
+                flush=True,
+            )
     rounds, errors = zip(*found, strict=True)
     print(f"{len(found)} settled; rounds", np.percentile(rounds, [50, 95, 100]), max(errors))

@@ -7,13 +7,14 @@ totals may rest at 0 or on a limit, where they do not tell the price, so its sig
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from commonwatt.economics.cost import NOTICEABLE, Cost, Quote
 from commonwatt.economics.rules import Game
 from commonwatt.errors import InputError
+from commonwatt.limits import MAX_PERIODS
 from commonwatt.series import Floats
 
 _ROUNDING = 1e-9
@@ -48,6 +49,8 @@ class SignedCost(Cost):
         self.capacity = self.supply.capacity if self.shadow_price is None else math.inf
 
     def total(self, g: float) -> float:
+        if 0 <= g <= self.max_import:
+            return self.supply.total(g)
         return float(self.totals(np.array([g]))[0])
 
     def totals(self, totals: Floats) -> Floats:
@@ -75,7 +78,8 @@ class SignedCost(Cost):
     def quote(self, g: float) -> Quote:
         if g < 0:
             return Quote(g, self.export_price, self.export_price)
-        return self.supply.quote(min(g, self.max_import * (1 - _ROUNDING)))._replace(g=g)
+        within = self.max_import * (1 - _ROUNDING)
+        return self.supply.quote(g) if g <= within else self.supply.quote(within)._replace(g=g)
 
     @cached_property
     def quadratic_term(self) -> None:
@@ -107,7 +111,12 @@ class SignedCost(Cost):
         if abs(g) <= slack:
             balanced = min(max(charge, self.export_price), self._first_unit)
         shadow *= abs(shadow) > _ROUNDING * abs(charge)
-        return replace(self, shadow_price=shadow + 0.0, balanced_price=balanced)
+        return _cleared(self, shadow + 0.0, balanced)
+
+
+@lru_cache(MAX_PERIODS)  # periods that are alike share one
+def _cleared(cost: SignedCost, shadow: float, balanced: float | None) -> SignedCost:
+    return replace(cost, shadow_price=shadow, balanced_price=balanced)
 
 
 def signed_costs(

@@ -64,8 +64,8 @@ def roofs_of(
         kwp[chosen], has_solar[chosen] = sizes[chosen].round(1), True
         columns["kwp"], sun = kwp[:, None], _sun(clock)
         assumed.append(
-            f"Homes with synthetic solar: {len(chosen):,} of {count:,}, none of which exports "
-            f"today. Each has {_SMALLEST_KWP} to {_LARGEST_KWP} kWp, and a kWp gives {_KWH_A_DAY} "
+            f"Homes with synthetic solar: {len(chosen):,} of {count:,}, none with metered "
+            f"export. Each has {_SMALLEST_KWP} to {_LARGEST_KWP} kWp, and a kWp gives {_KWH_A_DAY} "
             "kWh every day, as half a sine wave from 06:00 to 18:00, with no clouds or seasons."
         )
     if batteries:

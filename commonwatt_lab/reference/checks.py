@@ -30,6 +30,8 @@ def deviation_gains(
     loads = np.zeros_like(q) if loads is None else loads
     g += float(loads.sum())
     gains, scales = np.empty_like(q), demand_scales(q, max(g, float(q.sum())))
+    if (fleet.least == fleet.most).all():
+        return np.zeros_like(q)
     for at, part in fleet.blocks():
         gains[at] = _gains(
             part,

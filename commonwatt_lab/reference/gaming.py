@@ -250,7 +250,9 @@ def adapted(solver: Solver, held: Floats) -> Floats:
 
 def _marginals(costs: Sequence[Cost], totals: Floats) -> Floats:
     marginals = np.empty_like(totals)
-    for cost in dict.fromkeys(costs):
-        periods = [each is cost for each in costs]
+    alike: dict[Cost, list[int]] = {}
+    for period, cost in enumerate(costs):
+        alike.setdefault(cost, []).append(period)
+    for cost, periods in alike.items():
         marginals[:, periods] = cost.marginals(np.maximum(totals[:, periods], cost.lowest))
     return marginals

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from commonwatt.economics.billing import sellers_in
 from commonwatt.economics.rules import EXACT, Dynamics, Game
 from commonwatt.errors import InputError, RunError, quoted
 from commonwatt.formatting import some_of
@@ -60,6 +61,7 @@ def evaluate(
             outcome.accounts,
             payments=in_scenario_order(outcome.accounts.payments),
             incentives=in_scenario_order(outcome.accounts.incentives),
+            sellers=sellers_in(demands),
         )
         reached, error = solver.assess(Game(scenario.game), demands, accounts, metrics.usage)
         surpluses = {game: solver.surplus_in(game) for game in solver.games}

@@ -8,7 +8,7 @@ from commonwatt.series import Floats, Indices
 from customer_agent.devices.devices import Constraints, Devices, Term
 
 _IDLE = 1e-6  # of the capacity
-_WEAR, _ALL_BUT_FREE = 1e-7, 1e-4
+_WEAR, _AT_REST, _ALL_BUT_FREE = 1e-7, 3e-6, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,10 @@ class Batteries(Devices):
 
     def tie_breaks(self, row: int, last: Floats, prices: Floats) -> Floats:
         """A trace of wear, or it would cycle and waste energy that is free. Where it is, flowing
-        against the last schedule costs more, which a schedule at rest never pays."""
+        against the last schedule costs more, which a schedule that has settled never pays."""
         idle, cheapness = _IDLE * self.capacity[row], np.maximum(_ALL_BUT_FREE - prices, 0.0)
-        ways = (np.where(each > idle, cheapness, 0.0) for each in (-last, last))
+        resting = np.maximum(_AT_REST - prices, 0.0) * (last >= -idle)
+        ways = np.where(last < -idle, cheapness, 0.0), np.where(last > idle, cheapness, resting)
         return np.concatenate([*(_WEAR + each for each in ways), np.zeros(self.periods)])
 
     def alone(self, demands: Floats) -> Floats:

@@ -64,8 +64,7 @@ class Homes:
         sizes = np.maximum(known, np.maximum(abs(centre), own).mean(axis=1))
         sizes = np.where(sizes > NEGLIGIBLE_DEMAND, sizes, abs(charge / firmness).mean(axis=1))
         sizes = np.maximum(sizes, NEGLIGIBLE_DEMAND)[:, None]
-        usual = np.maximum(abs(charge), np.maximum(abs(prices), firmness * sizes))
-        usual = usual.mean(axis=1)[:, None]
+        usual = np.maximum(abs(charge), firmness * sizes).mean(axis=1)[:, None]
         first = last.usual if last else usual
         demand, pace = np.stack([charge - firmness * centre, firmness], axis=1), usual / sizes
         knots, open_ones = [own.copy()], list(range(len(own)))
@@ -82,7 +81,8 @@ class Homes:
             moved = own + self._equipment.by_owner(schedules, len(own)) - centre
             change = self._best(own, prices, pace) - own
             slopes = self._slopes(own + np.sign(change) * _BESIDE * sizes, usual)
-            is_off = abs(change) > _SHARE_OF_THE_STEP * abs(moved).max(axis=1)[:, None]
+            slack = _SHARE_OF_THE_STEP * abs(moved).max(axis=1)[:, None] + 10 * _BESIDE * sizes
+            is_off = abs(change) > slack
             is_off &= change * (slopes - prices) > _NO_GAIN * usual * sizes
             if not (open_ones := np.flatnonzero(is_off.any(axis=1)).tolist()):
                 break

@@ -73,6 +73,25 @@ def test_agents_settle_across_releases(sides, broker):
     assert market.settled("b")["g"] == pytest.approx(1.5)
 
 
+@pytest.mark.parametrize("periods", [1, 2])
+def test_released_agent_buys_from_a_roof(released, start, periods):
+    """The total rests at 0, so the price of 3 is one that no total would tell it."""
+    terms = ["--periods", periods, "--set", "utility.cost=g^2 + 4*g"]
+    market = LiveMarket(start, "--no-dashboard", *terms)
+    old = start("agent", "--id", "old", "--valuation", "10*q - q^2/2", env=released)
+    keys = ["solar=7"] if periods == 1 else ["solar=[9, 5]", "batteries=[{capacity = 8}]"]
+    start("agent", "--id", "roof", *(part for key in keys for part in ("--set", key)))
+    assert market.settled("old", "roof")["q"]["old"] == pytest.approx([7, 7] if periods > 1 else 7)
+    wait_for(lambda: f"demand {7 * periods}.0000" in old.out or "13.99999" in old.out)
+
+
+def test_released_agent_is_told_that_a_month_is_too_long(released, start):
+    LiveMarket(start, "--no-dashboard", "--periods", 1488)
+    old = start("agent", "--valuation", "q", env=released)
+    wait_for(lambda: old.poll() is not None)
+    assert "can read only 672. Upgrade it" in old.err
+
+
 def test_released_agent_is_sent_a_cost_that_it_can_read(released, start):
     costs = 'utility.cost=["g² + g", "2pow(g, 2) + Log(1)"]'
     market = LiveMarket(start, "--no-dashboard", "--periods", 2, "--set", costs, "--h", "p(2x)")

@@ -75,19 +75,22 @@ class SignedCurve(ChargeCurve):
     """The same for totals of either sign. At 0 and at each limit, the charge jumps."""
 
     def __init__(self, cost: SignedCost, game: Game, customers: int) -> None:
-        super().__init__(cost.supply, game, customers)
-        self._signed = cost
+        super().__init__(cost, game, customers)
+        self._signed, self._buying = cost, ChargeCurve(cost.supply, game, customers)
+        beta = cost.supply.quadratic_term
+        self._rise = None if beta is None else beta * (2 if game is Game.INCENTIVE else 1)
+        self._first = cost.supply.price(0.0)
         self._ceiling = cost.ceiling(game) if cost.max_import < math.inf else math.inf
-
-    def at(self, g: float) -> float:
-        return self._of(self._signed.quote(g))
 
     def meet(self, target: float, slope: float, near: float) -> float:
         cost = self._signed
         if target < cost.export_price:
             return max((target - cost.export_price) / slope, -cost.max_export)
-        within = min(super().meet(target, slope, max(near, 0.0)), cost.max_import)
-        return max(within, (target - self._ceiling) / slope)
+        if self._rise is None:
+            g = self._buying.meet(target, slope, max(near, 0.0))
+        else:
+            g = max(target - self._first, 0.0) / (slope + self._rise)
+        return max(min(g, cost.max_import), (target - self._ceiling) / slope)
 
 
 def curve_of(cost: Cost, game: Game, customers: int) -> ChargeCurve:

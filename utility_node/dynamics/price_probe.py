@@ -75,7 +75,8 @@ class PriceProbe(Probe):
         self.size = max(self.size, -float(np.minimum(demands, 0.0).sum()))
         g = min(max(total := math.fsum(demands), least), most)
         self.short[0] = g > self._signed.max_import
-        return Trial(position, g, demands, total - g, max(abs(g), self.size, NEGLIGIBLE_DEMAND))
+        size = max(abs(g), self.size, NEGLIGIBLE_DEMAND)
+        return Trial(position, g, demands, total - g, size, self._charge)
 
 
 def probe_for(cost: Cost, settings: Settings, sizes: Sequence[int] = ()) -> Probe:

@@ -25,6 +25,7 @@ class Trial:
     demands: Floats
     excess: float  # the sum of the demands less g
     size: float  # what errors are relative to: g, unless demands of both signs cancel in it
+    price: float = 0.0  # that was tried, where g does not tell it
 
 
 class Bracket:
@@ -189,4 +190,5 @@ def _enclosure(one: Trial, other: Trial, feeders: Container[int]) -> float:
         widths[widest] = max(widths[widest], jump / 100)
     g = max(min(one.size, other.size), NEGLIGIBLE_DEMAND)
     smaller = np.minimum(one.demands, other.demands)
-    return min(max(relative_gap(widths, smaller, g), g_width / g), 1.0)
+    price_width = abs(one.price - other.price) / (max(one.price, other.price) or 1.0)
+    return min(max(relative_gap(widths, smaller, g), g_width / g, price_width), 1.0)
