@@ -55,6 +55,7 @@ nav:
       - guides/meter-data.md
       - guides/bills.md
       - Model a day: guides/days.md
+      - guides/solar.md
       - guides/customers.md
       - guides/add-a-dynamic.md
       - guides/scale.md

@@ -57,6 +57,7 @@ def test_help_and_a_usage_error():
 
 def test_demo():
     assert "Converged" in commonwatt("run", "--broker", "embedded")
+    assert "Self-sufficiency" in commonwatt("run", EXAMPLES / "solar.toml", "--simulated")
 
 
 def test_serve_bills_an_injected_agent(start):

@@ -77,6 +77,14 @@ def test_calibrate_run_and_report(tmp_path):
     assert "Load under the three games" in (out / "report.html").read_text(encoding="utf-8")
 
 
+def test_battery_levels_the_load(tmp_path):
+    home = "min = [0, 10]\nbatteries = [{capacity = 20}]"
+    (file := tmp_path / "day.toml").write_text(
+        f'periods = 2\nutility.cost = "g^2"\n[[customers]]\n{home}'
+    )
+    assert commonwatt_json("run", file, "--simulated")["g"] == pytest.approx([5, 5])
+
+
 def test_serve_with_an_agent_a_host_events_and_readers(tmp_path, market_folder):
     folder, file = MarketFolder(market_folder), tmp_path / "market.toml"
     events = '[{round = 2, do = "freeze", customer = "a", seconds = 1}]'
