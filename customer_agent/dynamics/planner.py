@@ -80,7 +80,8 @@ class Planner(Responder):
         self._plans.append(plan)
 
     def report(self, signal: AnySignal) -> PlainReport:
-        return replace(super().report(signal), step=self._step)
+        report = super().report(signal)
+        return replace(report, step=self._step) if self._step else report
 
     def _exactly(self, signal: AnySignal, base: Floats, tilt: Floats) -> Floats:
         last, before = map(self._schedules.net, (self.plan, self._plans[-2]))

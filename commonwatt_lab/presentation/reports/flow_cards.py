@@ -25,7 +25,12 @@ def flow_cards(summary: Mapping[str, Any]) -> list[Card]:
     minutes = 60 * summary["hours"] / periods
     if any(optimum["stored"]):
         stored = {name: each["stored"] for name, each in flows.items()}
-        cards.append(Card("Energy in the batteries, at each period's end", _levels(stored, minutes, unit or "energy")))
+        cards.append(
+            Card(
+                "Energy in the batteries, at each period's end",
+                _levels(stored, minutes, unit or "energy"),
+            )
+        )
     for name, title in ("today", "today"), ("incentive", "under the incentive"):
         chart = _powers(flows[name], minutes)
         cards.append(Card(f"Solar, batteries and the grid {title}", chart, wide=True))

@@ -1,5 +1,6 @@
 """Solar, batteries and limits: against closed forms, CVXPY and a published optimum."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,11 @@ from support import DATA, ROOT, commonwatt, commonwatt_json
 
 from commonwatt import InputError
 from commonwatt_lab import Customer, Population, Scenario, load_scenario, run, solve
+from commonwatt_lab.leakage.transcript import overhear
+from commonwatt_lab.runtime.participant import Participant
+from commonwatt_lab.scenarios.placement import Kind, Unit, everyone_in, schedules_of
+from commonwatt_lab.scenarios.scenario import settings_of
+from customer_agent.dynamics.planner import Planner
 
 EXAMPLE = ROOT / "examples" / "solar.toml"
 WAYS = [{}, {"privacy": "masked"}, {"hosts": 1}, {"aggregators": 1}]
@@ -211,6 +217,20 @@ def test_markets_without_devices_gain_no_keys():
     content = solve(plain).to_dict()
     assert not {"flows", "homes"} & (content["incentive"].keys() | content["summary"].keys())
     assert content["strategic"]["g"] == pytest.approx(0.5)
+
+
+def test_markets_without_devices_send_no_more():
+    scenario = Scenario(cost="g^2", periods=2, customers=[Customer("a", "q")])
+    host = Participant(Unit("", Kind.HOST, everyone_in(scenario)), {}, 0, False, 2)
+    first = overhear(settings_of(scenario), host).rounds[0]
+    (planner := Planner(schedules_of(host.unit.customers), first.terms)).answer(first.signal)
+    assert json.loads(planner.report(first.signal).payload()).keys() == {
+        "v",
+        "negotiation",
+        "round",
+        "q",
+    }
+    assert b"signed" not in first.terms.payload()
 
 
 def real(name):
