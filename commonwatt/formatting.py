@@ -12,7 +12,7 @@ def figure(value: float | None, among: float = 0.0) -> str:
     `among` sums of the given size shows as 0."""
     if value is None:
         return "–"
-    if abs(value) <= 1e-12 * among < math.inf:
+    if abs(value) <= 1e-12 * abs(among) < math.inf:
         return "0"
     return f"{value:,.6f}" if 1e-3 <= abs(value) < 1e9 else f"{value:.5e}"
 

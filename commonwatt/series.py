@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +48,13 @@ def relative_gap(gaps: Floats, demands: Floats, g: float) -> float:
 
 def totals_of(demands: Floats) -> list[float]:
     """Each period's g, from a row of demands for each customer. The order changes no bit."""
-    return list(map(math.fsum, demands.T.tolist()))
+    return list(map(net_total, demands.T.tolist()))
+
+
+def net_total(demands: Sequence[float]) -> float:
+    """Their sum, or 0 if only rounding error keeps those of both signs from cancelling."""
+    total = math.fsum(demands)
+    return 0.0 if abs(total) <= -1e-9 * min(demands, default=0.0) else total
 
 
 def as_series(values: list[float]) -> Series:

@@ -46,6 +46,10 @@ def plain(value: object) -> str:
     """A key's value as in a file, without the noise in a float's last digits."""
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(plain, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{key} = {plain(each)}' for key, each in value.items())}}}"
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
@@ -82,9 +86,10 @@ def rule_rows(
     """A table of what each rule means for the utility and the members, with its header."""
     rules, cost = summary["rules"].values(), summary["after"]["cost"]
     unit = f", {summary['currency']}" if summary["currency"] else ""
+    size = abs(cost) or max(abs(each["customers_gain"] or 0) for each in rules) or 1.0
 
     def amounts(title: str, name: str, of: Iterable[Mapping[str, Any]] = rules) -> list[str]:
-        return [title + unit, *(write(each[name], cost) for each in of)]
+        return [title + unit, *(write(each[name], size) for each in of)]
 
     def counts(title: str, name: str, of: Iterable[Mapping[str, Any]] = rules) -> list[str]:
         return [title, *(f"{each[name]:,}" for each in of)]
@@ -158,7 +163,7 @@ def day_rows(day: "Day") -> list[list[str]]:
     shortage = [row("Beyond capacity", "beyond_capacity"), row("Cost of that", "shortage_cost")]
     return [
         ["", *day.games, "change"],
-        row("Energy", "energy"),
+        row("Net import" if min(min(each.g) for each in curves) < 0 else "Energy", "energy"),
         row("Peak power", "peak"),
         ["Peak at", *(each.peak_at for each in curves), ""],
         row("Cost", "cost"),
@@ -213,8 +218,9 @@ def coordination_in_words(summary: Mapping[str, Any]) -> str:
     amount = f"{money(gain, summary['after']['cost'])} {summary['currency'] or ''}".strip()
     against = "each home acting alone under " * (today != "price-taking") + today_in_words(today)
     caveat = " Today breaks the limit on import, so that is no fair comparison."
-    return f"Coordination adds {amount} to the surplus, against {against}." + caveat * bool(
-        summary["flows"]["today"]["beyond_limit"]
+    return (
+        f"At the optimum, coordination adds {amount} to the surplus, against {against}."
+        + caveat * bool(summary["flows"]["today"]["beyond_limit"])
     )
 
 

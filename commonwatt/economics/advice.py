@@ -14,6 +14,8 @@ from commonwatt.formatting import counted, money, percent
 from commonwatt.series import Floats
 
 MOST_IMBALANCE = 0.02  # of the cost
+_NONE_HALVES = "No other rule halves that."
+_NONE_FEWER = "No other rule has fewer, and also keeps the utility near its cost."
 _CANDIDATES = Incentive.BASELINE, Incentive.REBATE, Incentive.BALANCED, Incentive.DEFICIT
 
 
@@ -50,25 +52,27 @@ def bill_warnings(
         (n for n, each in rules.items() if abs(each.balance) <= tolerated), key=faults, default=None
     )
 
-    def remedy(is_better: bool) -> str:
+    def remedy(is_better: bool, none: str) -> str:
         if best and is_better:
             balance = _share(rules[best].balance, cost)
             bills = counted(rules[best].negative_bills, "negative bill")
             return f"The rule {best} does better, with a balance of {balance} and {bills}."
         if Incentive.BASELINE not in rules:
             return "The rule baseline may do better, once members have baselines."
-        return "No other rule does better on that, and also keeps the utility near its cost."
+        return none
 
     if is_off:
         side = "short by" if own.balance < 0 else "left with"
         warnings.append(
             f"the utility is {side} {money(abs(own.balance), cost)}, on a cost of "
-            f"{money(cost, cost)} ({_share(own.balance, cost)}). {remedy(True)}"
+            f"{money(cost, cost)} ({_share(own.balance, cost)}). {remedy(True, _NONE_HALVES)}"
         )
     if count := own.negative_bills:
         whose = "1 bill is" if count == 1 else f"{count:,} bills are"
         fewer = best is not None and rules[best].negative_bills < count
-        warnings.append(f"{whose} negative, so the utility pays the customer. {remedy(fewer)}")
+        warnings.append(
+            f"{whose} negative, so the utility pays the customer. {remedy(fewer, _NONE_FEWER)}"
+        )
     return warnings
 
 

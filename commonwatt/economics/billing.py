@@ -15,7 +15,7 @@ from commonwatt.errors import InputError, quoted
 from commonwatt.expressions.graph import Graph
 from commonwatt.expressions.parser import Vocabulary, parse, standard_form
 from commonwatt.expressions.tape import Tape
-from commonwatt.series import Floats, Indices, Series, total_of
+from commonwatt.series import Floats, Indices, Series, net_total, total_of
 
 _BALANCED_NEEDS = 3  # the others' demands must have a variance
 _MOST_COST_CALLS = 10
@@ -186,21 +186,16 @@ class Accounts:
 
 def draw_up(cost: Cost, game: Game, rule: IncentiveRule, demands: Sequence[float]) -> Accounts:
     """The accounts of one period."""
-    g = math.fsum(demands)
+    g = net_total(demands)
     price = cost.price(g)
     credits = rule.credits(cost, demands) if game is Game.INCENTIVE else [0.0] * len(demands)
     standing = cost.standing / len(demands)
     payments = [q * price - each + standing for q, each in zip(demands, credits, strict=True)]
     # At the average-cost price, payments before credits are the cost, by definition.
-    return Accounts(
-        g,
-        price,
-        cost.total(g) + cost.standing,
-        0.0 - exact_sum(credits),
-        payments,
-        credits,
-        standing,
-    )
+    supplied, balance = cost.total(g), 0.0 - exact_sum(credits)
+    if isinstance(cost, SignedCost) and cost.balanced_price is not None:  # g is only noise then
+        supplied, balance = 0.0, balance + g * price
+    return Accounts(g, price, supplied + cost.standing, balance, payments, credits, standing)
 
 
 def draw_up_periods(
@@ -229,7 +224,7 @@ def _draw_up_periods(
         payments = rule.baselines.payments(costs, demands)
         with np.errstate(invalid="ignore"):
             credits = (np.array(plain.payments) - payments).tolist()
-        balance = 0.0 - exact_sum(credits)
+        balance = plain.utility_balance - exact_sum(credits)
         return replace(
             plain, utility_balance=balance, payments=payments.tolist(), incentives=credits
         )

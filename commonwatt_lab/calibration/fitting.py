@@ -198,6 +198,7 @@ def _with_export(
     today = replace(tariff.today, feed_in=price if given.feed_in is None else given.feed_in)
     paid = "what import costs" if today.net_metering else f"{today.feed_in:g} per kWh"
     guess = ", a guess that --export-price replaces" * (given.export_price is None)
+    guess = guess if first else ", since these generators' first unit costs nothing"
     assumed = (
         f"The cooperative sells its export at {price:g} per kWh{guess}. Today it pays members "
         f"{paid} for theirs, and a battery serves only its own home."

@@ -11,7 +11,7 @@ from rich.table import Column, Table
 
 from commonwatt.economics.rules import Game, Policy
 from commonwatt.files import printable
-from commonwatt.formatting import counted, figure, money
+from commonwatt.formatting import counted, figure, money, percent
 from commonwatt.rows import column
 from commonwatt.series import mean_price, total_of, turnover
 from commonwatt_lab.formatting import (
@@ -292,7 +292,7 @@ def _print_waste(console: Console, solution: Solution) -> None:
         ("Extra cost of supply", comparison.extra_cost, optimum.cost),
         ("Surplus lost", comparison.lost_surplus, optimum.surplus),
     ):
-        share = f"{abs(amount) / whole:.1%}" if whole > 0 else ""
+        share = percent(amount, whole) if whole > 1e-6 * abs(amount) else ""
         table.add_row(label, figure(amount, abs(whole)), share)
     console.print(table)
 
@@ -384,6 +384,8 @@ def print_study(content: dict[str, Any], saved: Path) -> None:
     shown = {"rounds": "Rounds", "settle_ms": "Time to settle, ms", "messages": "Messages"}
     if any(cell["peak"] for cell in cells):
         shown = {"rounds": "Rounds", "peak": "Peak", "cost": "Cost", "surplus": "Surplus"}
+    if any(cell.get("self_sufficiency") for cell in cells):
+        shown = shown | {"self_sufficiency": "Self-sufficiency"}
     table = new_table(*keys, "Converged", *shown.values())
     for cell in cells[:_CELLS_SHOWN]:
         table.add_row(

@@ -43,7 +43,7 @@ _SECTIONS = {  # each table's heading, and a word on it
     "GeneratorTable": ("[utility.generators]", "A table of generators, as the cost."),
     "Customer": (
         "[[customers]]",
-        "It needs a valuation or a device. An agent's file has these keys.",
+        "With no valuation, its use is its `min`. An agent's file has these keys.",
     ),
     "Load": ("[[customers.loads]]", "Energy that can be shifted between periods."),
     "Battery": ("[[customers.batteries]]", "It ends with the charge that it starts with."),

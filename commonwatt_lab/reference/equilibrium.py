@@ -307,6 +307,6 @@ def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Co
     if best is None or least_doubt > _USABLE:
         raise RunError(
             f"the {game} game could not be solved centrally to better than {least_doubt:.0e}. "
-            "Give valuations some curvature, or the generators more room."
+            "Give valuations some curvature, or the generators or the limits more room."
         )
     return best

@@ -104,7 +104,7 @@ def check_equipment(scenario: "Scenario", costs: Sequence[Cost]) -> None:
         by_units = limits[first] == costs[first].capacity
         key, remedy = ("generators", "their scale") if by_units else ("max_import", "it")
         raise InputError(
-            f"{key}: the customers' minimum loads and loads cannot be served: "
+            f"{key}: what the customers must have, by their min and their loads, cannot be served: "
             f"{shortfall(excess, clock)}. Raise {remedy}, or lower the loads."
         )
 

@@ -165,6 +165,7 @@ def _is_by_period(valuation: object) -> bool:
 _LATER_KEYS = "baseline", "privacy", "min_crowd", *EQUIPMENT_KEYS[1:]
 _BY_PERIOD = "valuation", "min", "max", "derivative"
 Function = Callable[[Any], Any]
+_NO_VALUATION: Any = None
 _as_amounts, _Amounts = partial(by_period, as_number), float | list[float]
 _as_baseline = partial(by_period, Number(-LARGEST_DEMAND, LARGEST_DEMAND))
 _Valuations = str | float | list[tuple[float, float]] | list[str | float] | list[str]
@@ -179,6 +180,8 @@ class Customer:
     `derivative`. `rule` is its own update rule: a function, or "file.py:name". Functions are copied
     now, with the values that they refer to. `network` holds conditions for its link alone, such as
     {"delay_ms": 200}.
+
+    With no valuation, its use is fixed at `min`.
 
     With several periods, `valuation`, `derivative`, `min`, `max` and `baseline` may be lists.
     `loads` come on top of them: {"energy": 20, "power": 7, "from": "18:00", "until": "07:00"}.
@@ -195,7 +198,7 @@ class Customer:
         Key(
             "What q is worth: an expression, points, a file or Python.", as_valuations, _Valuations
         ),
-    ]
+    ] = _NO_VALUATION
     _: KW_ONLY
     min: Annotated[
         float | Sequence[float], Key("Load that cannot be shed.", _as_amounts, _Amounts)
@@ -246,6 +249,8 @@ class Customer:
     _plain: Valuation | None = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        if self.valuation is _NO_VALUATION:
+            self._fix_its_use()
         check_keys(self, CUSTOMER_CHECKS | {"derivative": _as_derivatives})
         check_id(self.id)
         if self.min_crowd and self.privacy == Privacy.PLAIN:
@@ -272,6 +277,18 @@ class Customer:
         plain = [valuation for _, valuation in checked.values()]
         object.__setattr__(self, "_plain", plain[0] if all(plain) else None)
 
+    def _fix_its_use(self) -> None:
+        is_fixed = self.max is None and unwrapped(self.min) != 0
+        if not (
+            is_fixed or any(unwrapped(getattr(self, k)) not in (None, ()) for k in EQUIPMENT_KEYS)
+        ):
+            raise InputError(
+                'it has no valuation. Add one such as valuation = "10*q" or, for a fixed use, give '
+                "a min and no max."
+            )
+        object.__setattr__(self, "valuation", "0")
+        object.__setattr__(self, "max", self.min if self.max is None else self.max)
+
 
 CUSTOMER_CHECKS = checks_of(Customer)
 CUSTOMER_KEYS = tuple(CUSTOMER_CHECKS)
@@ -282,11 +299,7 @@ DOTTED_CHECKS: dict[str, Check] = {  # as --set and studies name them
 
 
 def customer_from(table: Mapping[str, Any]) -> Customer:
-    """The customer that a table describes. One with devices needs no valuation."""
-    if "valuation" not in table and table.keys() & set(EQUIPMENT_KEYS):
-        table = {"valuation": "0", "max": table.get("min", 0), **table}
-    if "valuation" not in table:
-        raise InputError('it has no valuation. Add one such as valuation = "10*q".')
+    """The customer that a table describes."""
     return Customer(**table)
 
 

@@ -1,7 +1,7 @@
 """The solar, batteries and limits that a scenario gives its customers, beside their loads."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Annotated, Any, Protocol, TypedDict
 
 import numpy as np
@@ -30,10 +30,16 @@ from customer_agent.fleet.schedules import Schedules
 
 SERIES_KEYS = "solar", "max_import", "max_export"
 EQUIPMENT_KEYS = "loads", "batteries", *SERIES_KEYS
-as_energies = partial(by_period, Number(0, LARGEST_DEMAND))
 _MOST_BATTERIES, _LEAST_EFFICIENCY = 5, 0.1
 _as_efficiency = Number(_LEAST_EFFICIENCY, 1, "Use a share from 0.1 to 1: 0.9 for 90%.")
 Formulas = Callable[[str], Floats]  # a population's: an expression's value, by customer and period
+
+
+def as_energies(value: object) -> Any:
+    """Check one amount for all periods, or one for each."""
+    if isinstance(value, str) and value.lower().endswith(".csv"):
+        raise InputError(f'name a column too, as in {{file = "{value:.60}", column = "kwh"}}.')
+    return by_period(Number(0, LARGEST_DEMAND), value)
 
 
 class Equipped(Protocol):
@@ -98,7 +104,9 @@ def battery_checks(drawn: bool) -> dict[str, Check]:
 def as_batteries(drawn: bool, value: object) -> tuple[dict[str, Any], ...]:
     """Check a list of batteries."""
     if not isinstance(value := unwrapped(value), list | tuple) or len(value) > _MOST_BATTERIES:
-        raise InputError(f"list up to {_MOST_BATTERIES}, each under a line in double brackets.")
+        raise InputError(
+            f"list up to {_MOST_BATTERIES}, as in [{{capacity = 8}}] or in double brackets."
+        )
     batteries = []
     for number, given in enumerate(value, start=1):
         with located(f"number {number}"):
@@ -167,7 +175,12 @@ def _batteries(
             return _checked(ids, np.zeros(len(ids)) + given, low, high)
 
     capacity = amounts("capacity", 0.0, 0, LARGEST_DEMAND)
-    start = amounts("start", capacity / 2, 0, np.where(capacity > 0, capacity, np.inf))
+    start = amounts("start", capacity / 2, 0, np.inf)
+    for at in np.flatnonzero((start > capacity) & (capacity > 0))[:1].tolist():
+        raise InputError(
+            f"start: that of {quoted(ids[at])} is {start[at]:g}, more than its capacity of "
+            f"{capacity[at]:g}. Use less."
+        )
     efficiency = np.sqrt(amounts("efficiency", 1.0, _LEAST_EFFICIENCY, 1))
     room = np.outer(amounts("power", np.inf, 0, np.inf), np.full(clock.periods, clock.hours))
     lots = np.argsort(uniforms(len(ids), *occasion))
@@ -188,7 +201,7 @@ def check_limits_can_be_kept(ids: Sequence[str], schedules: Schedules, clock: Cl
         if excess.any():
             raise InputError(
                 f"{quoted(ids[at])} cannot keep to its max_import: {shortfall(excess, clock)}. "
-                "Raise max_import, or lower its minimum loads or loads."
+                "Raise max_import, or lower its min or its loads."
             )
 
 

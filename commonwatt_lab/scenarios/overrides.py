@@ -10,6 +10,7 @@ from typing import Any
 from commonwatt.economics.cost import later_costs
 from commonwatt.economics.rules import Dynamics, Incentive, Policy
 from commonwatt.errors import InputError, located, quoted
+from commonwatt.formatting import some_of
 from commonwatt.settings import SETTING_CHECKS, with_implied
 from commonwatt.values import Check, Whole, as_text, by_period, check_length, checked_key
 from commonwatt_lab.scenarios.customer import DOTTED_CHECKS, Customer, revised, with_network
@@ -50,11 +51,11 @@ def checked(key: str, value: object) -> Any:
         checks, leaf = DOTTED_CHECKS, _in_customer(key)[1]
     elif key.startswith(_POPULATIONS):
         checks, leaf = POPULATION_CHECKS, _in_population(key)[1]
-        if "." in leaf and (kind := leaf.partition(".")[0]) in _DEVICE_CHECKS:
-            checks, leaf = _DEVICE_CHECKS[kind](True), leaf.rpartition(".")[2]
-        elif leaf.startswith("parameters."):
+        if leaf.startswith("parameters."):
             with located(key):
                 return checks["parameters"]({(name := leaf.partition(".")[2]): value})[name]
+    if "." in leaf and (kind := leaf.partition(".")[0]) in _DEVICE_CHECKS:
+        checks, leaf = _DEVICE_CHECKS[kind](key.startswith(_POPULATIONS)), leaf.rpartition(".")[2]
     return checked_key(checks, leaf, value, key)
 
 
@@ -140,13 +141,29 @@ def _with(customer: Customer, changes: dict[str, Any]) -> Customer:
     if not changes:
         return customer
     with located(f"customer {quoted(customer.id)}"):
-        return revised(customer, with_network(changes, customer.network))
+        keys: dict[str, Any] = {kind: getattr(customer, kind) for kind in _DEVICE_CHECKS}
+        for key, value in changes.items():
+            if "." in key and not key.startswith("network."):
+                _change_device(keys, key, value)
+            else:
+                keys[key] = value
+        return revised(customer, with_network(keys, customer.network))
+
+
+def _change_device(keys: dict[str, Any], dotted: str, value: object) -> None:
+    """Make a change such as loads.car.energy to the keys of a customer or a population."""
+    kind, _, rest = dotted.partition(".")
+    name, _, leaf = rest.rpartition(".")
+    if name not in (names := [each["name"] for each in keys[kind]]):
+        remedy = f"Use one of {some_of(names)}." if names else "Add one first."
+        raise InputError(f"{kind}: none has the name {quoted(name)}. {remedy}")
+    keys[kind] = [{**each, leaf: value} if each["name"] == name else each for each in keys[kind]]
 
 
 def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) -> list[Population]:
     fields: dict[str, dict[str, Any]] = {
         each.name: {"parameters": dict(each.parameters)}
-        | {kind: list(map(dict, getattr(each, kind))) for kind in _DEVICE_CHECKS}
+        | {kind: getattr(each, kind) for kind in _DEVICE_CHECKS}
         for each in old
     }
     for key in (key for key in changes if key.startswith(_POPULATIONS)):
@@ -156,23 +173,14 @@ def _changed_populations(old: Sequence[Population], changes: Mapping[str, Any]) 
         if leaf.startswith("parameters."):
             fields[name]["parameters"][leaf.partition(".")[2]] = changes[key]
         elif "." in leaf:
-            kind, _, rest = leaf.partition(".")
-            title, _, leaf = rest.rpartition(".")
-            if not (devices := [each for each in fields[name][kind] if each["name"] == title]):
-                noun = "load" if kind == "loads" else "battery"
-                raise InputError(f"{key}: no {noun} has the name {quoted(title)}. Correct it.")
-            for device in devices:
-                device[leaf] = changes[key]
+            with located(key):
+                _change_device(fields[name], leaf, changes[key])
         else:
             fields[name][leaf] = changes[key]
     return [replace(each, **fields[each.name]) for each in old]
 
 
 def _in_population(key: str) -> tuple[str, str]:
-    for kind in _DEVICE_CHECKS:
-        name, is_among, leaf = key.removeprefix(_POPULATIONS).rpartition(f".{kind}.")
-        if is_among:
-            return name, f"{kind}.{leaf}"
     return _split(key, _POPULATIONS, "parameters", "populations.NAME.KEY")
 
 
@@ -186,6 +194,10 @@ def _in_customer(key: str) -> tuple[str, str]:
 
 def _split(key: str, prefix: str, inner_table: str, form: str) -> tuple[str, str]:
     """The owner's name, which may have dots of its own, and the key within it."""
+    for kind in _DEVICE_CHECKS if inner_table else ():
+        name, is_among, leaf = key.removeprefix(prefix).rpartition(f".{kind}.")
+        if is_among and "." in leaf:
+            return name, f"{kind}.{leaf}"
     name, _, leaf = key.removeprefix(prefix).rpartition(".")
     if not name:
         raise InputError(f"{quoted(key)} is incomplete. Write {form}.")

@@ -11,13 +11,18 @@ from typing import Any
 from commonwatt.series import mean_price, total_of
 
 _CONFIDENCE = 0.95
-_ADDED = "losers", "negative_bills"
+_OF_RULES, _FLOWS = ("losers", "negative_bills"), ("imported", "exported", "curtailment")
+_ADDED = *_OF_RULES, *_FLOWS, "self_sufficiency", "coordination_gain"
 
 
 def _under_its_rule(name: str, result: dict[str, Any]) -> float | None:
     rules = (result.get("summary") or {}).get("rules", {}) if result["game"] == "incentive" else {}
     count: int | None = rules.get(result["incentive_rule"], {}).get(name)
     return count
+
+
+def _flow(name: str, result: dict[str, Any]) -> float | None:
+    return total_of(result["flows"][name]) if "flows" in result else None
 
 
 METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
@@ -38,7 +43,10 @@ METRICS: dict[str, Callable[[dict[str, Any]], float | None]] = {
     ),
     "max_error": lambda result: result["reference"]["max_error"],
     "departed": lambda result: len(result["departed"]),
-    **{name: partial(_under_its_rule, name) for name in _ADDED},
+    **{name: partial(_under_its_rule, name) for name in _OF_RULES},
+    **{name: partial(_flow, name) for name in _FLOWS},
+    "self_sufficiency": lambda result: result.get("flows", {}).get("self_sufficiency"),
+    "coordination_gain": lambda result: (result.get("summary") or {}).get("coordination_gain"),
 }
 
 

@@ -88,6 +88,8 @@ class Columns:
         self.path, text = path, read_text(path, encoding, MAX_BYTES)
         names = set(map(_plain, ("id", *wanted)))
         remedy = f"Start with the names of the columns, such as {some_of(wanted, 8)}."
+        if first := text[:1000].strip().partition("\n")[0]:
+            remedy += f" Or use the names that it has: it starts with {quoted(first, 100)}."
         self._separator, (self.header_line, header) = find_header(
             text[:1_000_000], path, names, _plain, remedy
         )

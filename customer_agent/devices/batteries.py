@@ -7,7 +7,7 @@ import numpy as np
 from commonwatt.series import Floats, Indices
 from customer_agent.devices.devices import Constraints, Devices, Term
 
-_IDLE = 1e-6  # of the capacity
+_IDLE = 1e-5  # of its largest flow
 _WEAR, _AT_REST, _ALL_BUT_FREE = 1e-7, 3e-6, 1e-4
 
 
@@ -39,14 +39,14 @@ class Batteries(Devices):
         return np.zeros_like(self.room)
 
     def constraints(self, row: int) -> Constraints:
-        """The variables are each period's charging, its discharging, and the charge at its end."""
+        """Its variables are each period's charging and discharging, and the charge gained."""
         capacity, start, efficiency = self.capacity[row], self.start[row], self.efficiency[row]
         each, room = np.arange(self.periods), self.room[row]
         charging, discharging, stored = (each + part * self.periods for part in range(3))
-        lower, targets = np.zeros(3 * self.periods), np.zeros(self.periods)
+        lower = np.repeat([0.0, 0.0, -start], self.periods)
         flows = np.minimum(room, capacity / efficiency), np.minimum(room, capacity * efficiency)
-        upper = np.concatenate([*flows, np.full(self.periods, capacity)])
-        lower[-1] = upper[-1] = targets[0] = start
+        upper = np.concatenate([*flows, np.full(self.periods, capacity - start)])
+        lower[-1] = upper[-1] = 0.0
         equations = [
             Term(each, stored, 1),
             Term(each[1:], stored[:-1], -1),
@@ -54,18 +54,18 @@ class Batteries(Devices):
             Term(each, discharging, 1 / efficiency),
         ]
         draws = [Term(each, charging, 1), Term(each, discharging, -1)]
-        return Constraints(lower, upper, draws, equations, targets)
+        return Constraints(lower, upper, draws, equations, np.zeros(self.periods))
 
     def schedule(self, row: int, variables: Floats) -> Floats:
         """It follows from the charge alone. So it leaves out any energy that the variables would
         waste by flowing both ways at once."""
-        gains = np.diff(variables[2 * self.periods :], prepend=self.start[row])
+        gains = np.diff(variables[2 * self.periods :], prepend=0.0)
         return _flows_for(gains, self.efficiency[row]).clip(-self.room[row], self.room[row])
 
     def tie_breaks(self, row: int, last: Floats, prices: Floats) -> Floats:
         """A trace of wear, or it would cycle and waste energy that is free. Where it is, flowing
         against the last schedule costs more, which a schedule that has settled never pays."""
-        idle, cheapness = _IDLE * self.capacity[row], np.maximum(_ALL_BUT_FREE - prices, 0.0)
+        idle, cheapness = _IDLE * abs(last).max(), np.maximum(_ALL_BUT_FREE - prices, 0.0)
         resting = np.maximum(_AT_REST - prices, 0.0) * (last >= -idle)
         ways = np.where(last < -idle, cheapness, 0.0), np.where(last > idle, cheapness, resting)
         return np.concatenate([*(_WEAR + each for each in ways), np.zeros(self.periods)])

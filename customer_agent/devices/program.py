@@ -17,6 +17,7 @@ from customer_agent.devices.equipment import Equipment
 
 _PRECISIONS = 1e-13, 1e-11, 1e-9, 1e-7  # it settles for the next where one cannot be reached
 _MOST_ITERATIONS = 60
+_FAR = 1e4  # usual demands. The solver would lose its digits on a bound further off
 
 
 class Parabolas(NamedTuple):
@@ -89,8 +90,8 @@ class HomeProgram:
             np.concatenate([costs[1, free], own.bends[used]]) * size / usual,
             c=np.concatenate([costs[0, free], own.slopes[used]]) / usual,
             b=left / size,
-            x_l=np.concatenate([self.lower[free], np.zeros(used.sum())]) / size,
-            x_u=np.concatenate([self.upper[free], own.widths[used]]) / size,
+            x_l=_near(np.concatenate([self.lower[free], np.zeros(used.sum())]) / size),
+            x_u=_near(np.concatenate([self.upper[free], own.widths[used]]) / size),
         )
         if found is None:
             return None
@@ -125,6 +126,11 @@ class HomeProgram:
             if self._solver.solve() == piqp.PIQP_SOLVED:
                 return self._solver.result
         return None
+
+
+def _near(bounds: Floats) -> Floats:
+    """A step that ends on such a bound makes the usual demand larger for the next."""
+    return np.where(np.isinf(bounds), bounds, bounds.clip(-_FAR, _FAR))
 
 
 def _equations(blocks: Sequence[Constraints], starts: list[int], periods: int) -> sparse.csc_matrix:

@@ -19,7 +19,8 @@ class HomePrices(NamedTuple):
     """What energy is worth within each home, which a limit can set apart from the charge."""
 
     now: Floats
-    usual: Floats  # as it was in a negotiation's first step
+    usual: Floats  # a price and an energy, as they were in a negotiation's first step
+    least_sizes: Floats
 
 
 class Homes:
@@ -60,10 +61,9 @@ class Homes:
         """
         own, schedules, self.failed = own.copy(), schedules.copy(), False
         prices = (last.now if last else charge).copy()
-        known = np.array([each.size for each in self.programs])
-        sizes = np.maximum(known, np.maximum(abs(centre), own).mean(axis=1))
-        sizes = np.where(sizes > NEGLIGIBLE_DEMAND, sizes, abs(charge / firmness).mean(axis=1))
-        sizes = np.maximum(sizes, NEGLIGIBLE_DEMAND)[:, None]
+        least = last.least_sizes if last else self._least_sizes(charge / firmness)
+        moving = self._equipment.by_owner(abs(schedules), len(own))
+        sizes = np.maximum(least, np.maximum(abs(centre), own + moving).mean(axis=1)[:, None])
         usual = np.maximum(abs(charge), firmness * sizes).mean(axis=1)[:, None]
         first = last.usual if last else usual
         demand, pace = np.stack([charge - firmness * centre, firmness], axis=1), usual / sizes
@@ -91,7 +91,15 @@ class Homes:
             knots += [np.where(is_off, each, knots[0]) for each in (own, between)]
         else:
             self.failed = True
-        return own, schedules, HomePrices(prices, first)
+        return own, schedules, HomePrices(prices, first, least)
+
+    def _least_sizes(self, steps: Floats) -> Floats:
+        """A home with only a battery has no demand of its own, so the market's steps must tell."""
+        most = np.concatenate([kind.most for kind in self._equipment.kinds])
+        reach = self._equipment.by_owner(most, len(steps)) + self._most
+        sizes = _SHARE_OF_THE_STEP * np.minimum(reach, abs(steps).mean() or 1.0).mean(axis=1)
+        known = np.array([each.size for each in self.programs])
+        return np.asarray(np.maximum(np.maximum(sizes, known), NEGLIGIBLE_DEMAND)[:, None])
 
     def _best(self, own: Floats, prices: Floats, pace: Floats) -> Floats:
         """The best own use at these prices. A leash keeps a linear valuation from any whim."""

@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from commonwatt.economics.connection import cleared
 from commonwatt.economics.rules import Policy
 from commonwatt.protocol.messages import (
     MOST_BUSY,
@@ -359,7 +360,10 @@ class Rounds:
             steps[[each.before is None for each in answers]] = math.inf
             search.glimpse(self.demands, steps)
         totals = totals_of(self.demands)
-        prices = [cost.price(g) for cost, g in zip(self._costs, totals, strict=True)]
+        costs = self._costs
+        if self.terms.signed:  # a total of 0 does not tell the price
+            costs = cleared(costs, self._settings.game, search.charges, self.demands, search.size)
+        prices = [cost.price(g) for cost, g in zip(costs, totals, strict=True)]
         record = RoundClosed(
             round=self.count,
             customers=self.terms.customers,

@@ -33,6 +33,7 @@ from utility_node.storage.logs import ROUNDS
 from utility_node.storage.records import current_status, settlement_file
 
 _NOTE = "The games are solved for the scenario's own customers, and not for any who joined later."
+_OWN_FLOWS = "Solved for the scenario's own customers. Those who join keep their devices private."
 
 
 class DayPanel:
@@ -55,8 +56,10 @@ class DayPanel:
         if self._day is None and not self._flows:
             return [asdict(Card("The day", note=self._note, wide=True))]
         reached = {"last settlement": settled} if settled else {}
-        first, *others = (day_cards(self._day, reached) if self._day else []) + self._flows
-        return list(map(asdict, [replace(first, note=f"{first.note} {_NOTE}".strip()), *others]))
+        cards = day_cards(self._day, reached) if self._day else []
+        cards[:1] = (replace(each, note=_NOTE) for each in cards[:1])
+        cards += (replace(each, note=f"{_OWN_FLOWS} {each.note}".strip()) for each in self._flows)
+        return list(map(asdict, cards))
 
     def _solve(self) -> None:
         try:

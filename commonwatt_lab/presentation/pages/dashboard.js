@@ -60,7 +60,10 @@ function showRounds({ rounds, sample, negotiating }) {
   const kept = (_, at, all) => !rounds.fallback || sampled.round[at] <= rounds.fallback || (at === all.length - 1 && !probing);
   const demands = sampled.demands.map(([name, y]) => ({ name, x: sampled.round.filter(kept), y: y.filter(kept) }));
   const ends = demands.map(({ y }) => y.at(-1));
-  const wild = demands.some(({ y }) => Math.max(...y) > 20 * Math.max(...ends));
+  const far = 20 * Math.max(...ends.map(Math.abs));
+  // A log scale has no room for exports, so there the far answers are left out.
+  if (demands.some(({ y }) => Math.min(...y) < 0)) for (const each of demands) each.y = each.y.map((q) => (q > far ? null : q));
+  const wild = demands.some(({ y }) => Math.max(...y) > far);
   const logX = rounds.count > 30; // most of the movement is in the first few rounds
   const scale = { logX, x: logX ? "round (log scale)" : "round", logY: wild, fromZero: !wild };
   drawChart(byId("demands"), { ...common, ...scale, y: "demand", series: demands });

@@ -27,6 +27,7 @@ _RULES = {
     "rebate": "deficit, with a rebate that never leaves the utility short",
     "baseline": "today's bill for a fixed baseline, and the incentive only on changes from it",
 }
+_SIGNED_DEFICIT = "each member pays the cost that it adds, or is paid the cost that it saves"
 
 
 class _Units:
@@ -139,7 +140,7 @@ def _tiles(summary: Content, rule: str, units: _Units) -> list[Tile]:
     largest = f"by {units.money(own['largest_loss'])} at most" * bool(own["losers"])
     return [
         *([] if after["peak"] is None else [tile("Peak", "peak", units.power)]),
-        tile("Energy", "energy", units.energy),
+        tile("Net import" if summary.get("flows") else "Energy", "energy", units.energy),
         Tile("Cost of supply", units.money(after["cost"]), f"today {units.money(before['cost'])}"),
         Tile(
             "Members who gain",
@@ -222,7 +223,8 @@ def _groups(summary: Content, rule: str, units: _Units) -> list[Card]:
     who += "A member may be among several kinds of owner. " * (owners > 1) + "The others" * bool(
         owners
     )
-    glossary = [[name, _RULES[name]] for name in rules]
+    meanings = _RULES | ({"deficit": _SIGNED_DEFICIT} if summary.get("flows") else {})
+    glossary = [[name, meanings[name]] for name in rules]
     return [
         Card(
             "The average member's gain",

@@ -36,7 +36,16 @@ def convergence(runs: Sequence[Recording]) -> list[Card]:
     }
     demand |= y_scale(totals)
     if any((y or 0) < 0 for each in totals for y in each["y"]):
-        demand |= {"logY": False, "fromZero": True}
+        # A log scale has no room for export, so answers that are far off are left out.
+        far = 100 * max(
+            abs(y or 0)
+            for each in totals
+            for y in (each["y"][-1], min(filter(None, each["y"]), default=0))
+        )
+        near = [
+            each | {"y": [y if (y or 0) <= far else None for y in each["y"]]} for each in totals
+        ]
+        demand |= {"logY": False, "fromZero": True, "series": near}
     elif any(max(filter(None, s["y"]), default=0) > 100 * (s["y"][-1] or math.inf) for s in totals):
         demand |= {"logY": True, "fromZero": False}  # the answers to probe's trials can be far off
     residual = {"x": "round", "y": "residual", "logY": True, "series": _lines(runs, "residual")}

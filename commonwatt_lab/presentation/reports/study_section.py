@@ -21,6 +21,10 @@ from commonwatt_lab.presentation.reports.run_cards import (
 
 _ROUNDS = "rounds", "Rounds", "rounds"
 _TIME, _MESSAGES = ("settle_ms", "Time to settle", "ms"), ("messages", "Messages", "messages")
+_OF_PRODUCERS = (
+    ("self_sufficiency", "Self-sufficiency", "share of the use"),
+    ("coordination_gain", "What coordination adds", "surplus"),
+)
 _LISTED = {
     "rounds": "Rounds",
     "settle_ms": "Time to settle, ms",
@@ -37,10 +41,12 @@ def study_section(study: dict[str, Any]) -> Section:
     cells = study["cells"]
     varied = [key for key in study["keys"] if len({str(c["values"][key]) for c in cells}) > 1]
     takes_time = any(cell["settle_ms"] for cell in cells)  # not if simulated with no delay
+    shown = [_ROUNDS, _TIME if takes_time else _MESSAGES]
+    shown += [each for each in _OF_PRODUCERS if any(cell.get(each[0]) for cell in cells)]
     charts = [
         Card(f"{title} against {key}", *_against(key, varied, cells, name, unit))
         for key in varied
-        for name, title, unit in (_ROUNDS, _TIME if takes_time else _MESSAGES)
+        for name, title, unit in shown
     ]
     note = (
         f"{counted(len(cells), 'cell')} of {counted(study['repeats'], 'run')} each. Means of the "

@@ -9,7 +9,7 @@ from producing_markets import Community, Home, check, check_physics
 from support import DATA, ROOT, commonwatt, commonwatt_json
 
 from commonwatt import InputError
-from commonwatt_lab import Customer, Population, Scenario, load_scenario, run, solve
+from commonwatt_lab import Customer, Population, Scenario, load_scenario, run, solve, study
 from commonwatt_lab.leakage.transcript import overhear
 from commonwatt_lab.runtime.participant import Participant
 from commonwatt_lab.scenarios.placement import Kind, Unit, everyone_in, schedules_of
@@ -75,6 +75,27 @@ def two_periods(battery, **keys):
 )
 def test_battery_levels_the_marginal_cost(battery, g):
     assert run(two_periods(battery), simulated=True).g == pytest.approx(g, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "capacity"), [({"max_import": 1e9, "max_export": 1e12}, 20), ({"max": 1e11}, 1e9)]
+)
+def test_huge_number_stands_for_no_limit(keys, capacity):
+    home = Customer("home", "0", min=[0, 10], batteries=[{"capacity": capacity}], **keys)
+    scenario = Scenario(cost="g^2", periods=2, customers=[home], max_rounds=200)
+    assert run(scenario, simulated=True).g == pytest.approx([5, 5])
+
+
+def test_community_that_needs_no_grid_costs_just_nothing():
+    roof = Customer("roof", solar=[9, 0], batteries=[{"capacity": 9, "efficiency": 0.9}])
+    scenario = Scenario(cost="g^2 + g", periods=2, customers=[roof, Customer("flat", min=[1, 2])])
+    assert (run(scenario, simulated=True).cost, solve(scenario).incentive.cost) == (0, 0)
+
+
+def test_study_sweeps_a_battery():
+    key = "customers.home.batteries.battery 1.capacity"
+    cells = study(two_periods({"capacity": 1}), sweep={key: [0, 4]}, simulated=True).cells_frame()
+    assert list(cells["coordination_gain"]) == pytest.approx([0, 100 - 68], abs=1e-5)
 
 
 def test_rule_pays_the_shadow_price_for_relief_and_not_a_penalty():
@@ -169,7 +190,9 @@ def test_limits_that_cannot_be_met_are_refused_by_name():
     (home,) = (scenario := two_periods({"capacity": 8})).customers
     with pytest.raises(InputError, match=r"'home' cannot keep to its max_import: .* of 1 is"):
         replace(scenario, customers=[replace(home, max_import=5)])
-    with pytest.raises(InputError, match="batteries: number 1: start: that of 'home' is 9"):
+    with pytest.raises(
+        InputError, match="batteries: number 1: start: that of 'home' is 9, more than"
+    ):
         two_periods({"capacity": 8, "start": 9})
 
 

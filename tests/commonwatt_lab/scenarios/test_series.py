@@ -44,7 +44,7 @@ def test_set_takes_a_column(tmp_path):
 @pytest.mark.parametrize(
     ("solar", "table", "periods", "cause"),
     [
-        ('column = "sun"', TABLE, 3, "columns, such as 'sun'"),
+        ('column = "sun"', TABLE, 3, "such as 'sun'. .* starts with 'time,Price,pv'"),
         ('column = "pv"', TABLE, 2, "has 3 rows, more than the periods. Pick some with skip"),
         ('column = "pv", skip = 1', TABLE, 3, "too few to skip 1 and read 3"),
         ('column = "pv"', TABLE.replace("1.5", ""), 3, "day.csv, line 3: pv: the cell is empty"),
