@@ -5,6 +5,7 @@
 
 import logging
 import sys
+import traceback
 from dataclasses import dataclass, field
 
 import cvxpy as cp
@@ -233,8 +234,6 @@ if __name__ == "__main__":
         try:
             found += filter(None, [check(seed)])
         except Exception as error:
-            import traceback
-
             print(
                 seed,
                 repr(error)[:200],
