@@ -97,6 +97,8 @@ def test_faulty_reports_are_counted_and_a_restless_customer_is_expelled(market):
         refusal = faulty.answer_until("refusal", lambda number: 1 + number % 3)
     assert "contradicted each other" in refusal["reason"]
     assert market.settled("a", "b", after=1)["q"] == pytest.approx(SETTLED)
+    # The status gets these counts twice a second, and the duplicate was the last.
+    wait_for(lambda: "duplicate" in market.status()["rejected"].get("faulty", {}))
     counts = market.status()["rejected"]["faulty"]
     exact = {
         "not-finite": 2,
@@ -122,7 +124,7 @@ def test_market_goes_on_during_a_flood(market, start):
     start("agent", "--id", "c", "--valuation", "0*q")
     assert market.settled("a", "b", "c")["q"] == pytest.approx({**SETTLED, "c": 0})
     assert flood.poll() is None
-    assert market.status()["rejected"]["flood"]["flood"] > 0
+    wait_for(lambda: market.status()["rejected"].get("flood", {}).get("flood"))
     assert market.server.out.count(" left") == 1
 
 

@@ -131,10 +131,9 @@ def test_agent_finds_the_usual_market_by_itself(start, tmp_path, monkeypatch):
     wait_for(lambda: "settled: demand 1.5" in agent.out or "settled: demand 1.6" in agent.out)
 
 
-def test_agent_explains_that_there_is_no_market(tmp_path, monkeypatch):
-    monkeypatch.setattr("customer_agent.service.NAMED_WAIT_S", 0)
+def test_agent_explains_that_there_is_no_market(tmp_path):
     with pytest.raises(RunError, match=r"no market is running in .*commonwatt serve"):
-        discovery.find_market(tmp_path)
+        discovery.find_market(tmp_path, wait_s=0)
 
 
 def test_desk_wants_the_join_token(start):

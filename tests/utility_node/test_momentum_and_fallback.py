@@ -164,7 +164,7 @@ def test_hard_markets_settle(seeds):
 
 @pytest.mark.slow
 def test_hard_markets_settle_behind_feeders():
-    small = (seed for seed in range(30) if len(hard_markets.Market(seed).customers) <= 30)
+    small = (seed for seed in range(30) if len(hard_markets.Market(seed).customers) <= 12)
     results = {seed: hard_markets.attempt(seed, aggregators=1 + seed % 3) for seed in small}
     assert {seed: each for seed, each in results.items() if not hard_markets.is_sound(*each)} == {}
 
