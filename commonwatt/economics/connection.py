@@ -39,11 +39,8 @@ class SignedCost(Cost):
     lowest = -math.inf
 
     def __post_init__(self) -> None:
-        self.text, self.standing, self.smooth_marginal = (
-            self.supply.text,
-            self.supply.standing,
-            None,
-        )
+        self.text, self.standing = self.supply.text, self.supply.standing
+        self.smooth_marginal = None
         self.kinks, self._first_unit = self.supply.kinks, self.supply.price(0.0)
         self.max_import = min(self.max_import, self.supply.capacity)
         self.capacity = self.supply.capacity if self.shadow_price is None else math.inf

@@ -239,9 +239,7 @@ class Coupled:
 
     def _lines(self) -> tuple[Floats, Floats]:
         if self.game is not Game.STRATEGIC:
-            return np.maximum(
-                self.charges, 0.0
-            ) if self._is_signed else self.charges, np.zeros_like(self.charges)
+            return self.charges, np.zeros_like(self.charges)
         totals = self.demands.sum(axis=0)
         prices = np.array(
             [cost.price(g) for cost, g in zip(self.costs, totals.tolist(), strict=True)]
@@ -256,7 +254,6 @@ class Coupled:
         for cost, charge, a, b in zip(
             self.cleared_costs, self.charges, starts.tolist(), ends.tolist(), strict=True
         ):
-            charge = max(charge, 0.0) if self._is_signed else charge  # below, all is curtailed
             if self.game is Game.INCENTIVE:
                 areas.append(cost.total(b) - cost.total(a) - charge * (b - a))
                 continue
@@ -294,7 +291,9 @@ def solve_coupled(schedules: Schedules, costs: Sequence[Cost], game: Game) -> Co
         search.hear(planner.demands)
         if not asked.stiffness or not (search.settled or step % _CHECK_EVERY == 0):
             continue
-        found = Coupled(schedules, costs, game, planner.plan, search.charges)
+        # In a signed market, a charge below 0 says only that all that can be is curtailed.
+        charges = np.maximum(search.charges, 0.0 if isinstance(costs[0], SignedCost) else -math.inf)
+        found = Coupled(schedules, costs, game, planner.plan, charges)
         doubt = found.doubt(search.supply)
         idle_checks = 0 if doubt < least_doubt / 2 else idle_checks + 1
         if doubt < least_doubt or (search.settled and doubt <= _PROVEN):

@@ -13,15 +13,14 @@ from commonwatt.limits import LARGEST_DEMAND, MAX_COSTS_LENGTH, MAX_PROGRAMMED
 from commonwatt.series import Floats
 from commonwatt.values import check_length
 from commonwatt_lab.scenarios.equipment import (
-    Equipped,
     check_limits_can_be_kept,
-    is_equipped,
     shortfall,
 )
 from commonwatt_lab.scenarios.generators import GeneratorTable, read_generators
 from commonwatt_lab.scenarios.loads import Clock
-from commonwatt_lab.scenarios.placement import clock_of, everyone_in, is_signed, schedules_of
+from commonwatt_lab.scenarios.placement import clock_of, is_signed
 from customer_agent.devices.loads import Loads
+from customer_agent.fleet.schedules import Schedules
 
 if TYPE_CHECKING:
     from commonwatt_lab.scenarios.scenario import Scenario
@@ -51,10 +50,11 @@ def cost_texts(scenario: "Scenario") -> tuple[str, ...]:
     return texts
 
 
-def check_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
+def check_costs(
+    scenario: "Scenario", texts: Sequence[str], ids: Sequence[str], schedules: Schedules
+) -> None:
     """Raise InputError unless each period's cost is sound, bounds demand and serves the loads."""
-    everyone, clock = everyone_in(scenario), clock_of(scenario)
-    schedules, costs = schedules_of(everyone), list(map(cost_of, texts))
+    clock, costs = clock_of(scenario), list(map(cost_of, texts))
     fleet, equipment = schedules.fleet, schedules.equipment
     least, most = (
         each.reshape(-1, clock.periods).sum(axis=0) for each in (fleet.least, fleet.most)
@@ -76,7 +76,7 @@ def check_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
     for entry in np.flatnonzero(unbounded & (scenario.max_import is None))[:1]:
         customer, period = divmod(int(entry), clock.periods)
         raise InputError(
-            f"at the price that {quoted(texts[period])} sets, {quoted(everyone.ids[customer])} "
+            f"at the price that {quoted(texts[period])} sets, {quoted(ids[customer])} "
             f"would demand more than {LARGEST_DEMAND:g}, so there is no equilibrium. Give that "
             "customer a max, or use a cost that rises faster."
         )
@@ -86,19 +86,17 @@ def check_costs(scenario: "Scenario", texts: Sequence[str]) -> None:
         )
 
 
-def check_equipment(scenario: "Scenario", costs: Sequence[Cost]) -> None:
+def check_equipment(
+    scenario: "Scenario", costs: Sequence[Cost], ids: Sequence[str], schedules: Schedules
+) -> None:
     """Raise InputError unless the homes and the community can keep to their limits."""
-    described: tuple[Equipped, ...] = *scenario.customers, *scenario.populations
-    if not (is_signed(scenario) or any(map(is_equipped, described))):
-        return
-    everyone, clock = everyone_in(scenario), clock_of(scenario)
-    schedules = schedules_of(everyone)
+    clock = clock_of(scenario)
     if (homes := len(schedules.equipment.programmed)) * clock.periods > MAX_PROGRAMMED:
         raise InputError(
             f"{homes:,} homes have a battery, or loads under a limit, and with {clock.periods:,} "
             f"periods {MAX_PROGRAMMED // clock.periods:,} may. Use fewer, or fewer periods."
         )
-    check_limits_can_be_kept(everyone.ids, schedules, clock)
+    check_limits_can_be_kept(ids, schedules, clock)
     if is_signed(scenario) and (excess := schedules.beyond(limits := limits_of(costs)[1])).any():
         first = int((excess > 0).argmax())
         by_units = limits[first] == costs[first].capacity

@@ -21,8 +21,8 @@ from commonwatt.values import (
     checks_of,
     unwrapped,
 )
-from commonwatt_lab.scenarios.distributions import as_distribution, is_distribution, uniforms
-from commonwatt_lab.scenarios.loads import Clock, Described, loads_for, owners_among
+from commonwatt_lab.scenarios.distributions import as_distribution, is_distribution
+from commonwatt_lab.scenarios.loads import Clock, Described, drawn_owners, loads_for
 from customer_agent.devices.batteries import Batteries
 from customer_agent.devices.equipment import Equipment, Limits
 from customer_agent.devices.solar import Solar
@@ -53,6 +53,10 @@ class Equipped(Protocol):
     def batteries(self) -> Described:
         """Its batteries."""
 
+    @property
+    def solar(self) -> object:
+        """Its solar, or None."""
+
 
 def is_equipped(described: Equipped) -> bool:
     """Whether it has any device or limit."""
@@ -61,7 +65,7 @@ def is_equipped(described: Equipped) -> bool:
 
 def produces(described: Equipped) -> bool:
     """Whether it is described with solar or a battery."""
-    return bool(described.batteries) or getattr(described, SERIES_KEYS[0]) is not None
+    return bool(described.batteries) or described.solar is not None
 
 
 def couples(described: Equipped) -> bool:
@@ -145,11 +149,10 @@ def equipment_for(
     )
 
 
-def _checked(ids: Sequence[str], amounts: Floats, low: float, high: Floats | float) -> Floats:
+def _checked(ids: Sequence[str], amounts: Floats, low: float, high: float) -> Floats:
     for at in np.argwhere(~((amounts >= low) & (amounts <= high)))[:1]:
         raise InputError(
-            f"that of {quoted(ids[at[0]])} is {amounts[tuple(at)]:g}. Use {low:g} to "
-            f"{np.broadcast_to(high, amounts.shape)[tuple(at)]:g}."
+            f"that of {quoted(ids[at[0]])} is {amounts[tuple(at)]:g}. Use {low:g} to {high:g}."
         )
     return amounts
 
@@ -164,7 +167,7 @@ def _batteries(
     if clock.periods == 1:
         raise InputError("a battery moves energy between periods. Set periods, such as 96.")
 
-    def amounts(key: str, usual: Floats | float, low: float, high: Floats | float) -> Floats:
+    def amounts(key: str, usual: Floats | float, low: float, high: float) -> Floats:
         with located(key):
             if isinstance(given := battery.get(key, usual), str) and is_distribution(given):
                 given = as_distribution(given).draw(len(ids), *occasion, key)
@@ -183,8 +186,7 @@ def _batteries(
         )
     efficiency = np.sqrt(amounts("efficiency", 1.0, _LEAST_EFFICIENCY, 1))
     room = np.outer(amounts("power", np.inf, 0, np.inf), np.full(clock.periods, clock.hours))
-    lots = np.argsort(uniforms(len(ids), *occasion))
-    owners = np.sort(lots[: owners_among(len(ids), battery.get("share", 1))])
+    owners = drawn_owners(len(ids), battery.get("share", 1), *occasion)
     owners = owners[(capacity[owners] > 0) & (room[owners, 0] > 0)]
     return Batteries(owners, *(each[owners] for each in (capacity, start, efficiency, room)))
 

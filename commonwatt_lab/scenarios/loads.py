@@ -11,7 +11,7 @@ import numpy as np
 
 from commonwatt.errors import InputError, located, quoted
 from commonwatt.limits import LARGEST_DEMAND
-from commonwatt.series import Floats
+from commonwatt.series import Floats, Indices
 from commonwatt.values import (
     Check,
     Key,
@@ -158,6 +158,11 @@ def owners_among(customers: int, share: float) -> int:
     return int(share * customers + 0.5)
 
 
+def drawn_owners(customers: int, share: float, *occasion: object) -> Indices:
+    """The positions of those who get a device that goes to a share of the customers."""
+    return np.sort(np.argsort(uniforms(customers, *occasion))[: owners_among(customers, share)])
+
+
 def _one_kind(
     ids: Sequence[str], load: Mapping[str, Any], clock: Clock, occasion: tuple[object, ...]
 ) -> list[Loads]:
@@ -171,8 +176,7 @@ def _one_kind(
         and clock.periods * clock.hours < 24 * clock.days - 1e-6
     ):
         raise InputError("the periods end in the middle of a day. Use whole days, or name a day.")
-    count = owners_among(len(ids), load.get("share", 1))
-    owners = np.sort(np.argsort(uniforms(len(ids), *occasion))[:count])
+    count = len(owners := drawn_owners(len(ids), load.get("share", 1), *occasion))
 
     def amounts(key: str) -> Floats:
         if isinstance(given := load[key], str) and "(" in given:

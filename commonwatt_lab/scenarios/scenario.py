@@ -34,10 +34,12 @@ from commonwatt_lab.scenarios.network import (
 from commonwatt_lab.scenarios.placement import (
     check_hosting,
     clock_of,
+    everyone_in,
     has_producers,
     is_coupled,
     is_signed,
     links_of,
+    schedules_of,
     shares_of,
     size_of,
     units_of,
@@ -159,8 +161,9 @@ class Scenario(ScenarioSettings):
         if any(map(is_equipped, self.customers)):
             shares_of(self)  # which places a device that is not sound
         with located("generators" if self.generators else "cost"):
-            check_costs(self, self._costs)
-        check_equipment(self, costs_of(self))
+            schedules = schedules_of(everyone := everyone_in(self))
+            check_costs(self, self._costs, everyone.ids, schedules)
+        check_equipment(self, costs_of(self), everyone.ids, schedules)
         with located("incentive" if self.h is None else "h"):
             rule = IncentiveRule(Incentive(self.incentive), self.h)
             rule.check_market(costs_of(self), size_of(self))

@@ -10,6 +10,13 @@ import numpy as np
 from commonwatt.series import Floats, Indices
 
 
+def sums_by_owner(owners: Indices, amounts: Floats, customers: int) -> Floats:
+    """A row for each customer, with the sum of the rows that it owns."""
+    sums = np.zeros((customers, amounts.shape[1]))
+    np.add.at(sums, owners, amounts)
+    return sums
+
+
 @dataclass(frozen=True, eq=False)
 class Owned(ABC):
     """Things that customers have. Each field is an array with a row for each thing."""
@@ -43,9 +50,7 @@ class Owned(ABC):
 
     def by_owner(self, amounts: Floats, customers: int) -> Floats:
         """Sums the rows of each customer."""
-        sums = np.zeros((customers, self.periods))
-        np.add.at(sums, self.owners, amounts)
-        return sums
+        return sums_by_owner(self.owners, amounts, customers)
 
     def _only(self, kept: np.typing.NDArray[np.bool_], owners: Indices) -> Self:
         rows = {each.name: getattr(self, each.name)[kept] for each in fields(self)}

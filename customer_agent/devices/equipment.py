@@ -9,7 +9,7 @@ import numpy as np
 
 from commonwatt.series import Floats, Indices
 from customer_agent.devices.batteries import Batteries
-from customer_agent.devices.devices import Devices, Owned
+from customer_agent.devices.devices import Devices, Owned, sums_by_owner
 from customer_agent.devices.loads import Loads
 from customer_agent.devices.solar import Solar
 
@@ -102,9 +102,7 @@ class Equipment:
 
     def by_owner(self, schedules: Floats, customers: int) -> Floats:
         """What each customer's devices take together."""
-        sums = np.zeros((customers, self.periods))
-        np.add.at(sums, self.owners, schedules)
-        return sums
+        return sums_by_owner(self.owners, schedules, customers)
 
     def flows(self, schedules: Floats, customers: int) -> dict[str, Floats]:
         """What results show of these schedules, by name, with a row for each customer."""

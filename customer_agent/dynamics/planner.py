@@ -90,8 +90,9 @@ class Planner(Responder):
             net = self._schedules.net(self._schedules.with_net(self.plan, net))
         for period in np.flatnonzero(net.sum(axis=0) > LARGEST_DEMAND).tolist():
             net[:, period] = within_one_report(net[:, period])
-        calls = signal.calls()
-        for period in np.flatnonzero(np.isnan(base)).tolist():
+        unpriced = np.flatnonzero(np.isnan(base)).tolist()
+        calls = signal.calls() if unpriced else []
+        for period in unpriced:
             kind, value = calls[period]
             net[:, period] = last[:, period]
             if kind is SignalKind.MIX:

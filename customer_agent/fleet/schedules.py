@@ -142,13 +142,13 @@ class Schedules:
 
         A home curtails only what it has no use for.
         """
-        equipment, opening = self.equipment, self.opening()
+        equipment = self.equipment
         if not (equipment.solar or equipment.limits):
             return plan._replace(own=net)
         others = self.demands(plan) - self.net(plan)
         net = net.clip(*(each - others for each in self.limits))
         own = self._sated.clip(net, net + self._offered)
-        own = own.clip(opening.own, self.fleet.most.reshape(own.shape))
+        own = own.clip(*(each.reshape(own.shape) for each in (self.fleet.least, self.fleet.most)))
         devices, solar = plan.devices.copy(), equipment.solar
         devices[equipment.kinds[solar]] = (net - own)[solar.owners].clip(-solar.offered, 0.0)
         return plan._replace(own=own, devices=devices)
@@ -171,9 +171,9 @@ class Schedules:
             plan = self.with_net(
                 plan, self.best_net(charge - firmness * self.net(centre), firmness)
             )
-        return self.solved(plan, last, demands, charge, stiffness + tilt)
+        return self._with_programs(plan, last, demands, charge, stiffness + tilt)
 
-    def solved(
+    def _with_programs(
         self, plan: Plan, last: Plan, centre: Floats, charge: Floats, firmness: Floats
     ) -> Plan:
         """The plan, with the step of each home that has a program. `centre` holds demands."""
